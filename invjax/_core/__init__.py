@@ -1,0 +1,1 @@
+"""What every layer shares: statuses, the base of results, argument checks and batching."""

@@ -1,0 +1,103 @@
+"""The one status enum of the library."""
+
+import enum
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `message` gives the cause and a remedy.
+
+    In a batch or under `jit` a status is an integer array, which compares with these members
+    elementwise. The numbers are written to files and never change.
+    """
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_ = code
+        member.message = message
+        return member
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.name, spec)
+
+    SUCCESS = 0, "The solve succeeded."
+    MAX_STEPS = 1, "The solve reached max_steps before it was finished. Raise max_steps."
+    NON_FINITE_INPUT = 2, "The input holds NaN or infinity. Mend it, or give those data weight 0."
+    INVALID_INPUT = (
+        3,
+        "An argument is outside its range. Make the same call outside jit and vmap to see which.",
+    )
+    DIVERGED = (
+        4,
+        "The iteration diverged. Take smaller steps (a lower relaxation), or start closer.",
+    )
+    BREAKDOWN = (
+        5,
+        "The recurrence broke down. Check that the operators are finite, and check their "
+        "adjoints with adjoint_test.",
+    )
+    INDEFINITE_PRECONDITIONER = (
+        6,
+        "The preconditioner is not positive definite. Use one that is, or none.",
+    )
+    RESIDUAL_ABOVE_NOISE = (
+        7,
+        "The residual is far above the stated noise. Check noise_std and the model; if an "
+        "iteration stalled, use a preconditioner or a longer delay.",
+    )
+    STRENGTH_AT_LOWER_END = (
+        8,
+        "The rule's optimum is at the weakest strength searched: it sees no noise. If the data "
+        "are noisy, use another rule or give a strength.",
+    )
+    STRENGTH_AT_UPPER_END = (
+        9,
+        "The rule's optimum is at the greatest strength searched: it sees no signal beyond what "
+        "the penalty leaves free. Check the data, or use a penalty of lower order.",
+    )
+    NOT_STATIONARY = (
+        10,
+        "The gradient at the answer is not zero. Solve for longer, or from a better start.",
+    )
+    SINGULAR_HESSIAN = (
+        11,
+        "The Hessian is singular, so the data do not determine every unknown. Add a penalty, or "
+        "fix some unknowns.",
+    )
+    INDEFINITE_HESSIAN = (
+        12,
+        "The Hessian is indefinite, so the answer is not a minimum. Start somewhere else.",
+    )
+    AT_BOUND = 13, "A parameter ended on its bound. Widen the bound, or fix the parameter."
+    UNIDENTIFIABLE = (
+        14,
+        "The data do not determine a parameter. Fix it, or use a simpler model.",
+    )
+    RANK_DEFICIENT = (
+        15,
+        "A step's linear system is rank deficient. Use a damped method, or a simpler model.",
+    )
+    NO_SIGNAL = 16, "The data are all zero or constant, so there is nothing to fit. Check them."
+    MASKED = 17, "The item is outside the mask and was not fitted. Widen the mask to fit it."
+    LINEAR_SOLVE_FAILED = (
+        18,
+        "An inner linear solve did not converge. Allow it more steps, or give a preconditioner.",
+    )
+
+
+def first_status(
+    *cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = Status.SUCCESS
+) -> Int[Array, "..."]:
+    """Elementwise, the status of the first `(condition, status)` whose condition holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, jnp.asarray(status, jnp.int32), code)
+    return code

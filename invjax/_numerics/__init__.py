@@ -1,0 +1,1 @@
+"""Numerical building blocks. Each algorithm is written once, here."""

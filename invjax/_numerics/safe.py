@@ -1,0 +1,31 @@
+"""Arithmetic whose values and derivatives stay finite at zero and at extreme scales."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def divide(top: ArrayLike, bottom: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`top / bottom`, and 0 where `bottom` is 0."""
+    zero = bottom == 0
+    # The derivative of a quotient squares its divisor, which overflows long before the divisor.
+    unit = jax.lax.stop_gradient(jnp.where(zero, 1, bottom))
+    return jnp.where(zero, 0, (top / unit) / jnp.where(zero, 1, bottom / unit))
+
+
+def sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with derivative 0 at 0."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def magnitude(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """A constant to divide `x` by before squaring it: its largest entry, or 1 if that is 0."""
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(x)), initial=0)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
+    """The Euclidean norm of all entries, without overflow, and with derivative 0 at 0."""
+    unit = magnitude(x)
+    return unit * sqrt(jnp.sum(jnp.square(x / unit)))
