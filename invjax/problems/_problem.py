@@ -1,0 +1,40 @@
+"""The container that every test problem returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from invjax._core.checks import as_key, as_scalar, check_positive
+from invjax._numerics import safe
+
+
+class Problem(eqx.Module):
+    """A linear problem with a known answer.
+
+    Attributes:
+        A: The forward map: a matrix, or an operator where a matrix would be large.
+        x: The true solution.
+        y: The noise-free data, `A @ x`.
+    """
+
+    A: Any
+    x: Float[Array, "..."]
+    y: Float[Array, "..."]
+
+    def noise_std(self, level: ArrayLike) -> Float[Array, ""]:
+        """`level` times the root mean square of `y`: the deviation that `noisy` uses."""
+        level = as_scalar(level, "level")
+        check_positive(level, "level", or_zero=True)
+        return level.astype(self.y.dtype) * safe.norm(self.y) / self.y.size**0.5
+
+    def noisy(self, level: ArrayLike, *, key: PRNGKeyArray | None = None) -> Float[Array, "..."]:
+        """`y` plus white Gaussian noise whose norm is about `level` times that of `y`."""
+        noise = jax.random.normal(as_key(key), self.y.shape, self.y.dtype)
+        return self.y + self.noise_std(level) * noise
+
+    def error(self, x: ArrayLike) -> Float[Array, ""]:
+        """The distance of `x` from the true solution, over the norm of the true solution."""
+        return safe.norm(jnp.reshape(x, self.x.shape) - self.x) / safe.norm(self.x)
