@@ -1,0 +1,74 @@
+"""Settings of the process that last as long as a command."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+
+def _cache_folder() -> Path | None:
+    """Where compiled programs are kept, or None if that is turned off or cannot be made."""
+    try:
+        if (chosen := os.environ.get("INVJAX_CACHE_DIR")) is not None:
+            if not chosen:
+                return None
+            folder = Path(chosen)
+        else:
+            usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform)
+            root = os.environ.get("XDG_CACHE_HOME") or Path.home() / (usual or ".cache")
+            folder = Path(root) / "invjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # RuntimeError: there is no home folder
+        return None
+    return folder
+
+
+@contextlib.contextmanager
+def jax_settings() -> Iterator[None]:
+    """float64, and a compilation cache unless the user has set JAX's own."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    settings: dict[str, object] = {"jax_enable_x64": True}
+    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+        settings["jax_compilation_cache_dir"] = str(folder)
+        settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
+    before = {name: getattr(jax.config, name) for name in settings}
+
+    def apply(values: dict[str, object]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextlib.contextmanager
+def _handling(number: signal.Signals, handler: Callable | signal.Handlers) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield  # signals reach only the main thread
+        return
+    before = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, before)
+
+
+def stop_on_termination() -> contextlib.AbstractContextManager[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, so that unfinished output is cleared away."""
+    return _handling(signal.SIGTERM, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C and SIGTERM for a moment."""
+    with _handling(signal.SIGINT, signal.SIG_IGN), _handling(signal.SIGTERM, signal.SIG_IGN):
+        yield
