@@ -1,0 +1,80 @@
+"""Factors of small dense matrices.
+
+Tiny ones are unrolled into scalar arithmetic, which `vmap` turns into vector instructions where
+LAPACK would be called once for each item.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from invjax._numerics import safe
+
+_UNROLLED = 6
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor L of `matrix` = L L'. It holds NaN unless that is positive definite."""
+    n = len(matrix)
+    if n > _UNROLLED:
+        return jnp.linalg.cholesky(matrix)
+    rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
+    for i in range(n):
+        for j in range(i + 1):
+            rest = matrix[i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
+            rows[i][j] = (
+                rest / rows[j][j] if j < i else jnp.sqrt(jnp.where(rest > 0, rest, jnp.nan))
+            )
+    return jnp.array(rows)
+
+
+def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    """A lower L with L L' = matrix' matrix, by QR: the condition number is never squared."""
+    m, n = matrix.shape
+    if n > _UNROLLED:
+        return jnp.linalg.qr(jnp.pad(matrix, [(0, max(n - m, 0)), (0, 0)]), mode="r").T
+    columns = list(matrix.T)
+    rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
+    for j in range(n):  # Modified Gram-Schmidt, whose R is as accurate as Householder's.
+        rows[j][j] = safe.sqrt(jnp.sum(columns[j] ** 2))
+        inverse = safe.divide(1, rows[j][j])
+        for i in range(j + 1, n):
+            rows[i][j] = jnp.sum(columns[i] * columns[j]) * inverse
+            columns[i] = columns[i] - rows[i][j] * inverse * columns[j]
+    return jnp.array(rows)
+
+
+def solve_lower(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Solve L x = b for a vector or a matrix b."""
+    if len(factor) > _UNROLLED:
+        return jax.scipy.linalg.solve_triangular(factor, b, lower=True)
+    x: list[Array] = []
+    for i in range(len(factor)):
+        x.append((b[i] - sum(factor[i, k] * x[k] for k in range(i))) / factor[i, i])
+    return jnp.stack(x)
+
+
+def cho_solve(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Solve L L' x = b for a vector or a matrix b."""
+    n = len(factor)
+    if n > _UNROLLED:
+        return jax.scipy.linalg.cho_solve((factor, True), b)
+    x = list(solve_lower(factor, b))
+    for i in reversed(range(n)):
+        x[i] = (x[i] - sum(factor[k, i] * x[k] for k in range(i + 1, n))) / factor[i, i]
+    return jnp.stack(x)
+
+
+def restrict(matrix: Float[Array, "n n"], free: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """The matrix on the free unknowns, and the identity on the others."""
+    return jnp.where(free[:, None] & free[None, :], matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
+def gram(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    """matrix' matrix."""
+    n = matrix.shape[1]
+    if n > _UNROLLED:
+        return matrix.T @ matrix
+    columns = list(matrix.T)
+    entries = [[jnp.sum(columns[i] * columns[j]) for j in range(i + 1)] for i in range(n)]
+    return jnp.array([[entries[max(i, j)][min(i, j)] for j in range(n)] for i in range(n)])

@@ -1,0 +1,103 @@
+"""Derivatives of a minimiser by the implicit function theorem, on the free set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from invjax._numerics import dense
+from invjax._numerics.cg import LinearMap
+
+Gradient = Callable[[Array, Any], Array]
+# From (x, params, free): the inverse Hessian on the free set, and whether it exists.
+Inverse = Callable[[Array, Any, Array], tuple[LinearMap, ArrayLike]]
+
+
+def constant(tree: PyTree) -> PyTree:
+    """The pytree with no derivative in any of its arrays. Other leaves pass through."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def free_set(
+    x: Float[Array, " n"], gradient: Float[Array, " n"], lower: ArrayLike, upper: ArrayLike
+) -> Bool[Array, " n"]:
+    """The unknowns that no bound holds. One that merely touches its bound is free."""
+    return ~((x <= lower) & (gradient > 0) | (x >= upper) & (gradient < 0) | (lower == upper))
+
+
+def implicit_solution(
+    gradient: Gradient,
+    x: Float[Array, " n"],
+    params: PyTree,
+    *,
+    lower: ArrayLike = -jnp.inf,
+    upper: ArrayLike = jnp.inf,
+    free: Bool[Array, " n"] | None = None,
+    ok: ArrayLike = True,
+    inverse: Inverse | None = None,
+) -> Float[Array, " n"]:
+    """`x` itself, with the derivatives of a minimiser in `params` and in the bounds.
+
+    On the free set dx = -H^-1 (dg/dparams) dparams, where g = `gradient(x, params)` and H = dg/dx
+    (Fessler, 1995, equation 9). The other unknowns follow their bound. This holds forward, in
+    reverse and to any order.
+
+    `gradient` must not close over traced values. `free` defaults to the unknowns strictly inside
+    their bounds, and `inverse` to a dense Cholesky factor. Unless `ok`, or if H is not positive
+    definite, every derivative is exactly 0, even where the item is NaN: a bad item of a batch then
+    adds nothing to the gradient of what the batch shares.
+    """
+    lower, upper = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (lower, upper))
+    free = (x > lower) & (x < upper) if free is None else free
+    inputs = params, lower, upper
+    return _solution(inputs, constant(x), free, jnp.asarray(ok), gradient=gradient, inverse=inverse)
+
+
+@eqx.filter_custom_jvp
+def _solution(inputs: tuple, x: Array, free: Array, ok: Array, **_: Any) -> Array:
+    return x
+
+
+@_solution.def_jvp
+def _solution_jvp(
+    primals: tuple, tangents: tuple, *, gradient: Gradient, inverse: Inverse | None
+) -> tuple[Array, Array]:
+    inputs, start, free, ok = primals
+    x = _solution(*primals, gradient=gradient, inverse=inverse)
+    fixed = constant(inputs[0])
+    if inverse is None:
+        factor = dense.cholesky(dense.restrict(jax.jacfwd(gradient)(start, fixed), free))
+        solve, usable = (lambda b: dense.cho_solve(factor, b)), jnp.isfinite(factor).all()
+    else:
+        solve, usable = inverse(start, fixed, free)
+    ok = ok & usable
+
+    # Selecting, where a product with 0 would not, stops a NaN in either direction and at any order.
+    def guard(value: Any, tangent: Array | None) -> Any:
+        return value if tangent is None else jnp.where(ok, value, jax.lax.stop_gradient(value))
+
+    params = jax.tree.map(guard, inputs[0], tangents[0][0], is_leaf=lambda leaf: leaf is None)
+    d_params, d_lower, d_upper = jax.tree.map(lambda d: jnp.where(ok, d, 0), tangents[0])
+
+    held = None
+    if d_lower is not None or d_upper is not None:
+        d_lower, d_upper = (0 if d is None else d for d in (d_lower, d_upper))
+        held = jnp.where(free, 0, jnp.where(start <= inputs[1], d_lower, d_upper))
+    if held is None and not jax.tree.leaves(d_params):
+        return x, jnp.zeros_like(x)
+    push = eqx.filter_jvp(gradient, (x, params), (held, d_params))[1]
+    push = jnp.zeros_like(x) if push is None else push
+
+    def hessian(v: Array) -> Array:
+        product = jax.jvp(lambda x: gradient(x, params), (x,), (jnp.where(free, v, 0),))[1]
+        return jnp.where(free & ok, product, v)
+
+    def solve_free(_: LinearMap, b: Array) -> Array:
+        return jnp.where(free & ok, solve(jnp.where(free & ok, b, 0)), b)
+
+    b = jnp.where(free & ok, -push, 0)
+    dx = jax.lax.custom_linear_solve(hessian, b, solve_free, symmetric=True)
+    return x, dx if held is None else dx + held
