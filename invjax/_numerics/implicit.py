@@ -1,5 +1,6 @@
 """Derivatives of a minimiser by the implicit function theorem, on the free set."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,8 @@ from invjax._numerics import dense
 from invjax._numerics.cg import LinearMap
 
 Gradient = Callable[[Array, Any], Array]
-# From (x, params, free): the inverse Hessian on the free set, and whether it exists.
-Inverse = Callable[[Array, Any, Array], tuple[LinearMap, ArrayLike]]
+# From (x, params, free): the inverse Hessian on the free set.
+Inverse = Callable[[Array, Any, Array], LinearMap]
 
 
 def constant(tree: PyTree) -> PyTree:
@@ -56,6 +57,46 @@ def implicit_solution(
     return _solution(inputs, constant(x), free, jnp.asarray(ok), gradient=gradient, inverse=inverse)
 
 
+def free_solver(hessian: LinearMap, solve: LinearMap, free: Bool[Array, " n"]) -> LinearMap:
+    """b -> H^-1 b on the free set and 0 elsewhere, differentiable through `hessian` alone."""
+
+    def restricted(function: LinearMap, v: Array) -> Array:
+        return jnp.where(free, function(jnp.where(free, v, 0)), v)
+
+    return lambda b: jax.lax.custom_linear_solve(
+        lambda v: restricted(hessian, v),
+        jnp.where(free, b, 0),
+        lambda _, b: restricted(solve, b),
+        symmetric=True,
+    )
+
+
+def where_ok(function: Callable[[Any], PyTree], inputs: PyTree, ok: Array) -> PyTree:
+    """`function(inputs)` if `ok`; else NaN, from which no derivative reaches the inputs."""
+
+    def masked(inputs: PyTree, ok: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), function(inputs))
+
+    guarded = eqx.filter_custom_jvp(masked)
+
+    @guarded.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        inputs, tangent = _guard(primals[0], tangents[0], primals[1])
+        return eqx.filter_jvp(masked, (inputs, primals[1]), (tangent, None))
+
+    return guarded(inputs, ok)
+
+
+def _guard(inputs: PyTree, tangents: PyTree, ok: Array) -> tuple[PyTree, PyTree]:
+    """Cut derivatives of every order unless `ok`. A select stops a NaN; a product would not."""
+
+    def guard(value: Any, tangent: Array | None) -> Any:
+        return value if tangent is None else jnp.where(ok, value, jax.lax.stop_gradient(value))
+
+    inputs = jax.tree.map(guard, inputs, tangents, is_leaf=lambda leaf: leaf is None)
+    return inputs, jax.tree.map(lambda tangent: jnp.where(ok, tangent, 0), tangents)
+
+
 @eqx.filter_custom_jvp
 def _solution(inputs: tuple, x: Array, free: Array, ok: Array, **_: Any) -> Array:
     return x
@@ -70,34 +111,20 @@ def _solution_jvp(
     fixed = constant(inputs[0])
     if inverse is None:
         factor = dense.cholesky(dense.restrict(jax.jacfwd(gradient)(start, fixed), free))
-        solve, usable = (lambda b: dense.cho_solve(factor, b)), jnp.isfinite(factor).all()
+        solve, ok = functools.partial(dense.cho_solve, factor), ok & jnp.isfinite(factor).all()
     else:
-        solve, usable = inverse(start, fixed, free)
-    ok = ok & usable
-
-    # Selecting, where a product with 0 would not, stops a NaN in either direction and at any order.
-    def guard(value: Any, tangent: Array | None) -> Any:
-        return value if tangent is None else jnp.where(ok, value, jax.lax.stop_gradient(value))
-
-    params = jax.tree.map(guard, inputs[0], tangents[0][0], is_leaf=lambda leaf: leaf is None)
-    d_params, d_lower, d_upper = jax.tree.map(lambda d: jnp.where(ok, d, 0), tangents[0])
+        solve = inverse(start, fixed, free & ok)
+    (params, lower, _), (d_params, d_lower, d_upper) = _guard(inputs, tangents[0], ok)
 
     held = None
     if d_lower is not None or d_upper is not None:
         d_lower, d_upper = (0 if d is None else d for d in (d_lower, d_upper))
-        held = jnp.where(free, 0, jnp.where(start <= inputs[1], d_lower, d_upper))
-    if held is None and not jax.tree.leaves(d_params):
-        return x, jnp.zeros_like(x)
+        held = jnp.where(free, 0, jnp.where(start <= lower, d_lower, d_upper))
     push = eqx.filter_jvp(gradient, (x, params), (held, d_params))[1]
     push = jnp.zeros_like(x) if push is None else push
 
     def hessian(v: Array) -> Array:
-        product = jax.jvp(lambda x: gradient(x, params), (x,), (jnp.where(free, v, 0),))[1]
-        return jnp.where(free & ok, product, v)
+        return jax.jvp(lambda x: gradient(x, params), (x,), (v,))[1]
 
-    def solve_free(_: LinearMap, b: Array) -> Array:
-        return jnp.where(free & ok, solve(jnp.where(free & ok, b, 0)), b)
-
-    b = jnp.where(free & ok, -push, 0)
-    dx = jax.lax.custom_linear_solve(hessian, b, solve_free, symmetric=True)
+    dx = -free_solver(hessian, solve, free & ok)(push)
     return x, dx if held is None else dx + held

@@ -116,7 +116,10 @@ class DampedNewton(NamedTuple):
         x, model, s = state.x, state.model, trial - state.x
         predicted = -jnp.sum(s * (model.gradient + model.times(s) / 2))
         actual = decrease(model.value, new.value, model.gradient, new.gradient, s, model.size(x))
-        accept = new.finite() & (predicted > 0) & (actual > 1e-4 * predicted) & ~state.done
+        # A leap that leaves an unknown with almost no effect lands on a plateau with no way back.
+        leap = (jnp.abs(s) > jnp.abs(x)) & (new.lengths() < 0.01 * model.lengths())
+        sound = new.finite() & ~(leap.any() & (state.damping < 1e3))
+        accept = sound & (predicted > 0) & (actual > 1e-4 * predicted) & ~state.done
         x, model = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (trial, new), (x, model))
 
         # Nielsen's (1999) update, with a faster fall while the model is very good.
@@ -125,7 +128,7 @@ class DampedNewton(NamedTuple):
         damping = jnp.maximum(damping, model.resolution() ** 2)
         growth = jnp.where(accept | state.done, 2, 2 * state.growth)
         damping = jnp.where(state.done, state.damping, damping)
-        scale = jnp.maximum(state.scale, model.lengths())
+        scale = jnp.maximum(jnp.where(accept, state.scale / 2, state.scale), model.lengths())
 
         decrement = self.decrement(x, model)
         close = decrement <= stationary_tolerance(model.value, safe.norm(model.lengths() * x))
@@ -161,7 +164,7 @@ class DampedNewton(NamedTuple):
         """The decrement at which to stop."""
         eps = float(jnp.finfo(x.dtype).eps)
         rounding = 2 * eps * (safe.norm(model.lengths() * x) + jnp.sqrt(jnp.abs(model.value)))
-        return (eps**0.7 if self.rtol is None else self.rtol) * model.size(x) + rounding
+        return (eps**0.8 if self.rtol is None else self.rtol) * model.size(x) + rounding
 
 
 def newton(
