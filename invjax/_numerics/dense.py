@@ -78,3 +78,10 @@ def gram(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     columns = list(matrix.T)
     entries = [[jnp.sum(columns[i] * columns[j]) for j in range(i + 1)] for i in range(n)]
     return jnp.array([[entries[max(i, j)][min(i, j)] for j in range(n)] for i in range(n)])
+
+
+def product(left: Float[Array, "n k"], right: Float[Array, "k p"]) -> Float[Array, "n p"]:
+    """left @ right."""
+    if len(right) > _UNROLLED:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)

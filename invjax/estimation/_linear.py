@@ -1,0 +1,182 @@
+"""The estimate as a function of the noise, to first and second order (Fessler, 1995).
+
+With g the gradient, H its derivative in x and -B its derivative in the data, a change d of the
+data moves the estimate by H^-1 B d (equation 9). The noise is L z, for white z.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from invjax._core.batching import chunked_map, chunked_sum
+from invjax._numerics import probes, safe
+from invjax._numerics.cg import LinearMap
+from invjax._numerics.implicit import constant, free_solver
+from invjax.estimation._curvature import inverse_hessian
+from invjax.estimation._denoise import denoised_mean
+from invjax.estimation._problem import Problem
+from invjax.noise import Noise
+
+# Far below the error of any affordable number of probes.
+_PROBE_RTOL = 1e-5
+# Probes are summed into at most this many maps, which bounds the memory.
+_GROUPS = 32
+
+
+class Point(eqx.Module):
+    """A problem, its answer, which unknowns are free there, and the noise."""
+
+    problem: Problem
+    x: Float[Array, " n"]
+    free: Bool[Array, " n"]
+    noise: Noise
+
+    @property
+    def mean(self) -> PyTree:
+        """The mean of the noisy data, as the noise model takes it."""
+        problem = self.problem
+        return problem.y_layout.unflatten(problem.y) if problem.offset is None else problem.offset
+
+    def solver(self, rtol: float = 0.0) -> LinearMap:
+        """b -> H^-1 b on the free set."""
+        inverse = inverse_hessian(*constant((self.x, self.problem)), self.free, rtol)
+        return free_solver(self.problem.hessian(self.x), inverse, self.free)
+
+    def hide(self, values: Array) -> Array:
+        """NaN for the unknowns on a bound, where a linear model says nothing."""
+        return jnp.where(self.free, values, jnp.nan)
+
+
+class _Maps(NamedTuple):
+    """H^-1, L, B L and its transpose."""
+
+    solve: LinearMap
+    colour: LinearMap
+    push: LinearMap
+    pull: LinearMap
+
+
+def _maps(point: Point, rtol: float = 0.0) -> _Maps:
+    colour, coupling = point.noise.root(point.mean), point.problem.coupling(point.x)
+
+    def push(z: Array) -> Array:
+        return -coupling(colour(z))
+
+    transposed = jax.linear_transpose(push, point.problem.data)
+    return _Maps(point.solver(rtol), colour, push, lambda u: transposed(u)[0])
+
+
+def _unit(index: Array, like: Array) -> Array:
+    return (jnp.arange(len(like)) == index).astype(like.dtype)
+
+
+def variance(point: Point, region: Array) -> Float[Array, ""]:
+    """Equation 11: |L' B' H^-1 e|**2."""
+    maps = _maps(point)
+    all_held = jnp.any(region != 0) & ~jnp.any((region != 0) & point.free)
+    return jnp.where(all_held, jnp.nan, jnp.sum(maps.pull(maps.solve(region)) ** 2))
+
+
+def _for_each_unknown(point: Point, function: LinearMap) -> Array:
+    """`function` of every unit vector."""
+    if point.problem.dense:
+        order = inverse = jnp.arange(len(point.x))
+    else:  # Chunks that hold only unknowns on a bound then cost nothing.
+        order = jnp.argsort(point.free)
+        inverse = jnp.argsort(order)
+    each = jax.checkpoint(lambda index: function(_unit(index, point.x)))
+    return chunked_map(each, order, point.problem.chunk)[inverse]
+
+
+def exact_std(point: Point) -> Float[Array, " n"]:
+    """The root of equation 11 for every unknown."""
+    maps = _maps(point)
+    return point.hide(_for_each_unknown(point, lambda e: safe.norm(maps.pull(maps.solve(e)))))
+
+
+def covariance(point: Point) -> Float[Array, "n n"]:
+    """Equation 10: H^-1 B L L' B' H^-1."""
+    maps = _maps(point)
+    matrix = _for_each_unknown(point, lambda e: maps.solve(maps.push(maps.pull(maps.solve(e)))))
+    return jnp.where(point.free[:, None] & point.free[None, :], (matrix + matrix.T) / 2, jnp.nan)
+
+
+def impulse_response(point: Point, change: Array) -> Float[Array, " n"]:
+    """Equation 9 for a change of y."""
+
+    def gradient(y: Array) -> Array:
+        return eqx.tree_at(lambda problem: problem.y, point.problem, y).gradient(point.x)
+
+    return -point.solver()(jax.jvp(gradient, (point.problem.y,), (change,))[1])
+
+
+def _over_probes(point: Point, measure: LinearMap, count: int, key: PRNGKeyArray) -> Array:
+    """A few maps with the mean and standard error of `measure` over `count` random signs."""
+    data, groups = point.problem.data, min(count, _GROUPS)
+    turns = -(-count // groups)
+
+    def one(index: Array) -> Array:
+        signs = probes.draw(jax.random.fold_in(key, index), 1, data.shape, data.dtype)[0]
+        return measure(jnp.where(index < count, signs, 0))
+
+    def turn(indices: Array) -> Array:
+        return chunked_map(one, indices, point.problem.chunk)
+
+    indices = jnp.arange(turns * groups).reshape(turns, groups)
+    if turns == 1:
+        return turn(indices[0])
+    sums = chunked_sum(turn, indices, 1)
+    mean = jnp.sum(sums, axis=0, keepdims=True) / count
+    sizes = jnp.sum(indices < count, axis=0).astype(data.dtype)
+    return mean + (sums - sizes[:, None] * mean) * groups / count
+
+
+def probed_std(point: Point, key: PRNGKeyArray, count: int, smooth: bool) -> tuple[Array, Array]:
+    """The root of the mean of (H^-1 B L z)**2, and its standard error."""
+    maps, layout = _maps(point, _PROBE_RTOL), point.problem.x_layout
+    squares = _over_probes(point, lambda z: maps.solve(maps.push(z)) ** 2, count, key)
+
+    def mean(samples: Array, free: Array) -> Array:
+        if smooth and free.ndim > 1:
+            return jnp.stack(denoised_mean(samples, (9, 3), caution=1.5, window=9, mask=free))
+        return jnp.stack(probes.mean_with_error(samples))
+
+    pairs = jax.tree.leaves(jax.tree.map(mean, *map(layout.unflatten, (squares, point.free))))
+    variance, error = jnp.concatenate([pair.reshape(2, -1) for pair in pairs], axis=1)
+    std = safe.sqrt(variance)
+    return point.hide(std), point.hide(safe.divide(error, 2 * std))
+
+
+def _bend(point: Point, maps: _Maps) -> Callable[[Array], Array]:
+    """z -> -q / 2, where q is the second derivative of g along the data L z and its response."""
+
+    def gradient(x: Array, data: Array) -> Array:
+        return point.problem.with_data(data).gradient(x)
+
+    def bend(z: Array) -> Array:
+        at, along = (point.x, point.problem.data), (maps.solve(maps.push(z)), maps.colour(z))
+        return -jax.jvp(lambda *at: jax.jvp(gradient, at, along)[1], at, along)[1] / 2
+
+    return bend
+
+
+def exact_bias(point: Point) -> Float[Array, " n"]:
+    """Equation 5, with the second derivative of the estimate from differentiating g = 0 twice."""
+    maps, data = _maps(point), point.problem.data
+    bend = _bend(point, maps)
+    total = chunked_sum(lambda k: bend(_unit(k, data)), jnp.arange(len(data)), point.problem.chunk)
+    return point.hide(maps.solve(total))
+
+
+def probed_bias(point: Point, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
+    """The same with random signs in place of unit vectors, and its standard error."""
+    maps = _maps(point, _PROBE_RTOL)
+    bend = _bend(point, maps)
+    bias, error = probes.mean_with_error(
+        _over_probes(point, lambda z: maps.solve(bend(z)), count, key)
+    )
+    return point.hide(bias), point.hide(error)

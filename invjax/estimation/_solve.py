@@ -1,0 +1,91 @@
+"""The solve of a problem by any method, and the derivatives of its answer."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from invjax._core.batching import in_chunks_under_vmap
+from invjax._core.status import Status, first_status
+from invjax._numerics.implicit import constant, implicit_solution
+from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
+from invjax._numerics.newton import newton
+from invjax._numerics.newton_cg import newton_cg
+from invjax.estimation._curvature import hessian_status, inverse_hessian
+from invjax.estimation._foreign import solve_foreign
+from invjax.estimation._preconditioner import precondition
+from invjax.estimation._problem import Options, Problem
+
+# Each method's default max_steps. A narrow curved valley can take thousands of cheap steps.
+MAX_STEPS = {"levenberg-marquardt": 20_000, "newton": 2_000, "newton-cg": 500}
+
+
+class Found(NamedTuple):
+    """A flat answer."""
+
+    x: Float[Array, " n"]
+    steps: Int[Array, ""]
+    code: Int[Array, ""]
+
+
+def default_rtol(x: Array) -> float:
+    """The tolerance of Newton-CG, each of whose digits costs passes over the data."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.6
+
+
+def minimise(problem: Problem, start: Array, options: Options) -> Found:
+    """Run the chosen method. This has no derivatives."""
+    bounds, rtol = problem.bounds, options.rtol
+    if options.method == "newton-cg":
+        state = newton_cg(
+            lambda x: jax.value_and_grad(problem.value)(x)[::-1],
+            start,
+            lambda x: precondition(problem, x),
+            **bounds,
+            rtol=default_rtol(start) if rtol is None else rtol,
+            max_steps=options.max_steps,
+        )
+        return Found(state.x, state.steps, state.code)
+    if options.method == "newton":
+        solver = newton(problem.value, **bounds, rtol=rtol)
+    elif options.method == "levenberg-marquardt":
+        linearized = with_jacobian(problem.residual)
+        solver = levenberg_marquardt(linearized, **bounds, rtol=rtol, orthogonal=True)
+    else:
+        return Found(*solve_foreign(problem, start, options))
+    damped = solver.solve(start, options.max_steps)
+    return Found(damped.x, damped.steps, damped.code)
+
+
+def _minimise_and_judge(problem: Problem, start: Array, options: Options, judge: bool) -> Found:
+    lower, upper = problem.bounds.values()
+    valid = jnp.all(lower <= upper) & (options.rtol is None or options.rtol > 0)
+    found = minimise(problem, start, options)
+    code = first_status(
+        (~jnp.isfinite(problem.y).all(), Status.NON_FINITE_INPUT),
+        (~valid, Status.INVALID_INPUT),
+        otherwise=found.code,
+    )
+    if judge:
+        solved = code == int(Status.SUCCESS)
+        curvature = hessian_status(found.x, problem, problem.inside(found.x) & solved)
+        code = jnp.where(solved, curvature, code)
+    return found._replace(code=code)
+
+
+def _gradient(x: Array, problem: Problem) -> Array:
+    return problem.gradient(x)
+
+
+@eqx.filter_jit
+def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Found:
+    """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there."""
+    run = in_chunks_under_vmap(_minimise_and_judge, problem.chunk)
+    found = run(*constant((problem, start, options)), judge)
+    ok = found.code == int(Status.SUCCESS)
+    x = implicit_solution(
+        _gradient, found.x, problem, **problem.bounds, ok=ok, inverse=inverse_hessian
+    )
+    return found._replace(x=x)

@@ -1,0 +1,156 @@
+"""Noise models: how data scatter about their mean.
+
+Data are a pytree of arrays. Wherever a matrix or a vector stands for them, their leaves are
+flattened and joined in the order of `jax.tree.leaves`.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from invjax._core.checks import (
+    as_count,
+    as_key,
+    as_real,
+    check_finite,
+    check_positive,
+    check_shape,
+    known_value,
+)
+from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
+
+__all__ = ["Gaussian", "Noise", "Poisson"]
+
+
+class Noise(eqx.Module):
+    """The base of noise models. A new one defines `root`, `draw` and `check`."""
+
+    @abc.abstractmethod
+    def root(self, mean: PyTree) -> Callable[[Array], Array]:
+        """The linear map z -> L z on flattened data, where L L' is their covariance."""
+
+    @abc.abstractmethod
+    def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
+        """One flattened sample of the data."""
+
+    @abc.abstractmethod
+    def check(self, mean: PyTree) -> Bool[Array, ""]:
+        """Raise if the model cannot have this mean. Traced values give False instead."""
+
+    def sample(
+        self, mean: PyTree, *, key: PRNGKeyArray | None = None, draws: int | None = None
+    ) -> PyTree:
+        """Noisy data shaped like `mean`, in floating point. `draws` adds a leading axis."""
+        mean = as_arrays(mean, "mean", tree_dtype(mean))
+        layout = Layout.of(mean)
+        check_finite_leaves(mean, "mean")
+        valid = self.check(mean)
+
+        def one(key: PRNGKeyArray) -> PyTree:
+            return layout.unflatten(jnp.where(valid, self.draw(mean, key), jnp.nan))
+
+        if draws is None:
+            return one(as_key(key))
+        return jax.vmap(one)(jax.random.split(as_key(key), as_count(draws, "draws")))
+
+
+class Poisson(Noise):
+    """Independent counts, whose variance is their mean. Samples have no derivative."""
+
+    def root(self, mean: PyTree) -> Callable[[Array], Array]:
+        """Multiplication by the root of the mean."""
+        flat = _flatten(mean)
+        deviation = jnp.where(flat == 0, 0, jnp.sqrt(jnp.where(flat == 0, 1, flat)))
+        return lambda z: deviation * z
+
+    def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
+        """Counts. Above a mean of 10,000 they come from a normal law corrected for skewness."""
+        flat = jax.lax.stop_gradient(_flatten(mean))
+        # JAX's sampler works in float32, where the variance of large counts comes out wrong.
+        large = flat > 1e4
+        exact = jax.random.poisson(key, jnp.where(large, 0, flat)).astype(flat.dtype)
+        z = jax.random.normal(jax.random.fold_in(key, 1), flat.shape, flat.dtype)
+        return jnp.where(large, jnp.round(flat + jnp.sqrt(flat) * z + (z**2 - 1) / 6), exact)
+
+    def check(self, mean: PyTree) -> Bool[Array, ""]:
+        """Refuse a negative mean."""
+        for name, leaf in named_leaves(mean, "the Poisson mean y"):
+            check_positive(leaf, name, or_zero=True)
+        return jnp.all(_flatten(mean) >= 0)
+
+
+class Gaussian(Noise):
+    """Additive normal noise. Give one of:
+
+    - `std`: one deviation for all data, or a pytree like the data whose leaves broadcast to theirs.
+      0 marks an exact datum.
+    - `covariance`: a positive definite (m, m) matrix over the m flattened data.
+
+    Samples and error bars are differentiable in either.
+    """
+
+    std: PyTree | None
+    covariance: Float[Array, "m m"] | None
+
+    def __init__(self, std: PyTree | None = None, *, covariance: ArrayLike | None = None) -> None:
+        if (std is None) == (covariance is None):
+            raise TypeError(
+                "Gaussian needs exactly one of std and covariance. To take the noise level from "
+                "the residual of a least-squares fit, call uncertainty with no noise model."
+            )
+        self.std = self.covariance = None
+        if covariance is None:
+            self.std = as_arrays(std, "std", tree_dtype(std))
+            for name, leaf in named_leaves(self.std, "std"):
+                check_positive(leaf, name, or_zero=True)
+        else:
+            self.covariance = as_real(covariance, "covariance")
+            _check_covariance(self.covariance)
+
+    def root(self, mean: PyTree) -> Callable[[Array], Array]:
+        """Multiplication by the deviations, or by the Cholesky factor of the covariance."""
+        flat = _flatten(mean)
+        if self.covariance is None:
+            deviation = Layout.of(mean).broadcast(self.std, flat.dtype, "std", "y")
+            return lambda z: deviation * z
+        check_shape(self.covariance, flat.shape * 2, "covariance", f"y has {flat.size} entries")
+        factor = jnp.linalg.cholesky(self.covariance.astype(flat.dtype))
+        return lambda z: factor @ z
+
+    def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
+        """The mean plus coloured white noise."""
+        flat = _flatten(mean)
+        return flat + self.root(mean)(jax.random.normal(key, flat.shape, flat.dtype))
+
+    def check(self, mean: PyTree) -> Bool[Array, ""]:
+        """Refuse deviations or a covariance that do not fit the data."""
+        spread = self.root(mean)(jnp.ones_like(_flatten(mean)))
+        return jnp.all(jnp.isfinite(spread) & ((spread >= 0) | (self.std is None)))
+
+
+def _flatten(data: PyTree) -> Float[Array, " m"]:
+    return Layout.of(data).flatten(data)
+
+
+def _check_covariance(covariance: Array) -> None:
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+        raise ValueError(
+            f"covariance must be a square matrix, but has shape {covariance.shape}. "
+            "For independent noise give std, the root of the variances."
+        )
+    check_finite(covariance, "covariance")
+    if (known := known_value(covariance)) is None:
+        return
+    if np.abs(known - known.T).max() > np.finfo(known.dtype).eps ** 0.5 * np.abs(known).max():
+        raise ValueError("covariance must be symmetric.")
+    try:
+        np.linalg.cholesky(known)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "covariance must be positive definite. If it is singular, add a little to its diagonal."
+        ) from None
