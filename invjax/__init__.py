@@ -2,15 +2,16 @@
 
 import importlib
 
-from invjax._core.result import SolveWarning as SolveWarning
-from invjax._core.status import Status as Status
-
 __version__ = "0.1.0"
 
 
 def __getattr__(name):
     if name in ("operators", "noise", "tomography", "kinetics", "problems", "io", "plot", "rules"):
         return importlib.import_module(f"invjax.{name}")
+    if name in ("SolveWarning", "Status"):
+        return getattr(importlib.import_module("invjax._core.result"), name)
+    if name.startswith("_") or name == "cli":
+        raise AttributeError(name)
     errors = []
     for package in ("operators", "rules", "iterative", "regularization", "estimation"):
         try:

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+os.environ["INVJAX_CACHE_DIR"] = ""  # the commands must not write to the user's cache
 
 settings.register_profile(
     "seeded",

@@ -31,6 +31,12 @@ def known_value(value: Any) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def is_false(condition: Any) -> bool:
+    """Whether a scalar condition is known not to hold. A traced one is left to the status."""
+    known = known_value(condition)
+    return known is not None and not known
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the user's own line."""
     roots = (Path(__file__).parents[1], Path(eqx.__file__).parent, Path(jax.__file__).parent)

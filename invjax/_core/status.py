@@ -91,6 +91,15 @@ class Status(enum.IntEnum):
         18,
         "An inner linear solve did not converge. Allow it more steps, or give a preconditioner.",
     )
+    UNIT_MISMATCH = (
+        19,
+        "The curve is far too large for its input. Give both in the same unit of activity.",
+    )
+    OUT_OF_RANGE = (
+        20,
+        "A method without bounds ended on an impossible value, such as a negative rate. Use LM, "
+        "which keeps bounds.",
+    )
 
 
 def first_status(

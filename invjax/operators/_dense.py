@@ -1,0 +1,58 @@
+"""A matrix held as an array."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from invjax._core.checks import Shape, is_traced
+from invjax.operators._base import Operator
+from invjax.operators._kernels import csr
+from invjax.operators._kernels.csr import Csr, Entries
+
+# Accelerators otherwise multiply float32 at a lower precision.
+_EXACT = jax.lax.Precision.HIGHEST
+
+
+class Dense(Operator):
+    """A matrix held as a two-dimensional array."""
+
+    matrix: Float[Array, "rows columns"]
+    follows_input: bool = eqx.field(static=True, default=False)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.matrix.shape[-1:]
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.matrix.shape[-2:-1]
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return None if self.follows_input else np.dtype(self.matrix.dtype)
+
+    def to_dense(self) -> Float[Array, "rows columns"]:
+        return self.matrix
+
+    def _apply(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix.astype(x.dtype), x, precision=_EXACT)
+
+    def _apply_transpose(self, y: Array) -> Array:
+        return jnp.matmul(y, self.matrix.astype(y.dtype), precision=_EXACT)
+
+    def _entries(self) -> Entries:
+        # A traced zero must stay an entry: it may have a derivative.
+        if is_traced(self.matrix):
+            return self._csr().entries()
+        matrix = np.asarray(self.matrix)
+        rows, columns = np.nonzero(matrix)
+        return Entries(rows, columns, jnp.asarray(matrix[rows, columns]))
+
+    def _csr(self) -> Csr:
+        if not is_traced(self.matrix):
+            return super()._csr()
+        m, n = self.matrix.shape
+        indices = jnp.tile(jnp.arange(n, dtype=csr.index_dtype(n)), m)
+        return Csr(self.matrix.ravel(), indices, n * jnp.arange(m + 1, dtype=jnp.int32), n, n)

@@ -1,0 +1,91 @@
+"""The identity, and elementwise scaling."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from invjax._core import checks
+from invjax._core.checks import Shape
+from invjax.operators._base import Operator, Product
+from invjax.operators._kernels.csr import Csr, Entries, row_of_each_entry
+
+
+class Identity(Operator):
+    """The identity on arrays of one shape."""
+
+    in_shape: Shape = eqx.field(static=True)
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    def _apply(self, x: Array) -> Array:
+        return x
+
+    def _apply_transpose(self, y: Array) -> Array:
+        return y
+
+    def _entries(self) -> Entries:
+        index = np.arange(self.in_size)
+        return Entries(index, index, jnp.ones(self.in_size))
+
+
+class Diagonal(Operator):
+    """Multiplication by an array, element by element."""
+
+    values: Float[Array, "..."]
+    follows_input: bool = eqx.field(static=True, default=False)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return None if self.follows_input else np.dtype(self.values.dtype)
+
+    def __matmul__(self, other: Any) -> Any:
+        return RowScaled(self, other) if isinstance(other, Operator) else super().__matmul__(other)
+
+    def _apply(self, x: Array) -> Array:
+        return self.values.astype(x.dtype) * x
+
+    def _apply_transpose(self, y: Array) -> Array:
+        return self._apply(y)
+
+    def _entries(self) -> Entries:
+        index = np.arange(self.in_size)
+        return Entries(index, index, self.values.ravel())
+
+
+class RowScaled(Product):
+    """`diagonal @ A`. It has the pattern of A, so its rows are cheap to get even when traced."""
+
+    left: Diagonal
+
+    def _csr(self) -> Csr:
+        matrix = self.right._csr()
+        dtype = checks.working_dtype(self.left.values, matrix.values)
+        rows = row_of_each_entry(matrix.indptr, matrix.values.size)
+        scale = self.left.values.astype(dtype).ravel().at[rows].get(mode="fill", fill_value=0)
+        return matrix.with_values(scale * matrix.values.astype(dtype))
+
+
+def identity(shape: int | Shape) -> Operator:
+    """The identity on arrays of `shape`."""
+    return Identity(checks.as_shape(shape, "shape"))
+
+
+def diagonal(values: ArrayLike) -> Operator:
+    """`x -> values * x`, on arrays shaped like `values`."""
+    array = checks.as_real(values, "values")
+    checks.as_shape(array.shape, "the shape of values")
+    checks.check_finite(array, "values")
+    return Diagonal(array, checks.own_precision(values) is None)

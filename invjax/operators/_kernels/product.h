@@ -1,0 +1,93 @@
+// y = A x and x = A' y, for `count` vectors that lie one after another.
+#pragma once
+
+#include "rows.h"
+#include "threads.h"
+
+namespace invjax {
+
+// Below this many entries a thread costs more to wake than it saves.
+constexpr int64_t kEntriesPerThread = 1 << 16;
+
+template <int W, class T, class Index, class Pool>
+bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* x, T* y, int64_t count) {
+  const Scratch<T, W> scratch(W == 1 ? 0 : A.columns);
+  if (!scratch.data) return false;
+  const Lanes<T, W>* lanes = scratch.data;
+  if constexpr (W == 1) {
+    lanes = x;
+  } else {
+    Vectorized([&] {
+      for (int64_t j = 0; j < A.columns; ++j) Gather<T, W>(scratch.data[j], x + j, A.columns, count);
+      return true;
+    });
+  }
+  // More pieces than threads, so that a thread that wakes late holds nobody up.
+  const int64_t pieces = threads == 1 ? 1 : 8 * threads;
+  return ParallelFor(pool, threads, pieces, [&](int64_t p) {
+    return Vectorized([&] {
+      return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
+        Lanes<T, W> dot;
+        A[i].template Dot<W>(lanes, dot);
+        Scatter<T, W>(dot, y + i, A.rows, count);
+      });
+    });
+  });
+}
+
+// Each thread adds its rows into an image of its own, and the images are summed in a fixed order.
+template <int W, class T, class Index, class Pool>
+bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* y, T* x,
+                int64_t count) {
+  const int64_t n = A.columns;
+  const int64_t pieces = std::clamp<int64_t>(A.entries / (2 * n), 1, threads);
+  const Scratch<T, W> images(pieces * n);
+  if (!images.data) return false;
+  const auto accumulate = [&](int64_t p) {
+    return Vectorized([&] {
+      Lanes<T, W>* image = images.data + p * n;
+      std::memset(image, 0, n * W * sizeof(T));
+      return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
+        Lanes<T, W> factor;
+        Gather<T, W>(factor, y + i, A.rows, count);
+        A[i].template AddTo<W>(image, factor);
+      });
+    });
+  };
+  const int64_t slices = std::clamp<int64_t>(pieces * n * W / (4 * kEntriesPerThread), 1, threads);
+  const auto sum = [&](int64_t s) {
+    return Vectorized([&] {
+      for (int64_t j = n * s / slices, end = n * (s + 1) / slices; j < end; ++j) {
+        Lanes<T, W> total = images.data[j];
+        for (int64_t p = 1; p < pieces; ++p) total += images.data[p * n + j];
+        Scatter<T, W>(total, x + j, n, count);
+      }
+      return true;
+    });
+  };
+  return ParallelFor(pool, threads, pieces, accumulate) && ParallelFor(pool, threads, slices, sum);
+}
+
+template <class T, class Index, class Pool>
+bool Product(Pool& pool, const Csr<T, Index>& A, bool transposed, const T* in, T* out,
+             int64_t vectors) {
+  const int64_t in_size = transposed ? A.rows : A.columns;
+  const int64_t out_size = transposed ? A.columns : A.rows;
+  const int64_t blocks = (vectors + kMostLanes<T> - 1) / kMostLanes<T>;
+  const int64_t threads = std::clamp<int64_t>(A.entries * blocks / kEntriesPerThread, 1,
+                                              std::max<int64_t>(pool.num_threads(), 1));
+  // With blocks enough to go round evenly, a thread takes whole blocks and shares nothing.
+  const bool by_block = vectors % (threads * kMostLanes<T>) == 0 || blocks >= 4 * threads;
+  return ParallelFor(pool, by_block ? threads : 1, blocks, [&](int64_t block) {
+    const int64_t first = block * kMostLanes<T>;
+    const int64_t count = std::min<int64_t>(kMostLanes<T>, vectors - first);
+    return WithLanes<T>(count, [&](auto lanes) {
+      constexpr int W = decltype(lanes)::value;
+      const auto run = transposed ? Transposed<W, T, Index, Pool> : Forward<W, T, Index, Pool>;
+      return run(pool, by_block ? 1 : threads, A, in + first * in_size, out + first * out_size,
+                 count);
+    });
+  });
+}
+
+}  // namespace invjax

@@ -1,0 +1,90 @@
+// The row sweep. sweep.py defines it.
+#pragma once
+
+#include "rows.h"
+#include "threads.h"
+
+namespace invjax {
+
+template <class T>
+struct SweepArrays {
+  const int32_t* order;
+  const T *gain, *offset, *x;
+  int64_t gain_stride;  // 0 when all vectors share one gain
+  const T *lower, *upper;  // null without bounds
+  const uint8_t* mask;     // null without a mask
+  bool transposed;
+  T *x_out, *dots;
+  uint8_t* unclipped;  // null unless it is to be recorded
+};
+
+template <int W, class T, class Index>
+void Mask(const Row<T, Index>& row, const uint8_t* mask, Lanes<T, W>* x) {
+  for (int64_t e = 0; e < row.size; ++e) x[row.column[e]] *= T(mask[e]);
+}
+
+template <int W, class T, class Index>
+void AddAndClip(const Row<T, Index> row, const Lanes<T, W>& times, const T* lower, const T* upper,
+                uint8_t* unclipped, Lanes<T, W>* x) {
+  const Lanes<T, W> factor = times, zero = {};
+  for (int64_t e = 0; e < row.size; ++e) {
+    const Index j = row.column[e];
+    const Lanes<T, W> free = x[j] + row.value[e] * factor;
+    const Lanes<T, W> low = lower[j] - zero, high = upper[j] - zero;
+    const Lanes<T, W> raised = free < low ? low : free;
+    x[j] = raised > high ? high : raised;
+    if constexpr (W == 1) {
+      if (unclipped) unclipped[e] = !(free < low) & !(free > high);
+    }
+  }
+}
+
+// Sweeps vectors first ... first + count - 1.
+template <int W, class T, class Index>
+bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, int64_t count) {
+  const int64_t m = A.rows, n = A.columns;
+  const Scratch<T, W> scratch(n);
+  Lanes<T, W>* const x = scratch.data;
+  if (!x) return false;
+  for (int64_t j = 0; j < n; ++j) Gather<T, W>(x[j], s.x + first * n + j, n, count);
+
+  for (int64_t visit = 0; visit < m; ++visit) {
+    const int64_t i = s.order[s.transposed ? m - 1 - visit : visit];
+    if (!A.Holds(i, i + 1)) return false;
+    const Row<T, Index> row = A[i];
+    const int64_t start = A.indptr[i];
+    Lanes<T, W> dot, gain, offset;
+    Gather<T, W>(gain, s.gain + first * s.gain_stride + i, s.gain_stride, count);
+    Gather<T, W>(offset, s.offset + first * m + i, m, count);
+
+    if (s.mask && s.transposed) Mask<W>(row, s.mask + start, x);
+    row.template Dot<W>(x, dot);
+    const Lanes<T, W> step = offset - gain * dot;
+    if (s.lower) {
+      AddAndClip<W>(row, step, s.lower, s.upper, s.unclipped ? s.unclipped + start : nullptr, x);
+    } else {
+      row.template AddTo<W>(x, step);
+    }
+    if (s.mask && !s.transposed) Mask<W>(row, s.mask + start, x);
+    Scatter<T, W>(dot, s.dots + first * m + i, m, count);
+  }
+
+  for (int64_t j = 0; j < n; ++j) Scatter<T, W>(x[j], s.x_out + first * n + j, n, count);
+  return true;
+}
+
+// One row waits for the last, so only the vectors can be shared among threads.
+template <class T, class Index, class Pool>
+bool Sweep(Pool& pool, const Csr<T, Index>& A, const SweepArrays<T>& s, int64_t vectors) {
+  const int64_t threads = A.entries * vectors < (1 << 17) ? 1 : std::max<int64_t>(pool.num_threads(), 1);
+  int64_t width = kMostLanes<T>;
+  while (width > 4 && width * threads >= 2 * vectors) width /= 2;
+  return ParallelFor(pool, threads, (vectors + width - 1) / width, [&](int64_t block) {
+    const int64_t first = block * width, count = std::min(width, vectors - first);
+    return WithLanes<T>(count, [&](auto lanes) {
+      return Vectorized([&] { return SweepBlock<decltype(lanes)::value>(A, s, first, count); });
+    });
+  });
+}
+
+}  // namespace invjax
