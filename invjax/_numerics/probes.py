@@ -1,0 +1,47 @@
+"""Random probes, and the mean of what they measure."""
+
+import math
+from typing import Literal, get_args
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from invjax._numerics import safe
+
+Distribution = Literal["rademacher", "gaussian", "normalized"]
+DISTRIBUTIONS = get_args(Distribution)
+
+
+def draw(
+    key: PRNGKeyArray,
+    count: int,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    distribution: Distribution = "rademacher",
+) -> Float[Array, "count ..."]:
+    """Random arrays w with E[w w'] = I, so that w'Bw is unbiased for the trace of any B.
+
+    Normalized probes are Gaussian ones scaled to w'w = n. The draws are made in float32, so one
+    key gives the same probes in either precision.
+    """
+    size = math.prod(shape)
+    if distribution == "rademacher":
+        probes = jax.random.bernoulli(key, jnp.float32(0.5), (count, size))
+        return jnp.where(probes, 1, -1).astype(dtype).reshape(count, *shape)
+    probes = jax.random.normal(key, (count, size), jnp.float32).astype(dtype)
+    if distribution == "normalized":
+        probes /= jnp.sqrt(jnp.mean(probes**2, axis=1, keepdims=True))
+    return probes.reshape(count, *shape)
+
+
+def mean_with_error(
+    samples: Float[Array, "count ..."],
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The mean over the first axis, and its standard error, which is NaN for one sample."""
+    count, mean = samples.shape[0], jnp.mean(samples, axis=0)
+    if count == 1:
+        return mean, jnp.full_like(mean, jnp.nan)
+    unit = safe.magnitude(samples)
+    return mean, unit * safe.sqrt(jnp.var(samples / unit, axis=0, ddof=1) / count)
