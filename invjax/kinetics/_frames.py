@@ -75,13 +75,16 @@ class Frames(eqx.Module):
         return self.start if self.duration is None else self.start + self.duration
 
 
+def overlaps(start: Any, end: Any) -> Any:
+    """Whether each frame runs into the next. Scanners round their times, so a little may."""
+    return (start + 0.98 * (end - start))[:-1] > start[1:]
+
+
 def _check_overlap(start: np.ndarray | None, duration: np.ndarray | None) -> None:
     if start is None or duration is None:
         return
-    # Scanners round their times, so frames that only touch may seem to overlap a little.
-    overlaps = start[:-1] + 0.98 * duration[:-1] > start[1:]
-    if np.any(overlaps):
-        i = int(np.argmax(overlaps))
+    if np.any(too_long := overlaps(start, start + duration)):
+        i = int(np.argmax(too_long))
         are_ends = np.all(duration > start) and np.all(duration[:-1] <= start[1:] * 1.001)
         raise ValueError(
             f"Frames overlap: frame {i} runs from {start[i]:g} s to {start[i] + duration[i]:g} s, "

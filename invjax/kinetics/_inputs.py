@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from invjax._core import checks
 from invjax.kinetics._frames import SECONDS, Frames, as_seconds, check_increasing
-from invjax.kinetics._signal import Signal, broken_line, through_frames
+from invjax.kinetics._series import Series, merge_series
+from invjax.kinetics._signal import Signal, broken_line, sum_of_exponentials, through_frames
 
 _FEWEST_KNOTS = 512
 
@@ -69,6 +70,29 @@ class Blood(Input):
             share = parent_fraction(self.time) if callable(parent_fraction) else parent_fraction
             share = as_fraction(share, "parent_fraction", self.time)
             self.plasma = total * share.astype(total.dtype)
+
+    @classmethod
+    def from_series(
+        cls,
+        plasma: Series | None = None,
+        *,
+        whole_blood: Series | None = None,
+        autosampler: Series | None = None,
+        parent_fraction: Callable[[Array], Array] | None = None,
+        unit: str = "s",
+    ) -> "Blood":
+        """Blood from series that were sampled at different times, each a pair (time, values).
+
+        Args:
+            plasma: total plasma. If None, whole blood stands in for it.
+            whole_blood: manual samples of whole blood.
+            autosampler: whole blood measured continuously. Over its span it takes the place of
+                the manual samples, and gives the plasma through their plasma-to-blood ratio.
+            parent_fraction: a function of seconds, such as the result of `fit_parent_fraction`.
+            unit: of all the times.
+        """
+        time, total, whole = merge_series(plasma, whole_blood, autosampler, unit)
+        return cls(time, total, whole, parent_fraction=parent_fraction)
 
     def extended(self, until: float, unit: str = "s", *, samples: int = 3) -> "Blood":
         """This blood with a tail up to the time `until`.
@@ -149,10 +173,7 @@ class ExponentialInput(Input):
         checks.check_positive(self.rates, "rates", or_zero=True)
 
     def signals(self, frames: Frames) -> tuple[Signal, Signal]:
-        # The state is the sum, followed by every term but the first.
-        state = self.amplitudes.at[0].set(jnp.sum(self.amplitudes))
-        generator = jnp.diag(-self.rates).at[0, 1:].set(self.rates[0] - self.rates[1:])
-        signal = Signal(jnp.zeros_like(state[:1]), state[None], generator)
+        signal = sum_of_exponentials(self.amplitudes, self.rates)
         return signal, signal
 
     def prepare(self, frames: Frames) -> Self:

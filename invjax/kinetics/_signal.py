@@ -1,5 +1,6 @@
 """Continuous curves, in the one form that can be filtered exactly. Times are in minutes."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,14 +48,42 @@ def broken_line(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal:
     return Signal(time, jnp.stack([values, slopes], axis=1), jnp.eye(2, k=1, dtype=values.dtype))
 
 
-def line_at(line: Signal, time: Float[Array, "..."]) -> tuple[Array, Array]:
-    """The values and the integrals of a broken line."""
-    value, slope = line.states.T
-    width = jnp.diff(line.knots)
-    areas = jnp.cumulative_sum(width * (value[:-1] + slope[:-1] * width / 2), include_initial=True)
-    j, since = line.locate(time)
-    now = jnp.where(time < line.knots[0], 0, value[j] + slope[j] * since)
-    return now, areas[j] + since * (value[j] + slope[j] * since / 2)
+def evaluate(signal: Signal, time: Float[Array, "..."]) -> tuple[Array, Array]:
+    """The values and the integrals of a broken line, or of a sum of exponentials."""
+    j, since = signal.locate(time)
+    if signal.knots.size == 1:
+        now, area = _exponentials(signal, since)
+    else:
+        value, slope = signal.states.T
+        width = jnp.diff(signal.knots)
+        pieces = width * (value[:-1] + slope[:-1] * width / 2)
+        before = jnp.cumulative_sum(pieces, include_initial=True)
+        now, area = (
+            value[j] + slope[j] * since,
+            before[j] + since * (value[j] + slope[j] * since / 2),
+        )
+    return jnp.where(time < signal.knots[0], 0, now), area
+
+
+def measured(signal: Signal, frames: Frames, delay: Float[Array, ""]) -> Float[Array, " frames"]:
+    """What the frames measure of the delayed signal."""
+    return frame_values(*evaluate(signal, sample_times(frames, delay)), frames)
+
+
+def sum_of_exponentials(amplitudes: Float[Array, " k"], rates: Float[Array, " k"]) -> Signal:
+    """The signal from time 0. Its state is the sum, followed by every term but the first."""
+    state = amplitudes.at[0].set(jnp.sum(amplitudes))
+    generator = jnp.diag(-rates).at[0, 1:].set(rates[0] - rates[1:])
+    return Signal(jnp.zeros_like(state[:1]), state[None], generator)
+
+
+def _exponentials(signal: Signal, time: Array) -> tuple[Array, Array]:
+    amplitudes = signal.states[0].at[0].add(-jnp.sum(signal.states[0, 1:]))
+    now = area = jnp.zeros_like(time)
+    for amplitude, exponent in zip(amplitudes, jnp.diag(signal.generator), strict=True):
+        decay, mean = phi(exponent * time)[:2]
+        now, area = now + amplitude * decay, area + amplitude * time * mean
+    return now, area
 
 
 def through_frames(values: Float[Array, " frames"], frames: Frames) -> Signal:
@@ -64,7 +93,7 @@ def through_frames(values: Float[Array, " frames"], frames: Frames) -> Signal:
         return joined
     start, end = sample_times(frames, 0.0)
     end = end.at[:-1].min(start[1:])
-    left, right = line_at(joined, jnp.stack([start, end]))[0]
+    left, right = evaluate(joined, jnp.stack([start, end]))[0]
     # The last frame continues its own trend. Each middle then makes its frame's average exact.
     right = right.at[-1].set(2 * values[-1] - left[-1])
     middle = 2 * values - (left + right) / 2
@@ -73,7 +102,7 @@ def through_frames(values: Float[Array, " frames"], frames: Frames) -> Signal:
 
 
 def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal:
-    """The not-a-knot cubic spline through at least four samples."""
+    """The not-a-knot cubic spline through at least four samples, after a straight rise from 0."""
     width = jnp.diff(time)
     secant = jnp.diff(values) / width
     # Each row of `third` turns the second derivatives at the knots into one piece's third.
@@ -85,4 +114,28 @@ def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal
     second = jnp.linalg.solve(matrix, jnp.pad(6 * jnp.diff(secant), 1))
     first = secant - width * (2 * second[:-1] + second[1:]) / 6
     states = jnp.stack([values[:-1], first, second[:-1], third @ second], axis=1)
-    return Signal(time[:-1], states, jnp.eye(4, k=1, dtype=time.dtype))
+    start = jnp.minimum(time[:1], 0)
+    rise = jnp.zeros_like(states[:1]).at[0, 1].set(safe.divide(values[0], time[0] - start[0]))
+    knots = jnp.concatenate([start, time[:-1]])
+    return Signal(knots, jnp.concatenate([rise, states]), jnp.eye(4, k=1, dtype=time.dtype))
+
+
+def phi(z: Array) -> list[Array]:
+    """exp(z), and phi[k + 1] = (phi[k] - 1 / k!) / z, which cancels near 0 and is summed there."""
+    near = jnp.abs(z) < 0.5
+    small, large = jnp.where(near, z, 0), jnp.where(near, -1, z)
+    series = [jnp.zeros_like(z)]
+    for k in reversed(range(15)):
+        series.insert(0, 1 / math.factorial(k) + small * series[0])
+    closed = [jnp.exp(large)]
+    for k in range(3):
+        closed.append((closed[k] - 1 / math.factorial(k)) / large)
+    return [jnp.where(near, series[k], closed[k]) for k in range(4)]
+
+
+def bridge_gaps(values: Array, known: Array, frames: Frames) -> Float[Array, " frames"]:
+    """The values, with those not `known` read off the broken line through the others."""
+    order = jnp.argsort(~known, stable=True)
+    rows = order[jnp.minimum(jnp.arange(known.size), jnp.sum(known) - 1)]
+    line = broken_line(frames.mid[rows], values[rows])
+    return jnp.where(known, values, evaluate(line, frames.mid)[0])

@@ -1,0 +1,295 @@
+"""Compartment models. Rates are per minute."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from invjax._core import checks
+
+Params = dict[str, Array]
+Ranges = Mapping[str, tuple[float, float]]
+
+_UNITS = {
+    **dict.fromkeys(["K1", "Ki"], "mL/cm3/min"),
+    **dict.fromkeys(["VT", "V0"], "mL/cm3"),
+    **dict.fromkeys(["k2", "k3", "k4", "k5", "k6", "k2_ref"], "1/min"),
+    "delay": "s",
+    "intercept": "min",
+}
+
+
+class System(NamedTuple):
+    """dx/dt = matrix x + inflow * input, from `initial` (or 0). The tissue curve is
+    `observed` . x, or the sum of the compartments. Nested lists serve as arrays."""
+
+    matrix: Any
+    inflow: Any
+    observed: Any = None
+    initial: Any = None
+
+
+class Transfer(NamedTuple):
+    """The form of a model's transfer function B(s) / A(s), for the methods that work on that."""
+
+    order: int
+    zero_roots: int = 0
+    initial_conditions: bool = False
+    # The parameter that multiplies the part of the input that is seen directly.
+    direct: str | None = "vB"
+
+
+class Analysis(eqx.Module):
+    """What compartment models and graphical methods share."""
+
+    units: ClassVar[Mapping[str, str]] = _UNITS
+    # A curve that needs a greater K1 than this, and than K1's bound, is in the wrong unit.
+    most_uptake: ClassVar[float] = 5.0
+
+    def accepts(self, *, reference: bool) -> bool:
+        """Whether it works with a reference region, or else with blood."""
+        return not reference
+
+    def limits(self, name: str) -> tuple[float, float]:
+        """The values of a parameter that make sense at all."""
+        return {"vB": (0.0, 1.0), "delay": (-math.inf, math.inf)}.get(name, (0.0, math.inf))
+
+
+class Model(Analysis):
+    """The base of compartment models: `(1 - vB) * tissue(t - delay) + vB * blood(t - delay)`.
+
+    A subclass gives `parameters`, which maps each name to its default bounds, and `system`. It may
+    add `gain`, the parameter to which the tissue curve is proportional, which makes the search for
+    a start finer; `derived`; `units`; and `exponentials`, which opens the fast path.
+    """
+
+    gain: ClassVar[str | None] = None
+    # What `fit` adds to `parameters`. Equal bounds mean fixed unless the user gives others.
+    corrections: ClassVar[Ranges] = {"vB": (0.0, 1.0), "delay": (0.0, 0.0)}
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> Ranges:
+        """Each parameter's default lower and upper bound."""
+
+    @abc.abstractmethod
+    def system(self, p: Params) -> System:
+        """The differential equation, given a scalar for each parameter."""
+
+    def derived(self, p: Params) -> Params:
+        """Further quantities to report, each of which gets a standard error."""
+        return {}
+
+    def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
+        """The impulse response as pairs (amplitude, rate), with no rate negative."""
+        raise NotImplementedError
+
+    def transfer(self) -> Transfer:
+        """The form of the transfer function. With `from_transfer`, it opens GLLS and its kin."""
+        raise NotImplementedError
+
+    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+        """The parameters of the whole measured curve `(B / A) input + direct * blood`."""
+        raise NotImplementedError
+
+    def mix(self, p: Params, tissue: Array, blood: Array) -> Array:
+        """The measured curve."""
+        return (1 - p["vB"]) * tissue + p["vB"] * blood if "vB" in p else tissue
+
+    def ranges(self) -> Ranges:
+        """The default bounds of every parameter, the corrections included."""
+        own = self.parameters
+        return {**own, **{name: own.get(name, pair) for name, pair in self.corrections.items()}}
+
+    def derived_names(self) -> list[str]:
+        """The keys of `derived`, in its order."""
+        return keys_of(lambda: self.derived(dict.fromkeys(self.ranges(), jnp.ones(()))))
+
+    def limits(self, name: str) -> tuple[float, float]:
+        signed = self.ranges()[name][0] < 0
+        return (-math.inf, math.inf) if signed else super().limits(name)
+
+    def offers(self, method: str) -> bool:
+        """Whether an optional method is there, and was not inherited from another `system`."""
+        for cls in type(self).__mro__:
+            if method in vars(cls) or "system" in vars(cls):
+                return method in vars(cls) and cls is not Model
+        return False
+
+
+class OneTissue(Model):
+    """dC/dt = K1 plasma - k2 C, with VT = K1 / k2."""
+
+    gain: ClassVar[str | None] = "K1"
+
+    @property
+    def parameters(self) -> Ranges:
+        return {"K1": (0.0, 5.0), "k2": (1e-4, 5.0)}
+
+    def system(self, p: Params) -> System:
+        return System([[-p["k2"]]], [p["K1"]])
+
+    def derived(self, p: Params) -> Params:
+        return {"VT": p["K1"] / p["k2"]}
+
+    def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
+        return [(p["K1"], p["k2"])]
+
+    def transfer(self) -> Transfer:
+        return Transfer(order=1)
+
+    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+        return {"K1": beta[0] / (1 - direct), "k2": -alpha[0]}
+
+
+class TwoTissue(Model):
+    """dC1/dt = K1 plasma - (k2 + k3) C1 + k4 C2 and dC2/dt = k3 C1 - k4 C2; the tissue is C1 + C2.
+
+    It reports VT = (K1 / k2) (1 + k3 / k4), BPND = k3 / k4 and Ki = K1 k3 / (k2 + k3). If
+    `irreversible`, there is no k4 and it reports Ki alone.
+    """
+
+    irreversible: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    gain: ClassVar[str | None] = "K1"
+
+    def __check_init__(self) -> None:
+        checks.check_choice(self.irreversible, (False, True), "irreversible")
+
+    @property
+    def parameters(self) -> Ranges:
+        rates = {"K1": (0.0, 5.0), "k2": (1e-4, 5.0), "k3": (1e-4, 1.0)}
+        return rates if self.irreversible else {**rates, "k4": (1e-4, 1.0)}
+
+    def system(self, p: Params) -> System:
+        k2, k3, k4 = p["k2"], p["k3"], p.get("k4", 0.0)
+        return System([[-k2 - k3, k4], [k3, -k4]], [p["K1"], 0.0])
+
+    def derived(self, p: Params) -> Params:
+        influx = {"Ki": p["K1"] * p["k3"] / (p["k2"] + p["k3"])}
+        if self.irreversible:
+            return influx
+        binding = p["k3"] / p["k4"]
+        return {"VT": p["K1"] / p["k2"] * (1 + binding), "BPND": binding, **influx}
+
+    def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
+        k2, k3, k4 = p["k2"], p["k3"], p.get("k4", 0.0)
+        total = k2 + k3 + k4
+        square = (k2 - k4) ** 2 + k3 * (k3 + 2 * (k2 + k4))
+        # The response is smooth in the squared gap between the roots. So a double root may be
+        # parted by a hair, which moves the response by that square and keeps its derivatives.
+        hair = float(jnp.finfo(total.dtype).eps) ** 0.7 * (total + 0.01) ** 2
+        gap = jnp.sqrt(square + jax.lax.stop_gradient(jnp.maximum(hair - square, 0)))
+        slow, fast = (total - gap) / 2, (total + gap) / 2
+        share = (k3 + k4 - slow) / gap
+        return [(p["K1"] * share, slow), (p["K1"] * (1 - share), fast)]
+
+    def transfer(self) -> Transfer:
+        return Transfer(order=2, zero_roots=int(self.irreversible))
+
+    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+        exchange = beta[1] / beta[0]
+        k2 = -alpha[0] - exchange
+        k4 = -alpha[1] / k2
+        rates = {"K1": beta[0] / (1 - direct), "k2": k2, "k3": exchange - k4}
+        return rates if self.irreversible else {**rates, "k4": k4}
+
+
+class SRTM(Model):
+    """The simplified reference tissue model (Lammertsma and Hume, 1996), for a `Reference`:
+
+    C = R1 Cr + (k2 - R1 a) exp(-a t) * Cr, where a = k2 / (1 + BPND). It also reports the
+    reference region's own rate, k2_ref = k2 / R1.
+    """
+
+    corrections: ClassVar[Ranges] = {}
+
+    @property
+    def parameters(self) -> Ranges:
+        return {"R1": (1e-4, 10.0), "k2": (1e-4, 2.0), "BPND": (-0.9, 30.0)}
+
+    def accepts(self, *, reference: bool) -> bool:
+        return reference
+
+    def limits(self, name: str) -> tuple[float, float]:
+        return (-1.0, math.inf) if name == "BPND" else super().limits(name)
+
+    def system(self, p: Params) -> System:
+        [(amplitude, rate)] = self.exponentials(p)
+        return System([[-rate]], [amplitude])
+
+    def mix(self, p: Params, tissue: Array, blood: Array) -> Array:
+        return tissue + p["R1"] * blood
+
+    def derived(self, p: Params) -> Params:
+        return {"k2_ref": p["k2"] / p["R1"]}
+
+    def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
+        rate = p["k2"] / (1 + p["BPND"])
+        return [(p["k2"] - p["R1"] * rate, rate)]
+
+    def transfer(self) -> Transfer:
+        return Transfer(order=1, direct="R1")
+
+    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+        k2 = beta[0] - direct * alpha[0]
+        return {"k2": k2, "BPND": -k2 / alpha[0] - 1}
+
+
+class LinearSystem(Model):
+    """A system of any order n, as in equation 1 of Negoita and Renaut (2005):
+
+    y^(n) - sum_j alpha_j y^(n-j) = sum_j beta_j u^(n-j). Its parameters, `alpha1` to `betan`, have
+    no bounds, and it has no blood volume. With `initial_conditions` it also has `v1` to `vn`, the
+    coefficients of V(s) in their equation 3; v1 is y where the input starts.
+    """
+
+    order: int = eqx.field(static=True)
+    initial_conditions: bool = eqx.field(static=True)
+
+    corrections: ClassVar[Ranges] = {"delay": (0.0, 0.0)}
+    most_uptake: ClassVar[float] = math.inf
+
+    def __init__(self, order: int, *, initial_conditions: bool = False) -> None:
+        checks.check_choice(initial_conditions, (False, True), "initial_conditions")
+        self.order = checks.as_count(order, "order")
+        self.initial_conditions = initial_conditions
+
+    @property
+    def parameters(self) -> Ranges:
+        letters = ["alpha", "beta", "v"][: 2 + self.initial_conditions]
+        return {name: (-math.inf, math.inf) for letter in letters for name in self._names(letter)}
+
+    def system(self, p: Params) -> System:
+        def vector(letter: str) -> Array:
+            return jnp.stack([p[name] for name in self._names(letter)])
+
+        initial = vector("v") if self.initial_conditions else None
+        first = [1.0] + [0.0] * (self.order - 1)
+        return System(companion(vector("alpha")).T, vector("beta"), first, initial)
+
+    def transfer(self) -> Transfer:
+        return Transfer(self.order, initial_conditions=self.initial_conditions, direct=None)
+
+    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+        return dict(zip(self.parameters, jnp.concatenate([alpha, beta, initial]), strict=True))
+
+    def _names(self, letter: str) -> list[str]:
+        return [f"{letter}{j + 1}" for j in range(self.order)]
+
+
+def keys_of(function: Callable[[], Params]) -> list[str]:
+    """The keys of a function's result, in their order, with nothing computed."""
+    keys: list[str] = []
+    jax.eval_shape(lambda: keys.extend(function()))
+    return keys
+
+
+def companion(alpha: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """The matrix whose state l, driven through state 1, is the input filtered by s^(n-l) / A(s)."""
+    return jnp.eye(alpha.size, k=-1, dtype=alpha.dtype).at[0].set(alpha)

@@ -1,0 +1,168 @@
+"""The least-squares problem of one curve, the methods that solve it, and what is reported."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.covariance import least_squares_covariance
+from invjax._numerics.levenberg_marquardt import with_jacobian
+from invjax.kinetics._arguments import within_limits
+from invjax.kinetics._forward import Forward
+from invjax.kinetics._models import Model, Params
+
+
+class Curve(NamedTuple):
+    """One curve or, with a leading axis, a chunk of them."""
+
+    values: Float[Array, " frames"]
+    # The roots of the weights, scaled so that the largest weighted value is 1.
+    roots: Float[Array, " frames"]
+    fixed: Params
+
+
+class Solved(NamedTuple):
+    """What a method found."""
+
+    x: Float[Array, " free"]
+    code: Int[Array, ""]
+    steps: Int[Array, ""]
+    history: Any = None
+
+
+class Answer(NamedTuple):
+    """What is reported of a curve."""
+
+    params: Params
+    std: Params
+    fitted: Float[Array, " frames"]
+    rss: Float[Array, ""]
+    dof: Int[Array, ""]
+    code: Int[Array, ""]
+    steps: Int[Array, ""]
+    history: Any = None
+
+
+class Problem(eqx.Module):
+    """What all curves share. A point x holds the `free` parameters, in that order."""
+
+    forward: Forward
+    free: tuple[str, ...] = eqx.field(static=True)
+    lower: Float[Array, " free"]
+    upper: Float[Array, " free"]
+
+    def params(self, x: Float[Array, " free"], curve: Curve) -> Params:
+        """Every parameter by name."""
+        return {**curve.fixed, **dict(zip(self.free, x, strict=True))}
+
+    def residual(self, x: Float[Array, " free"], curve: Curve) -> Float[Array, " frames"]:
+        """The weighted residual: model minus data."""
+        return curve.roots * (self.forward(self.params(x, curve)) - curve.values)
+
+
+class Method(eqx.Module):
+    """The base of the choices of `method=`."""
+
+    # Whether every iterate stays among the rates that the fast path covers.
+    keeps_bounds: ClassVar[bool]
+
+    @abc.abstractmethod
+    def check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
+        """Refuse a model or an option that the method cannot honour."""
+
+    @abc.abstractmethod
+    def plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Any:
+        """Work that all curves share, given typical fixed values and any shared weights."""
+
+    @abc.abstractmethod
+    def solve(
+        self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
+    ) -> Solved:
+        """Solve a chunk. The answers are finite, and differentiable where they are `wanted`."""
+
+
+def guarded(tree: Any, ok: Bool[Array, ""]) -> Any:
+    """The pytree, with no derivative unless `ok`. Selecting stops a NaN where a product does not."""
+    return jax.tree.map(
+        lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)) if eqx.is_inexact_array(a) else a, tree
+    )
+
+
+def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
+    """The parameters with their standard errors, and a status that says how far to trust them."""
+    model, x = problem.forward.model, solved.x
+
+    def quantities(x: Array) -> Params:
+        p = problem.params(x, curve)
+        return {**p, **model.derived(p)}
+
+    fitted, jacobian = with_jacobian(lambda x: problem.forward(problem.params(x, curve)))(x)
+    inside = (x > problem.lower) & (x < problem.upper)
+    widths = [model.ranges()[name][1] - model.ranges()[name][0] or jnp.inf for name in problem.free]
+    errors = standard_errors(
+        quantities,
+        x,
+        curve.roots[:, None] * jacobian,
+        curve.roots * (fitted - curve.values),
+        jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size,
+        inside=inside,
+        widths=jnp.array(widths, x.dtype),
+    )
+    code = first_status(
+        (solved.code != int(Status.SUCCESS), solved.code),
+        (~within_limits(model, problem.params(x, curve)), Status.OUT_OF_RANGE),
+        (~errors.determined, Status.UNIDENTIFIABLE),
+        (~inside.all(), Status.AT_BOUND),
+    )
+    std = errors.std | {
+        name: jnp.where(inside[i], errors.std[name], jnp.nan) for i, name in enumerate(problem.free)
+    }
+    std = {
+        name: jnp.where(solved.code == int(Status.SUCCESS), s, jnp.nan) for name, s in std.items()
+    }
+    rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
+    return Answer(quantities(x), std, fitted, rss, errors.dof, code, solved.steps, solved.history)
+
+
+class Errors(NamedTuple):
+    """Standard errors, and whether the data determine every parameter."""
+
+    std: Params
+    determined: Bool[Array, ""]
+    dof: Int[Array, ""]
+
+
+def standard_errors(
+    quantities: Callable[[Array], Params],
+    x: Float[Array, " free"],
+    jacobian: Float[Array, "frames free"],
+    residual: Float[Array, " frames"],
+    dof: Int[Array, ""],
+    *,
+    inside: Bool[Array, " free"] | None = None,
+    widths: Float[Array, " free"] | float = jnp.inf,
+) -> Errors:
+    """From the covariance s^2 (J'J)^-1 of the parameters `inside` their bounds, to first order.
+
+    A parameter is not determined if its column of J depends on the others, or if its error
+    exceeds `widths`, the whole range that it may plausibly have.
+    """
+    resolution = float(jnp.finfo(x.dtype).eps) ** 0.5
+    covariance = least_squares_covariance(jacobian, inside, rcond=resolution / 10)
+    noise = safe.sqrt(jnp.sum(residual**2) / jnp.maximum(dof, 1).astype(x.dtype))
+    # Exact data must not make a parameter with no effect look determined.
+    spread = jnp.maximum(noise, resolution) * safe.sqrt(jnp.sum(covariance.root**2, axis=0))
+    determined = jnp.all(covariance.determined & (spread <= widths))
+
+    def error(gradient: Array) -> Array:
+        gradient = gradient if inside is None else jnp.where(inside, gradient, 0)
+        along = jnp.sum(covariance.root * gradient[None, :], axis=1)
+        return jnp.where(dof > 0, noise * safe.sqrt(jnp.sum(along**2)), jnp.nan)
+
+    return Errors(jax.tree.map(error, jax.jacfwd(quantities)(x)), determined, dof)
