@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from invjax._core.checks import warn
 from invjax.io._containers import Stored, in_hdf5_mat, in_mat, in_npy, in_npz
 from invjax.io._market import BANNER, complex_error, read_market
 from invjax.io._source import (
@@ -19,7 +20,7 @@ from invjax.io._source import (
     quoted,
     split_part,
 )
-from invjax.io._table import TextOptions, load_table
+from invjax.io._table import Table, TextOptions, load_table
 
 _Lister = Callable[[Path], dict[str, Stored]]
 
@@ -86,9 +87,19 @@ def _read(source: PathLike, vector: bool, allow_missing: bool, options: TextOpti
     else:
         column = name if vector and not start.startswith(b"PK") else None
         table = load_table(path if column else source, one_column=vector and not column, **options)
-        array = table.numbers([column] if column else None, allow_missing=allow_missing)
+        array = table.numbers([column] if column else _numeric(table), allow_missing=allow_missing)
     _check_values(array, path, allow_missing)
     return array
+
+
+def _numeric(table: Table) -> list[int] | None:
+    """The columns without those of labels or remarks, or None for all."""
+    rows, count = table.shape
+    kept = [index for index in range(count) if not table.is_text(index)]
+    if rows < 2 or len(kept) in (0, count):
+        return None
+    warn(f"{table.path}: {count - len(kept)} of its {count} columns hold text, and were left out.")
+    return kept
 
 
 def _container(path: Path, start: bytes) -> tuple[str, _Lister] | None:

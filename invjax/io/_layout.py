@@ -14,9 +14,9 @@ _BRACKETS = "()[] "
 
 def find_table(cells: Cells, path: Path) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data, all of one width."""
-    rows = list(cells.rows)
-    if not rows:
-        raise FileError(path, "holds no table. Check that it was saved whole.")
+    rows = [row for row in cells.rows if not _is_ruling(row)]
+    if not rows or (len(rows) == 1 and not any(map(is_number, rows[0].cells))):
+        raise FileError(path, "holds no rows of data. Check that it was saved whole.")
     if rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))] and _counts(rows[1:]):
         return _rectangle(rows[0], rows[1:], path, cells.delimiter)  # pandas' unnamed columns
     numeric = _numeric_columns(rows)
@@ -36,6 +36,12 @@ def find_table(cells: Cells, path: Path) -> tuple[Row | None, list[Row]]:
     if header and cells.delimiter == " " and len(header.cells) != width:
         header = None
     return _rectangle(header, body, path, cells.delimiter)
+
+
+def _is_ruling(row: Row) -> bool:
+    """A row of dashes is an ornament, but one dash alone is a missing value."""
+    text = "".join(row.cells)
+    return len(text) > 1 and not text.strip("-=_:+| ")
 
 
 def _filled_width(row: Row) -> int:
@@ -67,6 +73,8 @@ def _is_damaged_data(row: Row, numeric: list[int]) -> bool:
         return False
     if _starts_as_number(cells[0]):
         return 2 * sum(map(_starts_as_number, cells)) >= len(cells)
+    if len(cells) == len(numeric) == 1:  # a lone cell would pass as the column's name
+        return bool(re.search(r"^#|\d[.,]\d", cells[0]))
     # Regions may be named by their labels, but those are whole numbers.
     rest = cells[1:]
     return len(cells) == len(numeric) and any(is_number(c) and not c.isdigit() for c in rest)

@@ -13,7 +13,6 @@ from invjax.io import _nifti
 from invjax.io._bids import blood_files, is_image, sidecar_files
 from invjax.io._blood import BLOOD_ROLES, TIME_UNITS, read_blood
 from invjax.io._columns import Column, by_role, describe_columns
-from invjax.io._numbers import is_number, is_text
 from invjax.io._sidecar import Sidecar
 from invjax.io._source import FileError, PathLike, listed, quoted, split_part
 from invjax.io._table import Table, TextOptions, read_table
@@ -183,7 +182,11 @@ def _check_count(path: Path, count: int, things: str, frames: Frames) -> None:
 
 def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
     columns = describe_columns(table, sidecar)
-    frames = table_frames(table, columns, sidecar, time_unit)
+    times = [c for c in columns if c.role in ("start", "end", "duration", "time")]
+    if len(times) < 2 and "FrameTimesStart" in sidecar:
+        frames = sidecar_frames(sidecar, table.path)
+    else:
+        frames = table_frames(table, columns, sidecar, time_unit)
     _check_count(table.path, table.shape[0], "rows", frames)
     regions = _regions(table, columns)
     curves = np.ascontiguousarray(table.numbers([region.place for region in regions]).T)
@@ -208,16 +211,12 @@ def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
 
 
 def _regions(table: Table, columns: list[Column]) -> list[Column]:
-    def is_remarks(column: Column) -> bool:
-        cells = table.text(column.place)
-        return not any(map(is_number, cells)) and any(map(is_text, cells))
-
-    regions = [c for c in columns if c.role is None and not is_remarks(c)]
+    regions = [c for c in columns if c.role is None and not table.is_text(c.place)]
     places = {region.place for region in regions}
     if left := [
         c.name for c in columns if c.role in (None, *BLOOD_ROLES) and c.place not in places
     ]:
-        warn(f"{table.path}: {listed(left)} hold text or blood, and were not taken as regions.")
+        warn(f"{table.path}: columns of text or blood are not regions: {listed(left)}.")
     if not regions:
         raise table.error("has no column of a region's activity. Check that it is the right file.")
     if unnamed := [region.place + 1 for region in regions if not region.name]:

@@ -13,7 +13,7 @@ from invjax._core.checks import check_choice
 from invjax.io._atomic import written_whole
 from invjax.io._cells import Row, sheet_cells, text_cells
 from invjax.io._layout import find_table
-from invjax.io._numbers import decimal_mark, to_number
+from invjax.io._numbers import decimal_mark, is_missing, is_number, to_number
 from invjax.io._source import FileError, PathLike, decode, listed, quoted, read_bytes, split_part
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
@@ -62,6 +62,13 @@ class Table:
         """A column as text."""
         index = self._index(column)
         return [_unguarded(row.cells[index]) for row in self._rows]
+
+    def is_text(self, column: str | int) -> bool:
+        """Whether a column holds words and no number, as labels and remarks do."""
+        index = self._index(column)
+        if any(is_number(row.cells[index]) for row in self._rows):
+            return False
+        return not all(is_missing(row.cells[index]) for row in self._rows)
 
     def numbers(
         self, columns: Sequence[str | int] | None = None, *, allow_missing: bool = True

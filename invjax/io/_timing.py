@@ -50,13 +50,11 @@ def sidecar_frames(sidecar: Sidecar, path: Path) -> Frames:
 
 
 def table_frames(table: Table, columns: list[Column], sidecar: Sidecar, unit: str) -> Frames:
-    """The frames in a table's time columns, or else in its sidecar."""
+    """The frames in a table's time columns."""
     named = by_role(table, columns, "start", "end", "duration")
     if len(named) < 2:
         named |= by_role(table, columns, "time")
     times = seconds(table, named, unit)
-    if len(times) < 2 and "FrameTimesStart" in sidecar:
-        return sidecar_frames(sidecar, table.path)
     if len(times) < 2 and "time" not in times:
         raise table.error(
             "needs the columns frame_start, and frame_end or frame_duration; or time, for "

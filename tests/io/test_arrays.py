@@ -109,10 +109,18 @@ def test_one_comma_in_a_line_is_read_as_the_caller_needs(tmp_path):
     assert_array_equal(io.read_vector(f"{path}:y"), [5, 6])
 
 
+def test_labels_and_remarks_are_left_out(tmp_path):
+    (path := tmp_path / "y.csv").write_text("name,y,remark\na,1.5,\nb,2,checked\n")
+    with pytest.warns(UserWarning, match="2 of its 3 columns hold text"):
+        assert_array_equal(io.read_vector(path), [1.5, 2])
+
+
 def test_missing_values_are_refused_unless_allowed(tmp_path):
     (path := tmp_path / "y.txt").write_text("1\nn/a\n3\n")
     with pytest.raises(io.FileError, match="line 2: 'n/a'"):
         io.read_vector(path)
+    assert_array_equal(io.read_vector(path, allow_missing=True), [1, np.nan, 3])
+    path.write_text('y\n1\n""\n3\n')
     assert_array_equal(io.read_vector(path, allow_missing=True), [1, np.nan, 3])
     np.save(path := tmp_path / "a.npy", [[1, 2], [np.inf, 3]])
     with pytest.raises(io.FileError, match=r"entry \(2, 1\), counting from 1, is inf"):

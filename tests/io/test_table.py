@@ -68,6 +68,7 @@ FORMS = {
     "comments": "# made by hand\n" + CLEAN + "# end\n",
     "header as a comment": "# " + SPACES,
     "remark below": CLEAN + "\nExported on 3 May\n",
+    "ruled header": f"{HEADER}\n-\t-\t-\n{BODY}",
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n\t\t\n"),
     "empty columns": "\t" + CLEAN.replace("\n", "\t\t\n\t"),
     "delimiter after the data": f"{HEADER}\n" + BODY.replace("\n", "\t\n"),
@@ -153,7 +154,8 @@ def test_a_comma_before_three_digits_is_not_guessed(saved):
     ("content", "message"),
     [
         ("", "is empty"),
-        ("\n \n", "holds no table"),
+        ("\n \n", "holds no rows of data"),
+        (HEADER, "holds no rows of data"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
         (b"\xd0\xcf\x11\xe0 old", "old or encrypted Excel"),
         (b"PK\x03\x04 cut", "cannot be read as an .xlsx"),
@@ -170,6 +172,8 @@ def test_a_comma_before_three_digits_is_not_guessed(saved):
         (CLEAN + CLEAN, "line 5: 'time'"),
         ("1 x 3\n4 5 6\n7 8 9\n", "line 1: 'x' in column 2"),
         ("1.5x\n2\n3\n", "line 1: '1.5x'"),
+        ("y\n#DIV/0!\n2\n3\n", "line 2: '#DIV/0!'"),
+        ("y\nabout 1.5\n2\n3\n", "line 2: 'about 1.5'"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_line(content, message, saved):
