@@ -6,18 +6,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from invjax._core import checks
 from invjax._core.status import Status, first_status
 from invjax.rules._base import Progress, StoppingRule, Verdict
+from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 
 
-class Discrepancy(StoppingRule):
+class Discrepancy(StoppingRule, StrengthRule):
     """Fit the data down to their known noise: `|y - A x| = safety * noise_std * sqrt(m)`.
 
     This is Morozov's principle. `iterate` stops at the first step at or below that residual, and
     its criterion is the residual over it. With weights, `noise_std` is the noise of a datum of
-    weight 1; with a covariance, it is the factor on the covariance's square root.
+    weight 1; with a covariance, it is the factor on the covariance's square root. `regularize` minimises
+    the squared log of that ratio.
     """
 
     noise_std: Float[Array, ""]
     safety: Float[Array, ""]
+
+    _at_lower_end = Status.RESIDUAL_ABOVE_NOISE
 
     def __init__(self, *, noise_std: ArrayLike, safety: ArrayLike = 1.02) -> None:
         self.noise_std = checks.as_scalar(noise_std, "noise_std")
@@ -29,10 +33,19 @@ class Discrepancy(StoppingRule):
         """The residual norm that the noise accounts for."""
         return self.safety * self.noise_std * jnp.sqrt(observations)
 
+    def _valid(self) -> Bool[ArrayLike, ""]:
+        return (self.noise_std > 0) & (self.safety > 0)
+
     def _requirements(self, start: Progress) -> dict[str, Bool[ArrayLike, ""]]:
-        return {"noise_std and safety must be above 0.": (self.noise_std > 0) & (self.safety > 0)}
+        return {"noise_std and safety must be above 0.": self._valid()}
 
     def _judge(self, memory: None, progress: Progress) -> tuple[None, Verdict]:
         ratio = progress.residual_norm / self._target(progress.observations)
         status = first_status((ratio > 1, Status.RESIDUAL_ABOVE_NOISE))
         return None, Verdict(ratio, stop=ratio <= 1, status=status)
+
+    def _merit(self, trial: Trial) -> Scalar:
+        excess = log(trial.misfit) / 2 - jnp.log(self._target(trial.observations) / trial.unit)
+        if trial.stepwise:  # No step meets the target exactly: take the first below it.
+            return excess**2 + jnp.where(excess > 0, 1e4, 0)
+        return excess**2

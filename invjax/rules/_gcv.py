@@ -10,9 +10,10 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax._numerics.probes import DISTRIBUTIONS, Distribution
 from invjax.rules._base import Minimum, Progress, StoppingRule, Verdict
+from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 
 
-class GCV(StoppingRule):
+class GCV(StoppingRule, StrengthRule):
     """Generalized cross-validation: the least estimated error in `A x`, with no noise level given.
 
     It minimises `V = (|y - A x|^2 / m) / (1 - tr(P) / m)^2`, where P is the derivative of `A x` in
@@ -20,7 +21,8 @@ class GCV(StoppingRule):
 
     Args:
         probes: how many random vectors estimate the trace, or `"exact"`. By default `iterate`
-            takes 7, or the exact trace where that needs at most 128 vectors.
+            takes 7, or the exact trace where that needs at most 128 vectors. `regularize` uses them
+            in its matrix-free engine, and takes none of the options below.
         distribution: of the probes: `"rademacher"` (the default), `"normalized"` or `"gaussian"`.
         space: where `iterate` draws them. `"image"` saves a product with A in each step, and needs
             a linear stationary method. `"data"` serves any method. The default is the smaller
@@ -35,6 +37,8 @@ class GCV(StoppingRule):
     patience: int | None = eqx.field(static=True)
 
     _needs = "dof"
+    _several = True
+    _degree = 2
 
     def __init__(
         self,
@@ -65,6 +69,14 @@ class GCV(StoppingRule):
         criterion = jnp.where(rss == 0, 0, gcv_function(rss, left, progress.observations))
         memory, verdict = memory.judge(criterion, progress.step, self.patience)
         return memory, verdict._replace(noise_std=safe.sqrt(safe.divide(rss, jnp.maximum(left, 0))))
+
+    def _probes(self) -> int | str | None:
+        self._refuse_stopping_options("distribution", "space", "patience")
+        return self.probes
+
+    def _merit(self, trial: Trial) -> Scalar:
+        weight = gcv_function(jnp.ones_like(trial.misfit), trial.residual_dof, trial.observations)
+        return log(trial.misfit) + jnp.log(weight)
 
 
 def gcv_function(

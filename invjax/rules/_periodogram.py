@@ -7,11 +7,12 @@ from jaxtyping import Array, Float
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax.rules._base import Minimum, Progress, StoppingRule, Verdict
+from invjax.rules._strength import Scalar, StrengthRule, Trial
 
 _SHORTEST_SIGNAL = 8
 
 
-class Periodogram(StoppingRule):
+class Periodogram(StoppingRule, StrengthRule):
     """Choose the fit whose residual looks most like white noise. It needs no noise level.
 
     The criterion is the root-mean-square distance between the residual's normalized cumulative
@@ -25,6 +26,9 @@ class Periodogram(StoppingRule):
 
     patience: int | None = eqx.field(static=True)
 
+    _needs_residual = True
+    _within_spectrum = True
+
     def __init__(self, *, patience: int | None = None) -> None:
         self.patience = None if patience is None else checks.as_count(patience, "patience")
 
@@ -33,6 +37,12 @@ class Periodogram(StoppingRule):
 
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         return memory.judge(distance_from_white(progress.residual), progress.step, self.patience)
+
+    def _probes(self) -> None:
+        self._refuse_stopping_options("patience")
+
+    def _merit(self, trial: Trial) -> Scalar:
+        return distance_from_white(trial.residual)
 
 
 def distance_from_white(residual: Float[Array, "..."]) -> Float[Array, ""]:

@@ -1,0 +1,53 @@
+"""Derivatives of a function of a symmetric matrix that stay right at tied eigenvalues."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def change(
+    function: Callable[[Array, Array], Array],
+    points: Float[Array, "2 n"],
+    direction: tuple[float, float],
+    scales: Float[Array, " n"],
+    perturbation: Float[Array, "n n"],
+    order: int,
+) -> Float[Array, "n n"]:
+    """f(L + E) - f(L) to first or second `order` in E, for a diagonal L.
+
+    Daleckii and Krein's formula: the terms are f[i,j] E_ij and sum_k f[i,k,j] E_ik E_kj, in divided
+    differences. Nothing is divided by a gap that is small against `scales`, the distances over
+    which f varies. Give E the value 0 and a tangent, and autodiff finds the derivatives of f(L).
+
+    An eigenvalue is a pair, L and a complement, that moves along `direction`. So 1 - L can be held
+    to its own precision, and `function` takes both.
+    """
+
+    def derivative(f: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+        def along(a: Array, b: Array) -> Array:
+            tangents = jnp.full_like(a, direction[0]), jnp.full_like(b, direction[1])
+            return jax.jvp(f, (a, b), tangents)[1]
+
+        return along
+
+    rows, columns = points[:, :, None], points[:, None, :]
+    gaps = rows[0] - columns[0]
+    if direction[1]:
+        gaps = jnp.where(rows[0] + columns[0] > 1, (rows[1] - columns[1]) / direction[1], gaps)
+    width = float(jnp.finfo(points.dtype).eps) ** (1 / 3)
+    tied = jnp.abs(gaps) <= width * (scales[:, None] + scales[None, :])
+    gaps = jnp.where(tied, 1, gaps)
+    middle = (rows + columns) / 2
+
+    values, slope = function(*points), derivative(function)
+    first = jnp.where(tied, slope(*middle), (values[:, None] - values[None, :]) / gaps)
+    linear = first * perturbation
+    if order == 1:
+        return linear
+    repeated = (slope(*points)[:, None] - first) / gaps
+    repeated = jnp.where(tied, derivative(slope)(*middle) / 2, repeated)
+    product = linear @ perturbation
+    apart, together = (product - product.T) / gaps, (repeated * perturbation) @ perturbation
+    return linear + jnp.where(tied, together, apart)

@@ -1,0 +1,135 @@
+"""Minimising a function of one variable: a scan, parabolic steps, and secant steps on its slope.
+
+Nothing here has a reverse mode: search on constants, and pass the answer to `implicit_solution`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+_GOLDEN = 0.381966
+
+
+class Minimum(NamedTuple):
+    """`side` is -1 or 1 if the minimum lies at that end of the range, and else 0."""
+
+    x: Float[Array, ""]
+    value: Float[Array, ""]
+    curvature: Float[Array, ""]
+    side: Int[Array, ""]
+
+
+def finite_or_inf(values: Array) -> Array:
+    """Infinity where a function could not be computed, so that no search goes there."""
+    return jnp.where(jnp.isfinite(values), values, jnp.inf)
+
+
+def best_on_grid(
+    grid: Float[Array, " points"], values: Float[Array, " points"]
+) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """The index of the least value, and its side. The range ends where the values stop.
+
+    A plateau that reaches an end has its minimum at that end, whatever the rounding on it.
+    """
+    values = finite_or_inf(values)
+    known, best = jnp.isfinite(values), jnp.argmin(values)
+    first, last = jnp.argmax(known), len(grid) - 1 - jnp.argmax(known[::-1])
+    level = values[best] + 4 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(values[best]))
+    at_first, at_last = values[first] <= level, values[last] <= level
+    side = jnp.where(at_last, 1, jnp.where(at_first, -1, 0)).astype(jnp.int32)
+    return jnp.where(at_last, last, jnp.where(at_first, first, best)), side
+
+
+def refine(
+    function: Callable[[Array], Array],
+    grid: Float[Array, " points"],
+    values: Float[Array, " points"],
+) -> Minimum:
+    """The minimum near the best of `values`, by Brent's (1973) method, to about eps^(1/4)."""
+    tolerance = float(jnp.finfo(grid.dtype).eps) ** 0.25
+    best, side = best_on_grid(grid, values)
+    near = jnp.clip(best + jnp.array([0, -1, 1], best.dtype), 0, len(grid) - 1)
+
+    def propose(low: Array, high: Array, x: Array, f: Array, limit: Array) -> tuple[Array, Array]:
+        step, curvature = _parabola(x, f)
+        settled = (jnp.abs(step) < tolerance) & (jnp.ptp(x) < 0.5)
+        usable = (curvature > 0) & (x[0] + step > low) & (x[0] + step < high)
+        usable &= (jnp.abs(step) < limit) & (settled | (jnp.abs(step) >= tolerance))
+        far = jnp.where(x[0] - low > high - x[0], low, high)
+        done = usable & settled | (high - low < 4 * tolerance)
+        return jnp.where(usable, step, _GOLDEN * (far - x[0])), done
+
+    def advance(state: tuple) -> tuple:
+        count, low, high, x, f, step, previous, _ = state
+        point = x[0] + step
+        value = finite_or_inf(function(point))
+        worse = jnp.where(value < f[0], x[0], point)
+        x, f = jnp.append(x, point), jnp.append(f, value)
+        order = jnp.argsort(f)[:3]
+        x, f = x[order], f[order]
+        low, high = jnp.where(worse < x[0], worse, low), jnp.where(worse > x[0], worse, high)
+        following, done = propose(low, high, x, f, jnp.abs(previous) / 2)
+        return count + 1, low, high, x, f, following, step, done
+
+    x, f = grid[near], finite_or_inf(values[near])
+    step, _ = propose(x[1], x[2], x, f, x[2] - x[1])
+    state = 0, x[1], x[2], x, f, step, x[2] - x[1], side != 0
+    _, _, _, x, f, step, _, _ = jax.lax.while_loop(lambda s: ~s[-1] & (s[0] < 40), advance, state)
+    last_step = jnp.where((side == 0) & (jnp.abs(step) < tolerance), step, 0)
+    return Minimum(x[0] + last_step, f[0], _parabola(x, f)[1], side)
+
+
+def _parabola(x: Array, f: Array) -> tuple[Array, Array]:
+    """The step from x[0] to the vertex of the parabola through three points, and its curvature."""
+    slopes = (f[1:] - f[0]) / (x[1:] - x[0])
+    curvature = 2 * (slopes[1] - slopes[0]) / (x[2] - x[1])
+    return (x[1] - x[0]) / 2 - slopes[0] / curvature, curvature
+
+
+class Descent(NamedTuple):
+    """Where `descend` ended, its last curvature, and what the slope last returned beside itself."""
+
+    x: Float[Array, ""]
+    curvature: Float[Array, ""]
+    aux: Any
+
+
+def descend(
+    slope: Callable[[Array], tuple[Array, Any]],
+    start: Float[Array, ""],
+    curvature: Float[Array, ""],
+    bounds: tuple[Array, Array],
+    *,
+    stride: float,
+    tolerance: ArrayLike,
+    max_steps: int,
+) -> Descent:
+    """Walk downhill to a zero of `slope`, by secant steps no longer than `stride`.
+
+    Once the zero is bracketed, a step that would leave the bracket halves it. A point where the
+    slope is not finite becomes a bound.
+    """
+
+    def advance(state: tuple) -> tuple:
+        count, x, low, high, old_x, old_slope, curvature, _, _ = state
+        value, aux = slope(x)
+        known = jnp.isfinite(value)
+        rising = jnp.where(known, value > 0, x > old_x)
+        low, high = jnp.where(rising, low, x), jnp.where(rising, x, high)
+        secant = (value - old_slope) / (x - old_x)
+        curvature = jnp.where(jnp.isfinite(secant), secant, curvature)
+        step = jnp.where(curvature > 0, -value / curvature, jnp.where(rising, -stride, stride))
+        new = jnp.clip(x + jnp.where(value == 0, 0, jnp.clip(step, -stride, stride)), *bounds)
+        new = jnp.where(known & (new >= low) & (new <= high), new, (low + high) / 2)
+        new = jnp.where(jnp.isfinite(new), new, x)
+        old_x, old_slope = jnp.where(known, x, old_x), jnp.where(known, value, old_slope)
+        return count + 1, new, low, high, old_x, old_slope, curvature, aux, jnp.abs(new - x)
+
+    aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(slope, start)[1])
+    far = jnp.full_like(start, jnp.inf)
+    state = 0, start, -far, far, start, far * jnp.nan, curvature, aux, far
+    state = jax.lax.while_loop(lambda s: (s[0] < max_steps) & (s[-1] > tolerance), advance, state)
+    return Descent(state[1], state[6], state[7])

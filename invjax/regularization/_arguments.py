@@ -1,0 +1,151 @@
+"""Checking the arguments of `regularize`. Traced values give a flag where known ones raise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from invjax._core import checks
+from invjax._core.checks import Shape
+from invjax._numerics import safe
+from invjax.operators._base import Operator
+from invjax.operators._convert import as_operator
+from invjax.operators._diagonal import Diagonal
+from invjax.operators._structure import matrix_of
+from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
+from invjax.regularization._system import Strengths
+from invjax.rules import GML, RobustGCV
+from invjax.rules._base import Rule
+from invjax.rules._strength import StrengthRule
+
+Flag = Bool[ArrayLike, ""]
+
+
+def penalties(penalty: Any, A: Operator, dtype: DTypeLike) -> tuple[tuple[Operator, ...], bool]:
+    """The penalties as operators, and whether they came as a list."""
+    if penalty is None:
+        return (), False
+    if isinstance(penalty, list | tuple) and not penalty:
+        raise ValueError("penalty is an empty list. Leave it out to penalize x itself.")
+    # A matrix may be written as a list of rows.
+    listed = isinstance(penalty, list | tuple) and not (
+        isinstance(penalty[0], list | tuple) and np.ndim(penalty[0]) == 1
+    )
+    named = {f"penalty[{i}]": J for i, J in enumerate(penalty)} if listed else {"penalty": penalty}
+    operators = {name: as_operator(J, name=name).astype(dtype) for name, J in named.items()}
+    for name, J in operators.items():
+        flat = min(len(J.in_shape), len(A.in_shape)) == 1
+        if J.in_shape != A.in_shape and not (flat and J.in_size == A.in_size):
+            raise ValueError(f"{name} takes shape {J.in_shape}, but A takes shape {A.in_shape}.")
+    return tuple(operators.values()), listed
+
+
+def strength(value: Any, method: Any, count: int, dtype: DTypeLike) -> StrengthRule | Strengths:
+    """A rule, or a strength for each of `count` penalties."""
+    if value is None:
+        value = RobustGCV() if isinstance(method, Filter) and not method._has_likelihood else GML()
+    if isinstance(value, type) and issubclass(value, Rule):
+        raise TypeError(f"strength is the class {value.__name__}. Call it: {value.__name__}().")
+    if isinstance(value, StrengthRule):
+        value._probes()
+        if count > 1 and not value._several:
+            raise ValueError(
+                f"{type(value).__name__} chooses one strength, and there are {count} penalties. "
+                "Use GML or GCV, or join the penalties with operators.stack."
+            )
+        return checks.cast_floats(value, dtype)
+    if isinstance(value, Rule):
+        raise TypeError(f"{type(value).__name__} stops an iteration, and cannot choose a strength.")
+    value = checks.as_real(value, "strength", dtype)
+    checks.check_positive(value, "strength", or_zero=True)
+    if value.ndim > 0:
+        checks.check_shape(value, (count,), "strength", "one for each penalty; use vmap to sweep")
+    return jnp.broadcast_to(value, (count,))
+
+
+def method(
+    value: Any, order: Any, rule: StrengthRule | None, general: bool, count: int, dtype: DTypeLike
+) -> tuple[Filter | None, Flag]:
+    """The filter, or None if the rule is to choose the order; and whether the order is allowed."""
+    if value is not None and not isinstance(value, Filter):
+        raise TypeError(f"method must be a filter such as Tikhonov(), not {value!r}.")
+    if value is None and order is None:
+        chosen = rule is not None and rule._needs_determinant and not general
+        return None if chosen else Tikhonov(), True
+    if isinstance(value, Stochastic) and order is not None:
+        raise ValueError("Give order or method=Stochastic(order=...), not both.")
+    if count > 1 and not (value is None or value._has_likelihood):
+        raise ValueError(f"{type(value).__name__} takes one penalty. Use operators.stack.")
+    if isinstance(value, IteratedTikhonov) and value._stops and rule is not None:
+        raise ValueError("The stopping rule of IteratedTikhonov needs a number as strength.")
+    ordered = value if order is None else Stochastic(order=order)
+    if not isinstance(ordered, Stochastic):
+        return checks.cast_floats(value, dtype), True
+    with jax.ensure_compile_time_eval():
+        zero = ordered.order == 0
+    if value is not ordered and value is not None:
+        if checks.is_false(zero):
+            raise ValueError(f"order does not apply to {type(value).__name__}. Leave out method.")
+        return checks.cast_floats(value, dtype), zero
+    if general and checks.is_false(zero):
+        raise ValueError("An order above 0 takes the place of a penalty or a prior_covariance.")
+    if general or (not checks.is_traced(ordered) and zero):
+        return Tikhonov(), zero
+    return checks.cast_floats(ordered, dtype), True
+
+
+class _Factor(Operator):
+    """A square matrix on arrays of one shape."""
+
+    matrix: Float[Array, "n n"]
+    in_shape: Shape = eqx.field(static=True)
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
+
+    def to_dense(self) -> Float[Array, "n n"]:
+        return self.matrix
+
+    def _apply(self, x: Array) -> Array:
+        return (self.matrix @ x.ravel()).reshape(self.in_shape)
+
+
+def lift(
+    A: Operator, prior: Any, method: Filter | None, penalized: bool, dtype: DTypeLike
+) -> tuple[Operator | None, Flag]:
+    """The S of x = S w that a prior covariance or column scaling asks for, and whether it exists."""
+    scaling = isinstance(method, IteratedTikhonov) and method.scale_columns
+    if penalized + scaling + (prior is not None) > 1:
+        raise ValueError("Give only one of penalty, prior_covariance and scale_columns=True.")
+    if scaling:
+        lengths = jax.vmap(safe.norm, in_axes=1)(matrix_of(A, dtype))
+        return Diagonal(1 / jnp.where(lengths > 0, lengths, 1).reshape(A.in_shape)), True
+    if prior is None:
+        return None, True
+    prior, n = checks.as_real(prior, "prior_covariance", dtype), A.in_size
+    checks.check_shape(prior, (n, n), "prior_covariance", "a row for each unknown")
+    checks.check_finite(prior, "prior_covariance")
+    factor, valid = _root(prior)
+    if checks.is_false(valid):
+        raise ValueError(
+            "prior_covariance must be symmetric and positive semidefinite, and is not."
+        )
+    return _Factor(factor, A.in_shape), valid
+
+
+@jax.jit
+def _root(covariance: Array) -> tuple[Array, Array]:
+    """A Cholesky factor, after a shift at rounding level: a smooth kernel is singular to rounding."""
+    n, eps = len(covariance), jnp.finfo(covariance.dtype).eps
+    fixed = jax.lax.stop_gradient(covariance)
+    diagonal = jnp.diagonal(fixed)
+    shift = jnp.diag(4 * n * eps * jnp.where(diagonal > 0, diagonal, eps * diagonal.max()))
+    valid = jnp.max(jnp.abs(fixed - fixed.T)) <= eps**0.5 * diagonal.max()
+    valid &= jnp.isfinite(jnp.linalg.cholesky(fixed + shift)).all()
+    identity = jnp.eye(n, dtype=covariance.dtype)
+    return jnp.linalg.cholesky(jnp.where(valid, covariance + shift, identity)), valid

@@ -1,0 +1,289 @@
+"""The filters of Neumaier (1998), each with the constants and bounds of its theory."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from invjax._core import checks
+from invjax._numerics import safe
+from invjax._numerics.powers import power
+
+Scalar = Float[Array, ""]
+
+
+class Filter(eqx.Module):
+    """An approximate inverse `x = phi(A'A / h^2) A'y / h^2` (Neumaier 1998, eq. 11).
+
+    In the bounds, x has smoothness `order` p if x = S w with S S' = (A'A)^p, and the
+    `relative_noise` is Delta = |A x - y| / |w|.
+    """
+
+    _stepwise: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        """phi(signal / cut) / cut, for a squared singular value `signal` and `cut` = h^2."""
+
+    @abc.abstractmethod
+    def _left(self, signal: Array, cut: Array) -> Array:
+        """1 - signal * gain, the share of a component left in the residual, without cancellation."""
+
+    @abc.abstractmethod
+    def gamma1(self) -> Scalar:
+        """The supremum of |phi(t)| sqrt(t): noise grows by at most gamma1 / h."""
+
+    @abc.abstractmethod
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        """The supremum of |1 - t phi(t)| t^(p/2). It is infinite if the filter cannot use p."""
+
+    @property
+    def _order(self) -> ArrayLike:
+        """The strength is h^(2 order + 2)."""
+        return 0.0
+
+    def _valid(self) -> Bool[ArrayLike, ""]:
+        return True
+
+    def _log_left(self, signal: Array, cut: Array) -> Array:
+        raise ValueError(
+            f"{type(self).__name__} has no likelihood, so GML does not apply. Use another rule, "
+            "such as RobustGCV."
+        )
+
+    def phi(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The filter function."""
+        t = checks.as_real(t, "t")
+        return checks.cast_floats(self, t.dtype)._gain(t, jnp.ones_like(t))
+
+    def error_bound(self, h: ArrayLike, *, relative_noise: ArrayLike, order: ArrayLike) -> Scalar:
+        """The bound `gamma1 Delta / h + gamma2 h^p` on the error in x over |w| (eq. 5)."""
+        return self.gamma1() * relative_noise / h + self.gamma2(order) * jnp.power(h, order)
+
+    def optimal_h(self, *, relative_noise: ArrayLike, order: ArrayLike) -> Scalar:
+        """The h with the least `error_bound`: (gamma1 Delta / (gamma2 p))^(1 / (p+1)) (eq. 6)."""
+        checks.check_positive(order, "order")
+        gamma2 = self.gamma2(order)
+        if checks.is_false(jnp.isfinite(gamma2)):
+            raise ValueError(f"{type(self).__name__} has no error bound at order {order}.")
+        return (self.gamma1() * relative_noise / (gamma2 * order)) ** (1 / (order + 1))
+
+    def expected_error(
+        self,
+        singular_values: ArrayLike,
+        h: ArrayLike,
+        *,
+        noise_std: ArrayLike,
+        signal_std: ArrayLike,
+        order: ArrayLike,
+    ) -> Scalar:
+        """The mean of |x - estimate|^2 when w and the noise are white, with these deviations.
+
+        For the optimal estimator this is eq. 33. Give a singular value for each unknown: those of
+        a wide matrix must be padded with zeros.
+        """
+        signal = checks.as_real(singular_values, "singular_values") ** 2
+        cut = jnp.full_like(signal, h) ** 2
+        method = checks.cast_floats(self, signal.dtype)
+        bias = power(signal, order) * (signal_std * method._left(signal, cut)) ** 2
+        return jnp.sum(bias + signal * (noise_std * method._gain(signal, cut)) ** 2)
+
+
+def _peak(a: ArrayLike) -> Scalar:
+    """The supremum of u^a / (1 + u), which is a^a (1 - a)^(1 - a) up to a = 1."""
+    a = checks.as_real(a, "order")
+    return jnp.where(a > 1, jnp.inf, power(a, a) * power(1 - a, 1 - a))
+
+
+class Tikhonov(Filter):
+    """phi(t) = 1 / (1 + t): the minimiser of `|y - A x|^2 + strength |J x|^2` (eq. 9)."""
+
+    _has_likelihood = True
+
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        return safe.divide(1, signal + cut)
+
+    def _left(self, signal: Array, cut: Array) -> Array:
+        return jnp.where(signal + cut == 0, 1, safe.divide(cut, signal + cut))
+
+    def _log_left(self, signal: Array, cut: Array) -> Array:
+        return -jnp.log1p(safe.divide(signal, cut))
+
+    def gamma1(self) -> Scalar:
+        return _peak(0.5)
+
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        return _peak(order / 2)
+
+
+class Stochastic(Filter):
+    """The estimator of least expected error when x has covariance tau^2 (A'A)^order (Theorem 9.1).
+
+    Here phi(t) = t^p / (t^(p+1) + 1), and the strength is the paper's Delta^2 = h^(2p+2): the
+    variance of the noise over tau^2. Order 0 is Tikhonov's. `regularize(A, y, order=p)` is short
+    for `method=Stochastic(order=p)`.
+    """
+
+    order: Scalar
+
+    _has_likelihood = True
+
+    def __init__(self, *, order: ArrayLike) -> None:
+        self.order = checks.as_scalar(order, "order")
+        checks.check_positive(self.order, "order", or_zero=True)
+
+    @property
+    def _order(self) -> Scalar:
+        return self.order
+
+    def _valid(self) -> Bool[ArrayLike, ""]:
+        return jnp.isfinite(self.order) & (self.order >= 0)
+
+    def _shares(self, signal: Array, cut: Array) -> tuple[Array, Array, Array]:
+        """With a + b = 1 in the ratio of signal to cut: a^p, b^(p+1), and a^(p+1) + b^(p+1)."""
+        a, b = safe.divide(signal, signal + cut), Tikhonov()._left(signal, cut)
+        lead, left = power(a, self.order), b * power(b, self.order)
+        return lead, left, a * lead + left
+
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        lead, _, total = self._shares(signal, cut)
+        return safe.divide(lead / total, signal + cut)
+
+    def _left(self, signal: Array, cut: Array) -> Array:
+        _, left, total = self._shares(signal, cut)
+        return left / total
+
+    def _log_left(self, signal: Array, cut: Array) -> Array:
+        ratio = safe.divide(signal, cut)
+        # The power is taken of a number below 1, so that it cannot overflow.
+        large = jnp.where(ratio > 1, ratio, 1)
+        small = jnp.where(ratio > 1, 1 / large, ratio)
+        return -jnp.log1p(small * power(small, self.order)) - (self.order + 1) * jnp.log(large)
+
+    def gamma1(self) -> Scalar:
+        return _peak((self.order + 0.5) / (self.order + 1))
+
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        return _peak(order / (2 * self.order + 2))
+
+    def expected_error_bound(
+        self,
+        singular_values: ArrayLike,
+        *,
+        noise_std: ArrayLike,
+        signal_std: ArrayLike,
+        rate: ArrayLike,
+    ) -> Scalar:
+        """The bound alpha_q tau^(2-2q) sigma^(2q) on the least `expected_error` (eqs. 40 and 41).
+
+        The `rate` q lies in [0, 1], and the bound is of use up to q = p / (p + 1).
+        """
+        values, p = checks.as_real(singular_values, "singular_values"), self.order
+        checks.check_positive(rate, "rate", or_zero=True)
+        alpha = _peak(rate) * jnp.sum(values ** (2 * p - 2 * rate * (p + 1)))
+        return alpha * jnp.power(signal_std, 2 - 2 * rate) * jnp.power(noise_std, 2 * rate)
+
+
+class IteratedTikhonov(Filter):
+    """`x += (A'A + strength D^2)^-1 A'(y - A x)`, repeated from x = 0 (eqs. 16 and 19).
+
+    After l steps phi(t) = (1 - (1 + t)^-l) / t, which can use smoothness up to order 2 l. One
+    factorization serves all steps.
+
+    Args:
+        steps: l. With a stopping rule it is the most steps, and `fit.method.steps` is those taken.
+        scale_columns: make D the column norms of A (eq. 20), so that the units of the unknowns do
+            not matter. The paper then suggests `strength=0.01`. Otherwise D = I.
+        residual_norm: stop at the first step whose residual is at most this.
+        max_norm: stop before the first step at which |x| would exceed this.
+    """
+
+    steps: Scalar
+    residual_norm: Scalar | None
+    max_norm: Scalar | None
+    scale_columns: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        steps: int = 5,
+        scale_columns: bool = False,
+        residual_norm: ArrayLike | None = None,
+        max_norm: ArrayLike | None = None,
+    ) -> None:
+        def threshold(value: ArrayLike | None, name: str) -> Scalar | None:
+            if value is None:
+                return None
+            checks.check_positive(value, name)
+            return checks.as_scalar(value, name)
+
+        checks.check_choice(scale_columns, (False, True), "scale_columns")
+        self.steps = checks.as_scalar(checks.as_count(steps, "steps"), "steps")
+        self.scale_columns = scale_columns
+        self.residual_norm = threshold(residual_norm, "residual_norm")
+        self.max_norm = threshold(max_norm, "max_norm")
+
+    @property
+    def _stops(self) -> bool:
+        return self.residual_norm is not None or self.max_norm is not None
+
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        ratio = safe.divide(signal, cut)
+        kept = jnp.where(cut == 0, 1, -jnp.expm1(-self.steps * jnp.log1p(ratio)))
+        # The quotient below loses its derivatives near 0, where two terms of the series are exact.
+        tiny = (cut > 0) & (self.steps * ratio < jnp.finfo(ratio.dtype).eps ** 0.5)
+        series = safe.divide(self.steps * (1 - (self.steps + 1) * ratio / 2), cut)
+        return jnp.where(tiny, series, safe.divide(kept, jnp.where(tiny, 1, signal)))
+
+    def _left(self, signal: Array, cut: Array) -> Array:
+        return power(Tikhonov()._left(signal, cut), self.steps)
+
+    def gamma1(self) -> Scalar:
+        # The peak is where (1 + t)^(l + 1) = 1 + (2 l + 1) t, and this iteration contracts to it.
+        def closer(_: int, t: Scalar) -> Scalar:
+            return jnp.expm1(jnp.log1p((2 * self.steps + 1) * t) / (self.steps + 1))
+
+        t = jax.lax.fori_loop(0, 100, closer, 1 / self.steps)
+        return self.phi(t) * jnp.sqrt(t)
+
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        return _peak(order / (2 * self.steps)) ** self.steps
+
+
+class TruncatedSVD(Filter):
+    """Keep the components whose squared singular value is at least the strength (eq. 24)."""
+
+    _stepwise = True
+
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        return safe.divide(1, jnp.where(signal >= cut, signal, 0))
+
+    def _left(self, signal: Array, cut: Array) -> Array:
+        return jnp.where((signal >= cut) & (signal > 0), 0, jnp.ones_like(signal))
+
+    def gamma1(self) -> Scalar:
+        return jnp.ones(())
+
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        return jnp.ones(())
+
+
+class Clipped(Filter):
+    """phi(t) = 1 / max(1, t): like the truncated SVD, with a smaller gamma2 (section 6)."""
+
+    def _gain(self, signal: Array, cut: Array) -> Array:
+        return safe.divide(1, jnp.maximum(signal, cut))
+
+    def _left(self, signal: Array, cut: Array) -> Array:
+        return jnp.where(signal == 0, 1, safe.divide(jnp.maximum(cut - signal, 0), cut))
+
+    def gamma1(self) -> Scalar:
+        return jnp.ones(())
+
+    def gamma2(self, order: ArrayLike) -> Scalar:
+        p = checks.as_real(order, "order")
+        return 2 / (p + 2) * power(p / (p + 2), p / 2)

@@ -1,0 +1,86 @@
+"""The verb: check the arguments, pick an engine, and solve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from invjax._core import checks
+from invjax.operators._base import Product
+from invjax.operators._convert import as_operator
+from invjax.operators._whiten import whiten
+from invjax.regularization import _arguments, _selection
+from invjax.regularization._filters import Filter
+from invjax.regularization._fit import Fit, Setup, run
+from invjax.regularization._system import System
+from invjax.rules._strength import StrengthRule
+
+
+def regularize(
+    A: Any,
+    y: ArrayLike,
+    *,
+    strength: StrengthRule | ArrayLike | None = None,
+    penalty: Any = None,
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    order: ArrayLike | None = None,
+    prior_covariance: ArrayLike | None = None,
+    method: Filter | None = None,
+    engine: _selection.Name | None = None,
+    probes: int | None = None,
+    max_steps: int | None = None,
+    rtol: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Fit:
+    """Minimise `sum(weights * (y - A x)**2) + sum_i strength[i] * |J_i x|**2`.
+
+    That is order 0. At order p, x is the estimator of least expected error for a prior covariance
+    proportional to (A'A)^p (Neumaier 1998, Theorem 9.1). With nothing but A and y, the strength
+    and the order are those of greatest likelihood.
+
+    The fit is differentiable to second order in y, A, the penalties, the weights and a given
+    strength. A chosen strength is differentiated through the rule's optimum, and held fixed if it
+    lies at an end of the range. A chosen order is held fixed.
+
+    Args:
+        A: a matrix or an operator.
+        y: the data, shaped like A's output. They may be NaN where their weight is 0.
+        strength: a number, one for each penalty, or a rule that chooses it. The default is `GML()`,
+            or `RobustGCV()` for a filter that has no likelihood.
+        penalty: a matrix or an operator J, or a list of them. The default is the identity.
+        weights: the inverse variances of the data, up to one factor. 0 marks a missing datum.
+        covariance: that of the noise, up to one factor, in place of `weights`.
+        order: p, at least 0. By default GML chooses it if there is no penalty, and else it is 0.
+        prior_covariance: that of x, up to one factor, in place of a penalty and an order.
+        method: the filter: `Tikhonov()`, `IteratedTikhonov()`, `TruncatedSVD()` or `Clipped()`.
+        engine: `"spectral"`, `"sparse"` or `"matrix-free"`. By default it is picked from the
+            structure and the size of the operators.
+        probes: how many random vectors estimate a trace. This option and the next two select the
+            matrix-free engine.
+        max_steps: the most steps of one matrix-free solve.
+        rtol: the relative residual at which such a solve ends; 1e-6 by default.
+        key: for the probes.
+
+    Returns:
+        A `Fit`.
+    """
+    A = as_operator(A)
+    white = whiten(A, y, weights, covariance)
+    dtype = white.y.dtype
+    penalties, listed = _arguments.penalties(penalty, A, dtype)
+    strength = _arguments.strength(strength, method, max(len(penalties), 1), dtype)
+    rule = strength if isinstance(strength, StrengthRule) else None
+    general = penalty is not None or prior_covariance is not None
+    method, plain = _arguments.method(method, order, rule, general, len(penalties), dtype)
+    lift, definite = _arguments.lift(white.A, prior_covariance, method, bool(penalties), dtype)
+    forward = white.A if lift is None else Product(white.A, lift)
+    system = System(forward, white.y, penalties, white.observed, lift)
+
+    request = _selection.Request(system, A, rule, method, checks.as_key(key))
+    solver = _selection.select(request, engine, probes, max_steps, rtol)
+    weighted = weights is not None or covariance is not None
+    whitener = white.A.left if weighted and isinstance(white.A, Product) else None
+    valid = jnp.asarray(white.valid & plain & definite & _selection.assumptions(request, solver))
+    setup = Setup(system, whitener, method, valid, A.in_shape, listed)
+    return run(solver, setup, strength, prepared=False)

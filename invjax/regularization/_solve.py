@@ -1,0 +1,174 @@
+"""The compiled part of `regularize`: search on constants, and then attach the derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.implicit import constant, implicit_solution, where_ok
+from invjax.regularization._engine import Choice, Engine
+from invjax.regularization._filters import Filter, IteratedTikhonov
+from invjax.regularization._system import Scalar, Strengths, System, Units
+from invjax.rules._strength import StrengthRule
+
+
+class Answer(NamedTuple):
+    """What carries derivatives. `scaled_strengths` is the engines' h^2; the rest is the user's."""
+
+    x: Float[Array, " n"]
+    strengths: Strengths
+    scaled_strengths: Strengths
+    dof: Scalar
+    noise_std: Scalar
+    residual_norm: Scalar
+
+
+class Outcome(NamedTuple):
+    """An answer, and what is needed to go on from it."""
+
+    answer: Answer
+    code: Int[Array, ""]
+    ok: Bool[Array, ""]
+    method: Filter
+    strengths_std: Strengths | None
+    engine: Engine
+    units: Units
+
+
+def evaluate(function: Callable, engine: Engine, system: System, args: Any, ok: Array) -> Any:
+    """`function(engine, args)` with the system attached, if `ok`; and else NaN.
+
+    An engine does the extra work that derivatives need only when they are taken. `function` must
+    not close over traced values.
+    """
+
+    def at_depth(depth: int) -> Callable:
+        return lambda inputs: function(inputs[0].attach(inputs[1], depth), inputs[2])
+
+    lazy = eqx.filter_custom_jvp(at_depth(0))
+
+    @lazy.def_jvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        # A derivative taken around this one may be in the operators even if this one is not.
+        moved = tangents[0][1]
+        depth = 2 if jax.tree.leaves((moved.A, moved.penalties)) else 1
+        return eqx.filter_jvp(at_depth(depth), primals, tangents)
+
+    return where_ok(lazy, (engine.detach(), system, args), ok)
+
+
+def scaled(system: System, units: Units) -> System:
+    """The system in `units`. Data that are not finite become zeros, so that every loop ends."""
+    y = jnp.where(jnp.isfinite(system.y).all(), system.y, 0)
+    return dataclasses.replace(system, y=y).in_units(units)
+
+
+@eqx.filter_jit
+def solve(
+    engine: Engine,
+    system: System,
+    strength: StrengthRule | Strengths,
+    method: Filter | None,
+    valid: Bool[ArrayLike, ""],
+    *,
+    prepared: bool,
+) -> Outcome:
+    """Choose the strength if a rule is given, and fit."""
+    units = system.measure()
+    finite = jnp.isfinite(system.y).all() & jnp.isfinite(units.A + units.penalties).all()
+    system = scaled(system, units)
+    fixed = constant(system)
+    engine = (engine if prepared else constant(engine).prepare(fixed)).attach(fixed)
+    valid &= True if method is None else method._valid()
+
+    if isinstance(strength, StrengthRule):
+        valid &= strength._valid() & (system.observations - engine.null_dim >= 2)
+        engine, choice = engine.choose(*constant((strength, method)))
+        method, at = choice.method if method is None else method, jnp.exp(choice.log_strengths)
+    else:
+        assert method is not None
+        valid &= jnp.all(jnp.isfinite(strength) & (strength >= 0))
+        strength, choice = jnp.where(valid, strength, 1), None
+        at = constant(units.scaled(strength, method._order))
+    if isinstance(method, IteratedTikhonov) and method._stops:
+        method = _stopped(engine, at, constant(method))
+    engine = engine.settle(at, constant(method))
+
+    ok = finite & valid & jnp.logical_not(engine.singular)
+    answer, solved = evaluate(_answer, engine, system, (strength, method, choice), ok)
+    code = first_status(
+        (~finite, Status.NON_FINITE_INPUT),
+        (~valid, Status.INVALID_INPUT),
+        (engine.singular, Status.SINGULAR_HESSIAN),
+        otherwise=_status(strength, choice, solved.astype(jnp.int32), answer, system),
+    )
+    error = None
+    if choice is not None and choice.log_error is not None:
+        error = constant(answer.strengths * (method._order + 1) * choice.log_error)
+    return Outcome(answer, code, ok, method, error, engine.detach(), units)
+
+
+def _slope(u: Strengths, args: tuple[Engine, StrengthRule, Filter]) -> Strengths:
+    engine, rule, method = args
+    return engine.slope(rule, method, u)
+
+
+def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar]:
+    (strength, method, choice), system = args, engine.system
+    if choice is None:
+        strengths, at = strength, system.units.scaled(strength, method._order)
+    else:
+        u = choice.log_strengths
+        if not method._stepwise:
+            free = (choice.side == 0) & (choice.code == int(Status.SUCCESS))
+            u = implicit_solution(_slope, u, (engine, strength, method), free=free, ok=free.any())
+        strengths, at = system.units.strength(jnp.exp(u), method._order), jnp.exp(u)
+    trial = engine.trial(at, method)
+    x = system.lifted(trial.solution)
+    variance = safe.divide(trial.misfit, jnp.maximum(trial.residual_dof, 0))
+    noise_std, residual_norm = system.units.y * safe.sqrt(jnp.stack([variance, trial.misfit]))
+    answer = Answer(system.units.x * x, strengths, at, trial.dof, noise_std, residual_norm)
+    return answer, jnp.asarray(trial.code).astype(system.dtype)
+
+
+def _status(
+    rule: Any, choice: Choice | None, solved: Array, answer: Answer, system: System
+) -> Array:
+    if choice is None:
+        return solved
+    size = safe.norm(system.y)
+    exact = answer.residual_norm / system.units.y <= 30 * system.eps * size
+    return first_status(
+        (size == 0, Status.NO_SIGNAL),
+        (solved != int(Status.SUCCESS), solved),
+        (exact & (choice.side <= 0).all(), Status.STRENGTH_AT_LOWER_END),
+        (choice.code != int(Status.SUCCESS), choice.code),
+        ((choice.side < 0).any(), rule._at_lower_end),
+        ((choice.side > 0).any(), Status.STRENGTH_AT_UPPER_END),
+    )
+
+
+def _stopped(engine: Engine, at: Strengths, method: IteratedTikhonov) -> IteratedTikhonov:
+    """The method with the steps that its stopping rule accepts (Neumaier 1998, after eq. 20)."""
+    system = engine.system
+
+    def after(steps: Scalar) -> IteratedTikhonov:
+        return eqx.tree_at(lambda method: method.steps, method, steps)
+
+    def go_on(steps: Scalar) -> Array:
+        going = steps < method.steps
+        if method.residual_norm is not None:
+            misfit = engine.trial(at, after(steps)).misfit
+            going &= system.units.y * jnp.sqrt(misfit) > method.residual_norm
+        if method.max_norm is not None:
+            x = system.lifted(engine.trial(at, after(steps + 1)).solution)
+            going &= system.units.x * safe.norm(x) <= method.max_norm
+        return going
+
+    return after(jax.lax.while_loop(go_on, lambda steps: steps + 1, jnp.ones_like(method.steps)))

@@ -1,0 +1,59 @@
+"""Generalized maximum likelihood, and Neumaier's family of merit functions around it."""
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Bool
+
+from invjax._core import checks
+from invjax._numerics.powers import power
+from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule, Trial, log
+
+
+class GML(StrengthRule):
+    """Generalized maximum likelihood, which statisticians call REML. It needs no noise level.
+
+    It minimises `log Q + (log det B - log pdet K) / nu`, where K is the sum of the
+    `strength[i] * J_i'J_i`, B = A'A + K, Q is the least value of the objective, pdet is the
+    product of the non-zero eigenvalues, and nu is the number of data less the dimension of K's
+    null space. This is eq. 56 of Neumaier (1998). His matrix form, eq. 83, holds only for a square
+    A and a penalty of full rank. With no penalty, GML also chooses the order.
+    """
+
+    _needs_determinant = True
+    _several = True
+    _degree = 2
+
+    def _merit(self, trial: Trial) -> Scalar:
+        return log(trial.objective) + trial.log_det / (trial.observations - trial.null_dim)
+
+
+class Merit(StrengthRule):
+    """The (r, s) merit function of Neumaier (1998, eq. 57), for r, s >= 0.
+
+    It minimises `log(y' P^r (I-P)^(s+1) y) - (1+r+s)/(r+s) log tr(P^r (I-P)^s) - r/(r+s) log t`
+    in the strength t, where P maps y to `A x`. (0, 1) is `GCV`, and the limit (0, 0) is `GML` at
+    a fixed order. It needs a spectrum, so the sparse engine refuses it.
+    """
+
+    r: Scalar
+    s: Scalar
+
+    _needs_spectrum = True
+    _degree = 2
+
+    def __init__(self, *, r: ArrayLike, s: ArrayLike) -> None:
+        self.r, self.s = checks.as_scalar(r, "r"), checks.as_scalar(s, "s")
+        checks.check_positive(self.r, "r", or_zero=True)
+        checks.check_positive(self.s, "s", or_zero=True)
+
+    def _valid(self) -> Bool[ArrayLike, ""]:
+        return (self.r >= 0) & (self.s >= 0)
+
+    def _merit(self, trial: SpectralTrial) -> Scalar:
+        r, s = self.r, self.s
+        gamma = trial.form(lambda kept, left: power(kept, r) * power(left, s + 1))
+        beta = trial.trace(lambda kept, left: power(kept, r) * power(left, s))
+        beta -= jnp.where(s == 0, trial.null_dim, 0)
+        total = jnp.where(r + s == 0, 1, r + s)
+        log_t = trial.log_variance_ratio
+        merit = log(gamma) - ((1 + total) * jnp.log(beta) + r * log_t) / total
+        return jnp.where(r + s == 0, GML()._merit(trial), merit) if trial.has_likelihood else merit

@@ -1,0 +1,20 @@
+"""The quasi-optimality criterion."""
+
+from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule, log
+
+
+class QuasiOptimality(StrengthRule):
+    """The strength t at which the solution changes least: it minimises `log |t J dx/dt|^2`.
+
+    That change vanishes beyond both ends of the spectrum, so the search stays between the smallest
+    and the largest singular value. It suits severely ill-posed problems, and needs a spectrum.
+    """
+
+    _needs_spectrum = True
+    _within_spectrum = True
+    _degree = 2
+
+    def _merit(self, trial: SpectralTrial) -> Scalar:
+        if trial.stepwise:
+            raise ValueError("A truncated SVD has no derivative in its strength. Use another rule.")
+        return log(trial.drift)
