@@ -22,6 +22,7 @@ native = Extension(
     define_macros=[("INVJAX_JAXLIB_VERSION", f'"{jaxlib.version}"')],
     extra_compile_args=[
         *("-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden", "-Wno-psabi"),
+        "-fno-tree-slp-vectorize",  # the kernels choose their own lanes
         *("-isystem", str(jaxlib.locate_file("jaxlib/include"))),
     ],
     language="c++",

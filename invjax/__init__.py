@@ -6,7 +6,7 @@ __version__ = "0.1.0"
 
 
 def __getattr__(name):
-    if name in ("operators", "noise", "tomography", "kinetics", "problems", "io", "plot", "rules"):
+    if name in ("operators", "noise", "tomography", "kinetics", "problems", "io", "plot", "rules", "traces"):
         return importlib.import_module(f"invjax.{name}")
     if name in ("SolveWarning", "Status"):
         return getattr(importlib.import_module("invjax._core.result"), name)

@@ -79,6 +79,17 @@ class Operator(eqx.Module):
             for part in parts
         )
 
+    def _absolute(self) -> "Operator":
+        """An operator with entries of at least |a_ij|. One that has no entries returns itself."""
+
+        def absolute(part: Any) -> Any:
+            if isinstance(part, Operator):
+                return part._absolute()
+            return jnp.abs(part) if eqx.is_inexact_array(part) else part
+
+        parts, structure = self._parts()
+        return structure.unflatten(map(absolute, parts))
+
     def _parts(self) -> tuple[list, Any]:
         """The arrays and the operators that it is made of."""
         return jax.tree.flatten(self, lambda part: part is not self and isinstance(part, Operator))

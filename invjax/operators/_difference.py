@@ -27,6 +27,9 @@ class Difference(Operator):
     def _apply(self, x: Array) -> Array:
         return jnp.diff(x, self.order, self.axis)
 
+    def _absolute(self) -> Operator:
+        return self.to_sparse()._absolute()
+
     def _entries(self) -> Entries:
         cells = np.arange(self.in_size).reshape(self.in_shape)
         taps = np.arange(self.order + 1)

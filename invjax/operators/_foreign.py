@@ -107,6 +107,9 @@ class Lineax(Operator):
     def astype(self, dtype: DTypeLike) -> Self:
         return self  # Lineax fixes the dtype of its input
 
+    def _absolute(self) -> Self:
+        return self
+
     def _apply(self, x: Array) -> Array:
         leaves, structure = jax.tree.flatten(self.operator.in_structure())
         parts = jnp.split(x.ravel(), np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])

@@ -12,13 +12,14 @@ from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.traced import Traced, trace
 from invjax.operators._base import Operator
 
 
 class Function(Operator):
     """A traced function. The arrays that it closed over are leaves, not constants."""
 
-    function: Callable[[Array], Array]
+    function: Traced
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
     traced_dtype: np.dtype = eqx.field(static=True)
@@ -29,6 +30,9 @@ class Function(Operator):
 
     def astype(self, dtype: DTypeLike) -> Self:
         return self  # the trace fixes the dtypes of its leaves
+
+    def _absolute(self) -> Self:
+        return self
 
     def _apply(self, x: Array) -> Array:
         return self.function(x.astype(self.traced_dtype)).astype(x.dtype)
@@ -47,7 +51,7 @@ def from_function(
         raise TypeError(f"function must be callable, not {type(function).__name__}.")
     dtype = checks.working_dtype(None if dtype is None else np.zeros((), dtype))
     example = jax.ShapeDtypeStruct(checks.as_shape(in_shape, "in_shape"), dtype)
-    traced = eqx.filter_closure_convert(lambda x: _one_real_array(function(x)), example)
+    traced = trace(lambda f, x: _one_real_array(f(x)), function, example)
     operator = Function(traced, example.shape, jax.eval_shape(traced, example).shape, dtype)
     if not checks.is_traced(operator):
         _check_linear(operator)

@@ -24,6 +24,9 @@ class InverseFactor(Operator):
     def out_shape(self) -> Shape:
         return self.in_shape
 
+    def _absolute(self) -> Operator:
+        return self
+
     def _apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)
         return jax.scipy.linalg.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)

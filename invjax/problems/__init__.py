@@ -1,6 +1,8 @@
 """Test problems with their true solutions."""
 
 from invjax.problems._integral import baart, blur_1d, deriv2, foxgood, gravity, heat, phillips, shaw
+from invjax.problems._least_squares import heat_assimilation, spectrum, with_spectrum
+from invjax.problems._pet import pet_scan
 from invjax.problems._problem import Problem
 
 __all__ = [
@@ -11,6 +13,10 @@ __all__ = [
     "foxgood",
     "gravity",
     "heat",
+    "heat_assimilation",
+    "pet_scan",
     "phillips",
     "shaw",
+    "spectrum",
+    "with_spectrum",
 ]

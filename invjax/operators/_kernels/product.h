@@ -11,24 +11,17 @@ constexpr int64_t kEntriesPerThread = 1 << 16;
 
 template <int W, class T, class Index, class Pool>
 bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* x, T* y, int64_t count) {
-  const Scratch<T, W> scratch(W == 1 ? 0 : A.columns);
+  const Scratch<T, W> scratch(A.columns);
   if (!scratch.data) return false;
-  const Lanes<T, W>* lanes = scratch.data;
-  if constexpr (W == 1) {
-    lanes = x;
-  } else {
-    Vectorized([&] {
-      for (int64_t j = 0; j < A.columns; ++j) Gather<T, W>(scratch.data[j], x + j, A.columns, count);
-      return true;
-    });
-  }
+  const Image<T, W> image = scratch[0];
+  Vectorized([&] { return image.Load(x, A.columns, count), true; });
   // More pieces than threads, so that a thread that wakes late holds nobody up.
   const int64_t pieces = threads == 1 ? 1 : 8 * threads;
   return ParallelFor(pool, threads, pieces, [&](int64_t p) {
     return Vectorized([&] {
       return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
         Lanes<T, W> dot;
-        A[i].template Dot<W>(lanes, dot);
+        A[i].template Dot<W>(image, dot);
         Scatter<T, W>(dot, y + i, A.rows, count);
       });
     });
@@ -41,12 +34,12 @@ bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* y,
                 int64_t count) {
   const int64_t n = A.columns;
   const int64_t pieces = std::clamp<int64_t>(A.entries / (2 * n), 1, threads);
-  const Scratch<T, W> images(pieces * n);
+  const Scratch<T, W> images(n, pieces);
   if (!images.data) return false;
   const auto accumulate = [&](int64_t p) {
     return Vectorized([&] {
-      Lanes<T, W>* image = images.data + p * n;
-      std::memset(image, 0, n * W * sizeof(T));
+      const Image<T, W> image = images[p];
+      std::memset(image.data, 0, images.stride * W * sizeof(T));
       return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
         Lanes<T, W> factor;
         Gather<T, W>(factor, y + i, A.rows, count);
@@ -57,11 +50,11 @@ bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* y,
   const int64_t slices = std::clamp<int64_t>(pieces * n * W / (4 * kEntriesPerThread), 1, threads);
   const auto sum = [&](int64_t s) {
     return Vectorized([&] {
-      for (int64_t j = n * s / slices, end = n * (s + 1) / slices; j < end; ++j) {
-        Lanes<T, W> total = images.data[j];
-        for (int64_t p = 1; p < pieces; ++p) total += images.data[p * n + j];
+      Image<T, W>::ForSlots(n * s / slices, n * (s + 1) / slices, [&](int64_t slot, int64_t j) {
+        Lanes<T, W> total = images[0].data[slot];
+        for (int64_t p = 1; p < pieces; ++p) total += images[p].data[slot];
         Scatter<T, W>(total, x + j, n, count);
-      }
+      });
       return true;
     });
   };

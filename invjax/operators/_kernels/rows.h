@@ -59,14 +59,41 @@ void Scatter(const Lanes<T, W>& from, T* to, int64_t stride, int64_t count) {
   }
 }
 
-// Uninitialised memory on cache lines. `data` is null if there was none to be had.
+// A view of W interleaved vectors. A single vector skips a cache line after every 512 entries:
+// a ray that walks down an image 256 pixels wide would otherwise hit the same few cache sets.
+template <class T, int W>
+struct Image {
+  static int64_t Slot(uint64_t j) { return W == 1 ? j + (j >> 9) * kMostLanes<T> : j; }
+  Lanes<T, W>& operator[](uint64_t j) const { return data[Slot(j)]; }
+
+  // Calls copy(slot, j) for first <= j < last, in runs that the compiler can vectorize.
+  template <class Copy>
+  static void ForSlots(int64_t first, int64_t last, const Copy& copy) {
+    for (int64_t from = first, to; from < last; from = to) {
+      to = std::min(last, (from | 511) + 1);
+      for (int64_t j = from, shift = Slot(from) - from; j < to; ++j) copy(j + shift, j);
+    }
+  }
+
+  void Load(const T* from, int64_t n, int64_t count) const {
+    ForSlots(0, n, [&](int64_t slot, int64_t j) { Gather<T, W>(data[slot], from + j, n, count); });
+  }
+
+  Lanes<T, W>* data;
+};
+
+// Uninitialised memory for some images of n entries. `data` is null if there was none to be had.
 template <class T, int W>
 struct Scratch {
-  explicit Scratch(int64_t size)
-      : data(static_cast<Lanes<T, W>*>(
-            ::operator new(size * W * sizeof(T), std::align_val_t(kCacheLine), std::nothrow))) {}
+  explicit Scratch(int64_t n, int64_t images = 1)
+      : stride(Image<T, W>::Slot(n) + 2 * kMostLanes<T>),
+        data(static_cast<Lanes<T, W>*>(::operator new(
+            images * stride * W * sizeof(T), std::align_val_t(kCacheLine), std::nothrow))) {}
   Scratch(const Scratch&) = delete;
   ~Scratch() { ::operator delete(data, std::align_val_t(kCacheLine)); }
+  Image<T, W> operator[](int64_t i) const { return {data + i * stride}; }
+
+  const int64_t stride;
   Lanes<T, W>* const data;
 };
 
@@ -76,45 +103,39 @@ struct Row {
   const Index* column;
   int64_t size;
 
-  template <int W>
-  void Dot(const Lanes<T, W>* x, Lanes<T, W>& result) const {
-    int64_t e = 0;
-    if constexpr (W == 1) {
-      // With one vector, the lanes hold consecutive entries of the row.
-      Lanes<T, 4> low = {}, high = {}, a, b;
-      for (; e + 8 <= size; e += 8) {
-        const Index* j = column + e;
-        std::memcpy(&a, value + e, sizeof a);
-        std::memcpy(&b, value + e + 4, sizeof b);
-        low += a * Lanes<T, 4>{x[j[0]], x[j[1]], x[j[2]], x[j[3]]};
-        high += b * Lanes<T, 4>{x[j[4]], x[j[5]], x[j[6]], x[j[7]]};
-      }
-      T rest = 0;
-      for (; e < size; ++e) rest += value[e] * x[column[e]];
-      low += high;
-      result = rest + ((low[0] + low[2]) + (low[1] + low[3]));
-    } else {
-      // Four sums, so that one addition need not wait for the last.
-      Lanes<T, W> s0 = {}, s1 = {}, s2 = {}, s3 = {};
-      for (; e + 4 <= size; e += 4) {
-        s0 += value[e] * x[column[e]];
-        s1 += value[e + 1] * x[column[e + 1]];
-        s2 += value[e + 2] * x[column[e + 2]];
-        s3 += value[e + 3] * x[column[e + 3]];
-      }
-      for (; e < size; ++e) s0 += value[e] * x[column[e]];
-      result = (s0 + s1) + (s2 + s3);
-    }
+  // The matrix streams from memory, and the CPU's own prefetcher does not look far enough ahead.
+  // Prefetching past the end of an array is harmless.
+  void Prefetch(int64_t e) const {
+    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(value + e) + 8192));
+    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(column + e) + 8192));
   }
 
   template <int W>
-  void AddTo(Lanes<T, W>* x, const Lanes<T, W>& times) const {
+  void Dot(const Image<T, W> x, Lanes<T, W>& result) const {
+    // Four sums, so that one addition need not wait for the last.
+    Lanes<T, W> sum[4] = {};
+    int64_t e = 0;
+    for (; e + 8 <= size; e += 8) {
+      Prefetch(e);
+#pragma GCC unroll 8
+      for (int k = 0; k < 8; ++k) sum[k % 4] += value[e + k] * x[column[e + k]];
+    }
+    Prefetch(e);
+    for (; e < size; ++e) sum[0] += value[e] * x[column[e]];
+    result = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+  }
+
+  template <int W>
+  void AddTo(const Image<T, W> x, const Lanes<T, W>& times) const {
     const Lanes<T, W> factor = times;
-    const T* const a = value;
-    const Index* const j = column;
-    const int64_t count = size;
-#pragma GCC unroll 4
-    for (int64_t e = 0; e < count; ++e) x[j[e]] += a[e] * factor;
+    int64_t e = 0;
+    for (; e + 8 <= size; e += 8) {
+      Prefetch(e);
+#pragma GCC unroll 8
+      for (int k = 0; k < 8; ++k) x[column[e + k]] += value[e + k] * factor;
+    }
+    Prefetch(e);
+    for (; e < size; ++e) x[column[e]] += value[e] * factor;
   }
 };
 
@@ -146,7 +167,7 @@ struct Csr {
   // Calls visit(i) for first <= i < last. Checking a few rows at a time finds them in the cache.
   template <class Visit>
   bool ForRows(int64_t first, int64_t last, const Visit& visit) const {
-    constexpr int64_t kRowsPerCheck = 16;
+    constexpr int64_t kRowsPerCheck = 4;
     for (int64_t from = first; from < last; from += kRowsPerCheck) {
       const int64_t to = std::min(last, from + kRowsPerCheck);
       if (!Holds(from, to)) return false;

@@ -19,13 +19,13 @@ struct SweepArrays {
 };
 
 template <int W, class T, class Index>
-void Mask(const Row<T, Index>& row, const uint8_t* mask, Lanes<T, W>* x) {
+void Mask(const Row<T, Index>& row, const uint8_t* mask, const Image<T, W> x) {
   for (int64_t e = 0; e < row.size; ++e) x[row.column[e]] *= T(mask[e]);
 }
 
 template <int W, class T, class Index>
 void AddAndClip(const Row<T, Index> row, const Lanes<T, W>& times, const T* lower, const T* upper,
-                uint8_t* unclipped, Lanes<T, W>* x) {
+                uint8_t* unclipped, const Image<T, W> x) {
   const Lanes<T, W> factor = times, zero = {};
   for (int64_t e = 0; e < row.size; ++e) {
     const Index j = row.column[e];
@@ -44,9 +44,9 @@ template <int W, class T, class Index>
 bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, int64_t count) {
   const int64_t m = A.rows, n = A.columns;
   const Scratch<T, W> scratch(n);
-  Lanes<T, W>* const x = scratch.data;
-  if (!x) return false;
-  for (int64_t j = 0; j < n; ++j) Gather<T, W>(x[j], s.x + first * n + j, n, count);
+  if (!scratch.data) return false;
+  const Image<T, W> x = scratch[0];
+  x.Load(s.x + first * n, n, count);
 
   for (int64_t visit = 0; visit < m; ++visit) {
     const int64_t i = s.order[s.transposed ? m - 1 - visit : visit];

@@ -1,0 +1,94 @@
+"""ART, the method of Kaczmarz."""
+
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._numerics import safe
+from invjax.iterative._bounds import BoundedMethod, Box, clip
+from invjax.iterative._method import Requirement, Stepper
+from invjax.iterative._radius import spectral_radius
+from invjax.operators import Operator
+from invjax.operators._base import Sparse
+from invjax.operators._entrywise import by_rows, entrywise, row_sums
+from invjax.operators._kernels.sweep import sweep
+
+Order = Literal["cyclic", "symmetric", "shuffled"]
+
+
+class ART(BoundedMethod):
+    """The algebraic reconstruction technique (Kaczmarz 1937). A step is a sweep over the rows.
+
+    For each non-empty row a_i: `x += relaxation * (y_i - a_i . x) a_i / (a_i . a_i)`, and then x
+    is clipped to its bounds. It needs the entries of A.
+
+    Args:
+        relaxation: between 0 and 2. On noisy data a full step reaches the noise in one sweep and
+            leaves a rule nothing to choose, so the default is `min(1, 5 / rho)`, where rho is the
+            squared norm of A with unit rows. In tomography rho is about the number of views.
+        order: `"cyclic"`; `"symmetric"`, in which a step is a sweep down the rows and one back up;
+            or `"shuffled"`, in one random order that is drawn from the `key` of `iterate`.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it.
+    """
+
+    relaxation: Float[Array, ""] | None
+    order: Order = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        relaxation: ArrayLike | None = None,
+        order: Order = "cyclic",
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(lower=lower, upper=upper)
+        checks.check_choice(order, ("cyclic", "symmetric", "shuffled"), "order")
+        self.order = order
+        self.relaxation = None if relaxation is None else checks.as_scalar(relaxation, "relaxation")
+        if self.relaxation is not None:
+            checks.check_between(self.relaxation, "relaxation", 0, 2)
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> Sparse:
+        return by_rows(A, "ART").astype(y.dtype)
+
+    def _set_up(
+        self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
+    ) -> tuple[Stepper, list[Requirement]]:
+        weights = safe.divide(1, row_sums(entrywise(gathered, jnp.square), y))
+        relaxation = self.relaxation
+        if relaxation is None:
+            # Any value up to 1 converges, so a rough radius will do.
+            relaxation = 5 / jnp.maximum(spectral_radius(A, weights, jnp.ones_like(x0), 4), 5)
+        rows = jnp.arange(A.out_size, dtype=jnp.int32)
+        rows = jax.random.permutation(key, rows) if self.order == "shuffled" else rows
+        orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)
+        box, required = self._box(x0)
+        in_range = (relaxation > 0) & (relaxation < 2)
+        required.append(Requirement(in_range, "relaxation must be above 0 and below 2."))
+        return _Sweeps(gathered, (relaxation * weights).ravel(), orders, box), required
+
+
+class _State(NamedTuple):
+    x: Array
+
+
+class _Sweeps(Stepper):
+    A: Sparse
+    gain: Float[Array, " rows"]
+    orders: tuple[Int[Array, " rows"], ...]
+    box: Box | None
+
+    def start(self, y: Array, x0: Array) -> _State:
+        return _State(clip(x0, self.box))
+
+    def advance(self, y: Array, state: _State) -> _State:
+        x, offset = state.x.ravel(), self.gain * y.ravel()
+        bounds: Any = jax.tree.map(jnp.ravel, self.box)
+        for order in self.orders:
+            x, _ = sweep(self.A.matrix, x, self.gain, offset, order=order, bounds=bounds)
+        return _State(x.reshape(state.x.shape))

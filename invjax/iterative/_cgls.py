@@ -1,0 +1,181 @@
+"""Conjugate gradients for least squares."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax.iterative import _preconditioners
+from invjax.iterative._method import RUNNING, Method, Requirement, Stepper
+from invjax.operators import Operator
+from invjax.rules._base import Descent
+
+
+class CGLS(Method):
+    """Conjugate gradients on `|y - A x|^2 + damping^2 |x|^2` (Hestenes and Stiefel 1952).
+
+    It works with any operator and holds a few vectors. Once it has converged to rounding error
+    further steps change nothing, and a run with a rule ends.
+
+    Args:
+        preconditioner: `"jacobi"` or `"gauss-seidel"` (symmetric), which need the entries of A; or
+            a matrix, operator or linear JAX function that approximates the inverse of `A'A` and is
+            symmetric and positive definite.
+        damping: as `damp` in SciPy's `lsqr`.
+    """
+
+    preconditioner: Any
+    damping: Float[Array, ""] | None
+
+    _linear = False
+    _descends = True
+    _gathered_fields = ("preconditioner",)
+
+    def __init__(self, *, preconditioner: Any = None, damping: ArrayLike | None = None) -> None:
+        self.preconditioner = _preconditioners.checked(preconditioner)
+        self.damping = None if damping is None else checks.as_scalar(damping, "damping")
+        if self.damping is not None:
+            checks.check_positive(self.damping, "damping", or_zero=True)
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
+        return _preconditioners.gather(self.preconditioner, A, y.dtype)
+
+    def _set_up(
+        self, A: Operator, gathered: Any, y: Array, x0: Array, key: PRNGKeyArray
+    ) -> tuple[Stepper, list[Requirement]]:
+        damping = jnp.zeros((), y.dtype) if self.damping is None else self.damping
+        allowed = Requirement(jnp.isfinite(damping) & (damping >= 0), "damping must be at least 0.")
+        return _Recurrence(A, gathered.ready(damping), self.damping), [allowed]
+
+    def _default_max_steps(self, A: Operator) -> int:
+        return min(100 + 20 * min(A.in_size, A.out_size), 20_000)
+
+
+class _Units(NamedTuple):
+    """The sizes at the start. Vectors are divided by them, so that no square overflows."""
+
+    residual: Array
+    gradient: Array
+    direction: Array
+
+
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+    gradient: Array  # A'r - damping^2 x, in its unit
+    direction: Array  # in its unit
+    slope: Array  # gradient . preconditioned gradient
+    objective: Array  # in the squared unit of the residual, like the next
+    decrease: Array
+    least_step: Array  # the shortest step length so far: its inverse estimates |A|^2
+    ending: Array  # a status or RUNNING, as a float
+    units: _Units
+
+
+class _Recurrence(Stepper):
+    precondition: _preconditioners.Preconditioner
+    damping: Float[Array, ""] | None
+
+    def start(self, y: Array, x0: Array) -> _State:
+        residual = y - self.A._apply(x0)
+        gradient = self._gradient(x0, residual)
+        gradient /= (gradient_unit := safe.magnitude(gradient))
+        direction = self.precondition(gradient)
+        direction /= (direction_unit := safe.magnitude(direction))
+        unit = safe.magnitude(self._augmented(residual, x0))
+        slope = jnp.vdot(gradient, direction)
+        ending = first_status(
+            (jnp.all(gradient == 0), Status.SUCCESS), *_failures(slope), otherwise=RUNNING
+        )
+        return _State(
+            *(x0, residual, gradient, direction, slope, self._squares(residual, x0, unit)),
+            decrease=jnp.zeros_like(slope),
+            least_step=jnp.full_like(slope, jnp.inf),
+            ending=ending.astype(y.dtype),
+            units=_Units(unit, gradient_unit, direction_unit),
+        )
+
+    def advance(self, y: Array, state: _State) -> _State:
+        units, running = state.units, state.ending == RUNNING
+        size = units.gradient / units.residual  # of A
+        image = self.A._apply(state.direction)
+        curvature = self._squares(image, state.direction, size)
+        length = jnp.where(running, safe.divide(state.slope, curvature), 0)
+        x = state.x + length * (units.residual / size) * state.direction
+        residual = state.residual - length * (units.residual / size) * image
+        # Recomputed from the residual: updating it by A'(A q) is far less accurate.
+        gradient = self._gradient(x, residual) / units.gradient
+        preconditioned = self.precondition(gradient) / units.direction
+        slope = jnp.vdot(gradient, preconditioned)
+        turn = jnp.where(running, safe.divide(slope, state.slope), 0)
+        new = state._replace(
+            x=x,
+            residual=residual,
+            gradient=gradient,
+            direction=preconditioned + turn * state.direction,
+            slope=slope,
+            objective=self._squares(residual, x, units.residual),
+            decrease=length * state.slope,
+            least_step=jax.lax.stop_gradient(jnp.minimum(state.least_step, length)),
+        )
+        ending = _ending(new, curvature, turn * jnp.vdot(gradient, state.direction))
+        return new._replace(ending=jnp.where(running, ending.astype(y.dtype), state.ending))
+
+    def _gradient(self, x: Array, residual: Array) -> Array:
+        gradient = self.A._apply_transpose(residual)
+        return gradient if self.damping is None else gradient - self.damping * (self.damping * x)
+
+    def _augmented(self, top: Array, x: Array) -> Array:
+        return top if self.damping is None else jnp.append(top, self.damping * x)
+
+    def _squares(self, top: Array, x: Array, unit: Array) -> Array:
+        total = jnp.vdot(top / unit, top / unit)
+        if self.damping is None:
+            return total
+        return total + jnp.vdot(self.damping / unit * x, self.damping / unit * x)
+
+    def residual(self, y: Array, state: _State) -> Array:
+        return state.residual
+
+    def gradient(self, residual: Array, state: _State) -> Array:
+        return state.units.gradient * state.gradient
+
+    def descent(self, state: _State, observations: Any) -> Descent:
+        n, unit = self.A.in_size, state.units.residual**2
+        dof = observations - n
+        if self.damping is not None:  # damping adds a row for each unknown
+            dof = jnp.where(self.damping > 0, observations, dof)
+        return Descent(unit * state.objective, unit * state.decrease, n, dof)
+
+    def ending(self, state: _State) -> Int[Array, ""]:
+        return state.ending.astype(jnp.int32)
+
+
+def _failures(slope: Array) -> list[tuple[Array, Status]]:
+    return [
+        (~jnp.isfinite(slope), Status.BREAKDOWN),
+        (slope <= 0, Status.INDEFINITE_PRECONDITIONER),
+    ]
+
+
+def _ending(state: _State, curvature: Array, overlap: Array) -> Int[Array, ""]:
+    """Whether the recurrence has converged or failed. `overlap` is 0 in exact arithmetic."""
+    eps = float(jnp.finfo(curvature.dtype).eps)
+
+    def gradient_below(tolerance: float) -> Array:  # as a fraction of |A| |r|
+        return jnp.abs(state.slope) * state.least_step <= tolerance**2 * state.objective
+
+    # Going on with a gradient that is rounding noise would drift, and in the end diverge.
+    lost = jnp.abs(overlap) > 0.5 * state.slope
+    return first_status(
+        (~(curvature > 0), Status.BREAKDOWN),
+        ((state.objective <= eps**2) | gradient_below(eps), Status.SUCCESS),
+        (lost & gradient_below(max(eps**0.5, 1e-5)), Status.SUCCESS),
+        *_failures(state.slope),
+        (lost, Status.BREAKDOWN),
+        otherwise=RUNNING,
+    )

@@ -1,0 +1,187 @@
+"""The verb `iterate`."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._core.result import warn_if_failed
+from invjax._core.status import Status, first_status
+from invjax.iterative._bounds import spread
+from invjax.iterative._method import Method, Requirement
+from invjax.iterative._probing import Tracker, with_probes
+from invjax.iterative._search import Search
+from invjax.iterative._solution import History, Solution
+from invjax.iterative._system import System, with_derivative, without_derivative
+from invjax.operators import Operator, as_operator
+from invjax.operators._whiten import whiten
+from invjax.rules import GCV
+from invjax.rules._base import StoppingRule
+
+
+def iterate(
+    A: Any,
+    y: ArrayLike,
+    method: Method,
+    *,
+    stop: StoppingRule | None = None,
+    x0: ArrayLike | Literal["uniform"] | None = None,
+    max_steps: int | None = None,
+    weights: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    full_history: bool = False,
+    key: PRNGKeyArray | None = None,
+) -> Solution:
+    """Iterate on `A x = y`, and stop where a rule says that further steps would fit the noise.
+
+    Args:
+        A: anything that `as_operator` takes.
+        y: the data, of shape `A.out_shape`. For a stack of them use `jax.vmap`.
+        method: `ART`, `SIRT`, `Landweber`, `Cimmino`, `CAV`, `DROP`, `MLEM`, `CGLS` or `Stationary`.
+        stop: `GCV`, `Discrepancy`, `Periodogram` or `Tolerance`; for CGLS also `FTest`,
+            `ChiSquared` or `Energy`. With None it takes exactly `max_steps` steps.
+        x0: the start: an array, a number, or `"uniform"` for `sum(y) / sum(A)` everywhere. The
+            default is zero, and uniform for MLEM.
+        max_steps: required without a rule. With one, reaching it is the status `MAX_STEPS`, and
+            the default is 10,000, or for CGLS 100 plus 20 for each unknown, up to 20,000.
+        weights: what multiplies each squared residual: the inverse noise variance, up to a
+            factor. Weight 0 marks a missing datum, which may be NaN.
+        covariance: in place of weights, the noise's covariance matrix, up to a factor.
+        full_history: run on to `max_steps` to record the whole curve. The choice is the same.
+        key: for GCV's probes and a shuffled order. The default is a fixed key.
+
+    Returns:
+        A `Solution`. Its `x` is differentiated through the steps with their number held fixed, in
+        y, x0, the weights, the entries of A and the method's parameters. The history and
+        `noise_std` are diagnostics, whose derivative is NaN.
+    """
+    _check_pair(method, stop)
+    checks.check_choice(full_history, (False, True), "full_history")
+    A, y, observed, valid = whiten(as_operator(A), y, weights, covariance)
+    if max_steps is None and (stop is None or full_history):
+        raise ValueError("max_steps is required without a rule in stop, and with full_history.")
+    max_steps = method._default_max_steps(A) if max_steps is None else max_steps
+    max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
+
+    gathered = method._gather(A, y, weights is not None or covariance is not None)
+    bare = eqx.tree_at(
+        lambda m: [getattr(m, name) for name in m._gathered_fields],
+        method,
+        replace_fn=lambda _: None,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    system = System(
+        A,
+        y,
+        _start(x0, method, A, y),
+        checks.cast_floats(bare, y.dtype),
+        gathered,
+        checks.as_key(key),
+    )
+    rule = checks.cast_floats(stop, y.dtype)
+    solution, required = _solve(system, rule, observed, jnp.asarray(valid), max_steps, full_history)
+
+    if checks.is_false(solution._code != Status.NON_FINITE_INPUT):
+        raise ValueError("A must be finite, but the first residual y - A x0 is not.")
+    _enforce(required)
+    warn_if_failed(solution, "iterate")
+    return solution
+
+
+def _check_pair(method: Any, stop: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be one such as ART() or CGLS(), not {method!r}. For a step function of "
+            "your own, use Stationary(step)."
+        )
+    if stop is not None and not isinstance(stop, StoppingRule):
+        raise TypeError(f"stop must be a stopping rule such as GCV() or FTest(), not {stop!r}.")
+    if stop is not None and stop._needs == "descent" and not method._descends:
+        raise TypeError(
+            f"stop={type(stop).__name__}() works only with CGLS. With {type(method).__name__} use "
+            "GCV, Discrepancy or Periodogram."
+        )
+
+
+def _start(x0: Any, method: Method, A: Operator, y: Array) -> Array | None:
+    if isinstance(x0, str):
+        checks.check_choice(x0, ("uniform",), "x0, if a name,")
+        return None
+    if x0 is None:
+        return (
+            None if method._starts_uniform else checks.as_real(np.zeros(A.in_shape, y.dtype), "x0")
+        )
+    start = checks.as_real(x0, "x0", y.dtype)
+    checks.check_finite(start, "x0")
+    return spread(start, A.in_shape, "x0")
+
+
+def _enforce(required: list[Requirement]) -> None:
+    for holds, message, number in required:
+        if checks.is_false(holds):
+            raise ValueError(
+                message if number is None else message.format(checks.known_value(number))
+            )
+
+
+@eqx.filter_jit
+def _solve(
+    system: System,
+    rule: StoppingRule | None,
+    observed: Array | None,
+    valid: Array,
+    max_steps: int,
+    full_history: bool,
+) -> tuple[Solution, list[Requirement]]:
+    # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
+    arrays, rest = eqx.partition((system, rule), eqx.is_inexact_array)
+    fixed, rule = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    stepper, x0, required = fixed.set_up()
+    y = fixed.y
+    tracker = Tracker(stepper, y)
+    if isinstance(rule, GCV):
+        key = jax.random.fold_in(fixed.key, 1)
+        tracker = with_probes(rule, stepper, y, linear=fixed.method._linear, key=key)
+    observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
+    search = Search(tracker, rule, observations, max_steps, full_history)
+
+    states = tracker.start(x0)
+    state, start = search.progress(jnp.int32(0), states)
+    if rule is not None:
+        required += [Requirement(holds, why) for why, holds in rule._requirements(start).items()]
+    _enforce(required)  # those that the shapes alone decide raise even under a caller's jit
+    finite = jnp.isfinite(start.residual_norm)
+    sound = valid & jnp.all(jnp.array([True, *(holds for holds, *_ in required)]))
+    outcome = search.run(states, state, start, finite & sound)
+
+    code = first_status(
+        (~finite, Status.NON_FINITE_INPUT), (~sound, Status.INVALID_INPUT), otherwise=outcome.code
+    )
+    choice, record = outcome.choice, outcome.history
+    x = with_derivative(system, choice.x, choice.step, max_steps=max_steps)
+    x = jnp.where(finite & sound, x, jnp.nan)
+    errors = (
+        None
+        if record.decrease is None
+        else _energy_errors(record.decrease, getattr(rule, "delay", None))
+    )
+    diagnostics = (
+        choice.noise_std,
+        History(record.residual_norm, record.criterion, record.dof, errors),
+    )
+    noise_std, history = jax.tree.map(lambda value: without_derivative(value, x), diagnostics)
+    steps = (choice.step, outcome.steps_taken, choice.judged_step)
+    return Solution(code, x, *steps, noise_std, history, rule), required
+
+
+def _energy_errors(decrease: Float[Array, " steps"], delay: int | None) -> Float[Array, " steps"]:
+    """For each step, the sum of the decreases after it."""
+    later = jnp.pad(decrease[1:], (0, delay or 1), constant_values=jnp.nan)
+    if delay is not None:
+        return jax.lax.reduce_window(later, 0.0, jax.lax.add, (delay,), (1,), "VALID")
+    tails = jax.lax.cumsum(jnp.where(jnp.isnan(later), 0, later), reverse=True)
+    return jnp.where(jnp.isnan(later), jnp.nan, tails)

@@ -1,0 +1,132 @@
+"""Carrying probes beside the iterate, for the trace of P, the derivative of `A x` in y."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from invjax._core.memory import check_fits
+from invjax._numerics.probes import draw
+from invjax.iterative._method import Stepper
+from invjax.rules import GCV
+
+_DEFAULT_PROBES = 7  # with the iterate, they fill one pass of the float64 kernels
+_MOST_EXACT = 128
+
+
+class Tracker(eqx.Module):
+    """The iterate alone."""
+
+    stepper: Stepper
+    y: Array
+
+    def start(self, x0: Array) -> Any:
+        return self.stepper.start(self.y, x0)
+
+    def advance(self, states: Any) -> Any:
+        return self.stepper.advance(self.y, states)
+
+    def look(self, states: Any) -> tuple[Any, Array, Float[Array, ""] | None]:
+        """The iterate's state, its residual, and tr(P)."""
+        return states, self.stepper.residual(self.y, states), None
+
+
+class _Probed(Tracker):
+    """`probes` are scaled so that the sum of w w' over them is, or on average is, the identity."""
+
+    probes: Array
+
+    def _trace_of_identity_minus(self, images: Array) -> Array:
+        # Subtracting inside the product cancels the noise of w'w.
+        return jnp.vdot(self.probes, self.probes - images)
+
+
+class _DataProbes(_Probed):
+    """For a linear method, a run on data w from 0 leaves the residual (I - P) w (Girard 1989).
+
+    The probes are further columns beside the iterate, so one pass over A serves all.
+    """
+
+    def _data(self) -> Array:
+        return jnp.concatenate([self.y[None], self.probes])
+
+    def start(self, x0: Array) -> Any:
+        starts = jnp.zeros((1 + len(self.probes), *x0.shape), x0.dtype).at[0].set(x0)
+        return jax.vmap(self.stepper.start)(self._data(), starts)
+
+    def advance(self, states: Any) -> Any:
+        return jax.vmap(self.stepper.advance)(self._data(), states)
+
+    def look(self, states: Any) -> tuple[Any, Array, Array]:
+        residuals = jax.vmap(self.stepper.residual)(self._data(), states)
+        return _first(states), residuals[0], self._trace_of_identity_minus(residuals[1:])
+
+
+class _ImageProbes(_DataProbes):
+    """A run on zero data from w gives (I - M A)^k w, and tr(P) = tr(I - (I - M A)^k).
+
+    Santos and De Pierro (2003), eq. 3.11. The probes need no residual.
+    """
+
+    def _data(self) -> Array:
+        return jnp.zeros((1 + len(self.probes), *self.y.shape), self.y.dtype).at[0].set(self.y)
+
+    def start(self, x0: Array) -> Any:
+        return jax.vmap(self.stepper.start)(self._data(), jnp.concatenate([x0[None], self.probes]))
+
+    def look(self, states: Any) -> tuple[Any, Array, Array]:
+        state = _first(states)
+        trace = self._trace_of_identity_minus(states.x[1:])
+        return state, self.stepper.residual(self.y, state), trace
+
+
+class _TangentProbes(_Probed):
+    """For a nonlinear method, each probe is a direction in y along which the run is differentiated."""
+
+    def _push(self, function: Callable, state: Any, tangents: Any) -> tuple[Any, Any]:
+        def along(probe: Array, tangent: Any) -> tuple[Any, Any]:
+            return jax.jvp(function, (self.y, state), (probe, tangent))
+
+        return jax.vmap(along, out_axes=(None, 0))(self.probes, tangents)
+
+    def start(self, x0: Array) -> Any:
+        return self._push(lambda y, _: self.stepper.start(y, x0), None, None)
+
+    def advance(self, states: Any) -> Any:
+        return self._push(self.stepper.advance, *states)
+
+    def look(self, states: Any) -> tuple[Any, Array, Array]:
+        residual, tangents = self._push(self.stepper.residual, *states)
+        return states[0], residual, self._trace_of_identity_minus(tangents)
+
+
+def _first(states: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], states)
+
+
+def with_probes(
+    rule: GCV, stepper: Stepper, y: Array, *, linear: bool, key: PRNGKeyArray
+) -> Tracker:
+    """The tracker that gives the trace as `rule` asks."""
+    A = stepper.A
+    if rule.space == "image" and not linear:
+        raise ValueError(
+            'space="image" needs a linear stationary method, and this one is not linear in y. '
+            'Leave space out, or use space="data".'
+        )
+    in_image = linear and A.in_size <= A.out_size if rule.space is None else rule.space == "image"
+    shape, size = (A.in_shape, A.in_size) if in_image else (A.out_shape, A.out_size)
+    unasked = rule.probes is None and rule.distribution is None
+    exact = rule.probes == "exact" or (unasked and size <= _MOST_EXACT)
+    count = size if exact else int(rule.probes or _DEFAULT_PROBES)
+    needed = 6 * count * (A.in_size + A.out_size) * y.dtype.itemsize
+    check_fits(needed, f"A trace from {count:,} probes", "Give GCV fewer probes.")
+    if exact:
+        probes = jnp.eye(size, dtype=y.dtype).reshape(size, *shape)
+    else:
+        probes = draw(key, count, shape, y.dtype, rule.distribution or "rademacher") / count**0.5
+    kind = _ImageProbes if in_image else _DataProbes if linear else _TangentProbes
+    return kind(stepper, y, probes)

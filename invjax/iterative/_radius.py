@@ -1,0 +1,27 @@
+"""The largest eigenvalue of a step's matrix, which limits its relaxation."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from invjax._numerics import safe
+from invjax.operators import Operator
+
+
+def spectral_radius(A: Operator, rows: Array, columns: Array, steps: int) -> Float[Array, ""]:
+    """A lower bound on the largest eigenvalue of `diag(columns) A' diag(rows) A`, by powers.
+
+    The start is a constant, close to the answer for a non-negative matrix, plus a fixed irregular
+    pattern, which no symmetry of A can hide an eigenvector from.
+    """
+    root = safe.sqrt(columns)
+    index = jnp.arange(A.in_size, dtype=jnp.uint32) + jnp.uint32(1)
+    for _ in range(2):
+        index = (index ^ (index >> 15)) * jnp.uint32(2654435761)
+    start = (index.astype(rows.dtype) / 2.0**32 - 0.25).reshape(A.in_shape)
+
+    def multiply(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        image = root * A._apply_transpose(rows * A._apply(root * safe.divide(*carry)))
+        return (image, safe.norm(image)), None
+
+    return jax.lax.scan(multiply, (start, safe.norm(start)), length=steps)[0][1]

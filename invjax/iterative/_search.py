@@ -1,0 +1,152 @@
+"""The one loop: step, show the iterate to the rule, keep its choice, and stop."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax.iterative._method import RUNNING
+from invjax.iterative._probing import Tracker
+from invjax.rules._base import Progress, StoppingRule, Verdict
+
+_DIVERGED = 1e6  # times the larger of |y| and the first residual
+
+
+class Choice(NamedTuple):
+    """The iterate that the rule prefers so far."""
+
+    x: Array
+    step: Int[Array, ""]
+    status: Int[Array, ""]
+    noise_std: Array | None
+    judged_step: Array | None
+
+
+class Record(NamedTuple):
+    """What is written down at each step."""
+
+    residual_norm: Array
+    criterion: Array
+    dof: Array | None
+    decrease: Array | None
+
+
+class Outcome(NamedTuple):
+    choice: Choice
+    code: Int[Array, ""]  # RUNNING until the choice is final
+    running: Bool[Array, ""]
+    steps_taken: Int[Array, ""]
+    history: Record
+
+
+class Search(eqx.Module):
+    """In a batch all items step together, and an item that has ended is no longer recorded.
+
+    That keeps the step count out of the batch, so the history is written in place.
+    """
+
+    tracker: Tracker
+    rule: StoppingRule | None
+    observations: Any
+    max_steps: int = eqx.field(static=True)
+    full_history: bool = eqx.field(static=True)
+
+    def progress(self, step: Array, states: Any) -> tuple[Any, Progress]:
+        stepper = self.tracker.stepper
+        state, residual, dof = self.tracker.look(states)
+        descent = stepper.descent(state, self.observations)
+        norm = safe.norm(residual)
+        gradient = None
+        if self.rule is not None and self.rule._needs == "gradient":
+            gradient = safe.norm(stepper.gradient(residual, state))
+        return state, Progress(step, residual, norm, self.observations, dof, gradient, descent)
+
+    def run(self, states: Any, state: Any, start: Progress, allowed: Array) -> Outcome:
+        """From the tracker's first `states` and what `progress` made of them."""
+        y = self.tracker.y
+        size = safe.norm(y)
+        limit = _DIVERGED * jnp.maximum(size, start.residual_norm)
+        unit = None
+        if start.gradient is not None:
+            unit = safe.norm(self.tracker.stepper.A._apply_transpose(y))
+            unit = jnp.where(unit > 0, unit, start.gradient)
+
+        def judge(memory: Any, progress: Progress) -> tuple[Any, Verdict]:
+            if self.rule is None:
+                return None, Verdict(jnp.full_like(size, jnp.nan), progress.step == self.max_steps)
+            # A residual at rounding level is an exact fit.
+            exact = progress.residual_norm <= 4 * jnp.finfo(y.dtype).eps * size
+            progress = progress._replace(residual_norm=jnp.where(exact, 0, progress.residual_norm))
+            if unit is not None:
+                progress = progress._replace(gradient=safe.divide(progress.gradient, unit))
+            return self.rule._judge(memory, progress)
+
+        def advance(carry: tuple) -> tuple:
+            step, states, memory, outcome = carry
+            states = self.tracker.advance(states)
+            state, progress = self.progress(step + 1, states)
+            memory, verdict = judge(memory, progress)
+            return step + 1, states, memory, self._update(outcome, state, progress, verdict, limit)
+
+        def unfinished(carry: tuple) -> Array:
+            return (carry[0] < self.max_steps) & eqxi.unvmap_any(carry[-1].running)
+
+        memory = None if self.rule is None else self.rule._watch(start, self.max_steps)
+        memory, verdict = judge(memory, start)
+        blank = jax.tree.map(
+            lambda _: jnp.full(self.max_steps + 1, jnp.nan, y.dtype), _record(start, verdict)
+        )
+        outcome = Outcome(
+            _choice(state, start, verdict), jnp.int32(RUNNING), allowed, start.step, blank
+        )
+        outcome = self._update(outcome, state, start, verdict, limit)
+        outcome = jax.lax.while_loop(unfinished, advance, (start.step, states, memory, outcome))[-1]
+        code = first_status((outcome.code == RUNNING, Status.MAX_STEPS), otherwise=outcome.code)
+        return outcome._replace(code=code)
+
+    def _update(
+        self, old: Outcome, state: Any, progress: Progress, verdict: Verdict, limit: Array
+    ) -> Outcome:
+        step, ending = progress.step, self.tracker.stepper.ending(state)
+        diverged = ~(progress.residual_norm <= limit)
+        failed = (ending != RUNNING) & (ending != Status.SUCCESS)
+        converged = (ending == Status.SUCCESS) & (self.rule is not None)
+        undecided = old.running & (old.code == RUNNING)
+        take = undecided & verdict.keep & ~diverged
+        choice = jax.tree.map(
+            lambda new, kept: jnp.where(take, new, kept),
+            _choice(state, progress, verdict),
+            old.choice,
+        )
+        code = first_status(
+            (~undecided, old.code),
+            (failed, ending),
+            (diverged, Status.DIVERGED),
+            (verdict.stop | converged, choice.status),
+            otherwise=RUNNING,
+        )
+
+        def write(column: Array, value: Array) -> Array:
+            entry = jnp.where(old.running, value, jnp.nan)
+            return jax.lax.dynamic_update_index_in_dim(column, entry, step, 0)
+
+        running = old.running & ~diverged & ~failed & ((code == RUNNING) | self.full_history)
+        history = jax.tree.map(write, old.history, _record(progress, verdict))
+        return Outcome(
+            choice, code, running, jnp.where(old.running, step, old.steps_taken), history
+        )
+
+
+def _choice(state: Any, progress: Progress, verdict: Verdict) -> Choice:
+    status = jnp.asarray(verdict.status, jnp.int32)
+    return Choice(state.x, progress.step, status, verdict.noise_std, verdict.judged_step)
+
+
+def _record(progress: Progress, verdict: Verdict) -> Record:
+    decrease = None if progress.descent is None else progress.descent.decrease
+    return Record(progress.residual_norm, verdict.criterion, progress.dof, decrease)

@@ -1,0 +1,174 @@
+"""Methods that use all rows at once: `x += relaxation * D A' M (y - A x)`, D and M diagonal.
+
+They differ only in D and M. The forms are those of Hansen and Jorgensen (2018), with 1/0 read as 0.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._numerics import safe
+from invjax.iterative._bounds import BoundedMethod, Box, clip
+from invjax.iterative._method import Requirement, Stepper
+from invjax.iterative._radius import spectral_radius
+from invjax.operators import Operator
+from invjax.operators._entrywise import entrywise, row_sums, with_entries
+
+# After this many powers the estimate is above 3/4 of the radius, which the default step needs,
+# unless the start has under 0.3 % of its length along the top eigenvector.
+_POWERS = 20
+
+
+class Simultaneous(BoundedMethod):
+    """The engine of the family. A member gives the reciprocals of M and D."""
+
+    relaxation: Float[Array, ""] | None
+
+    # Whether rho, the largest eigenvalue of D A' M A, is known to be at most 1.
+    _normalized: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        relaxation: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(lower=lower, upper=upper)
+        self.relaxation = None if relaxation is None else checks.as_scalar(relaxation, "relaxation")
+        if self.relaxation is not None:
+            checks.check_positive(self.relaxation, "relaxation")
+
+    @abc.abstractmethod
+    def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
+        """The diagonals of the inverses of M and D."""
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
+        return with_entries(A, type(self).__name__).astype(y.dtype)
+
+    def _default_relaxation(self, A: Operator, rows: Array, columns: Array) -> Array:
+        radius = spectral_radius(A, rows, columns, _POWERS)
+        return jnp.where(radius == 0, 1, safe.divide(1.5, radius))
+
+    def _set_up(
+        self, A: Operator, gathered: Any, y: Array, x0: Array, key: PRNGKeyArray
+    ) -> tuple[Stepper, list[Requirement]]:
+        rows, columns = (safe.divide(1, divisor) for divisor in self._divisors(gathered, y, x0))
+        box, required = self._box(x0)
+        message = f"{type(self).__name__} needs an A without negative entries, or its entries."
+        required.append(Requirement(jnp.all(rows >= 0) & jnp.all(columns >= 0), message))
+        if self.relaxation is None:
+            relaxation = self._default_relaxation(A, rows, columns)
+        else:
+            relaxation = self.relaxation
+            required.append(self._converges(relaxation, A, rows, columns))
+        return _Steps(A, rows, relaxation * columns, box), required
+
+    def _converges(self, relaxation: Array, A: Operator, *weights: Array) -> Requirement:
+        radius = jax.lax.cond(
+            self._normalized & (relaxation > 0) & (relaxation < 2),
+            lambda: jnp.ones_like(relaxation),
+            lambda: spectral_radius(*jax.lax.stop_gradient((A, *weights)), _POWERS),
+        )
+        message = "relaxation must be above 0 and below {:.4g} for this A, or the steps diverge."
+        return Requirement((relaxation > 0) & ~(relaxation * radius >= 2), message, 2 / radius)
+
+
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+
+
+class _Steps(Stepper):
+    rows: Array
+    columns: Array
+    box: Box | None
+
+    def start(self, y: Array, x0: Array) -> _State:
+        x = clip(x0, self.box)
+        return _State(x, y - self.A._apply(x))
+
+    def advance(self, y: Array, state: _State) -> _State:
+        correction = self.columns * self.A._apply_transpose(self.rows * state.residual)
+        return self.start(y, state.x + correction)
+
+    def residual(self, y: Array, state: _State) -> Array:
+        return state.residual
+
+
+class Landweber(Simultaneous):
+    """Gradient descent on the sum of squares: `x += relaxation * A'(y - A x)`. Any operator.
+
+    Args:
+        relaxation: between 0 and `2 / rho`, where rho is the largest eigenvalue of the matrix that
+            multiplies x in the step, here `A'A`. The default is `1.5 / rho`.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
+    """
+
+    _normalized = False
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> None:
+        return None
+
+    def _divisors(self, entries: None, y: Array, x0: Array) -> tuple[Array, Array]:
+        return jnp.ones_like(y), jnp.ones_like(x0)
+
+
+class Cimmino(Simultaneous):
+    """The mean of the projections on all m rows: `M_i = 1 / (m a_i . a_i)`.
+
+    It needs the entries of A. The arguments are as for `Landweber`.
+    """
+
+    def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
+        return y.size * row_sums(entrywise(entries, jnp.square), y), jnp.ones_like(x0)
+
+
+class CAV(Simultaneous):
+    """Component averaging: `M_i = 1 / sum_j s_j a_ij^2`, where column j has s_j entries.
+
+    It needs the entries of A. The arguments are as for `Landweber`.
+    """
+
+    def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
+        return entrywise(entries, jnp.square)._apply(_column_counts(entries, y)), jnp.ones_like(x0)
+
+
+class DROP(Simultaneous):
+    """Diagonally relaxed projections: `M_i = 1 / (a_i . a_i)` and `D_j = 1 / s_j`.
+
+    Column j has s_j entries. It needs the entries of A. The arguments are as for `Landweber`.
+    """
+
+    def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
+        return row_sums(entrywise(entries, jnp.square), y), _column_counts(entries, y)
+
+
+class SIRT(Simultaneous):
+    """M and D are the inverse row and column sums of |A|. AIR Tools calls this SART.
+
+    An operator without entries must be non-negative. The arguments are as for `Landweber`, but
+    rho is at most 1 and the default relaxation is 1.
+    """
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> None:
+        return None
+
+    def _set_up(
+        self, A: Operator, gathered: None, y: Array, x0: Array, key: PRNGKeyArray
+    ) -> tuple[Stepper, list[Requirement]]:
+        return super()._set_up(A, A._absolute(), y, x0, key)
+
+    def _divisors(self, entries: Operator, y: Array, x0: Array) -> tuple[Array, Array]:
+        return row_sums(entries, y), row_sums(entries.T, y)
+
+    def _default_relaxation(self, A: Operator, rows: Array, columns: Array) -> Array:
+        return jnp.ones((), rows.dtype)
+
+
+def _column_counts(entries: Any, like: Array) -> Array:
+    return row_sums(entrywise(entries, lambda a: (a != 0).astype(a.dtype)).T, like)

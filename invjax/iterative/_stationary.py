@@ -1,0 +1,67 @@
+"""A user's own stationary method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._core.traced import Traced, trace
+from invjax.iterative._method import Method, Requirement, Stepper
+from invjax.operators import Operator
+
+
+class Stationary(Method):
+    """Your own iteration, from one pure JAX function `step(A, y, x)` that returns the next x.
+
+    It works with every rule of the built-in stationary methods, GCV included, and derivatives
+    reach the arrays that `step` closes over.
+
+    Args:
+        step: it may be nonlinear, as with a denoiser.
+        linear: True promises that the step is `x + M (y - A x)` for a fixed M. GCV can then probe
+            in image space, in the same pass over A as the iterate.
+    """
+
+    step: Callable[[Operator, Array, Array], Array]
+    _linear: bool = eqx.field(static=True)
+
+    _gathered_fields = ("step",)
+
+    def __init__(
+        self, step: Callable[[Operator, Array, Array], Array], *, linear: bool = False
+    ) -> None:
+        if not callable(step):
+            raise TypeError(f"step must be a function step(A, y, x), not {type(step).__name__}.")
+        checks.check_choice(linear, (False, True), "linear")
+        self.step, self._linear = step, linear
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> Traced:
+        def checked(parts: tuple, y: Array, x: Array) -> Array:
+            step, A = parts
+            new = checks.as_real(step(A, y, x), "The result of step", x.dtype)
+            checks.check_shape(new, x.shape, "The result of step", "that of x")
+            return new
+
+        return trace(checked, (self.step, A), y, jax.ShapeDtypeStruct(A.in_shape, y.dtype))
+
+    def _set_up(
+        self, A: Operator, gathered: Traced, y: Array, x0: Array, key: PRNGKeyArray
+    ) -> tuple[Stepper, list[Requirement]]:
+        return _Steps(A, gathered), []
+
+
+class _State(NamedTuple):
+    x: Array
+
+
+class _Steps(Stepper):
+    step: Traced
+
+    def start(self, y: Array, x0: Array) -> _State:
+        return _State(x0)
+
+    def advance(self, y: Array, state: _State) -> _State:
+        return _State(self.step(y, state.x))

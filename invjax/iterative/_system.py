@@ -1,0 +1,104 @@
+"""Everything that an iterate depends on, and its derivative with the step held fixed."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from invjax._numerics import safe
+from invjax.iterative._method import Method, Requirement, Stepper
+from invjax.operators import Operator
+from invjax.operators._entrywise import row_sums
+
+
+class System(eqx.Module):
+    """The whitened problem and its method."""
+
+    A: Operator
+    y: Array
+    x0: Array | None  # None for the uniform start
+    method: Method
+    gathered: Any
+    key: PRNGKeyArray
+
+    def set_up(self) -> tuple[Stepper, Array, list[Requirement]]:
+        """The stepper, the start, and what must hold for them to be sound."""
+        x0 = self.x0
+        if x0 is None:  # Santos and De Pierro (2003), eq. 5.4
+            level = safe.divide(jnp.sum(self.y), jnp.sum(row_sums(self.A, self.y)))
+            x0 = jnp.full(self.A.in_shape, level)
+        stepper, required = self.method._set_up(self.A, self.gathered, self.y, x0, self.key)
+        return stepper, x0, required
+
+
+def _replay(system: System, steps: Int[Array, ""], max_steps: int) -> Array:
+    """The iterate after `steps` steps, in nested, checkpointed scans that have a reverse mode."""
+    stepper, x0, _ = _without_nan(system).set_up()
+    y = jnp.where(jnp.isfinite(system.y), system.y, 0)
+    levels = 1 + (max_steps > 16) + (max_steps > 1000)
+    _, state = eqxi.while_loop(
+        lambda carry: carry[0] < steps,
+        lambda carry: (carry[0] + 1, stepper.advance(y, carry[1])),
+        (jnp.int32(0), stepper.start(y, x0)),
+        max_steps=max_steps,
+        kind="bounded",
+        base=math.floor(max_steps ** (1 / levels)) + 1,
+    )
+    return state.x
+
+
+def _without_nan(system: System) -> System:
+    """A bad item's cotangent is zero, but zero times NaN would reach what the batch shares."""
+
+    def mend(leaf: Any, bad: Any) -> Any:
+        return jnp.where(bad(leaf), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    data = (system.A, system.y, system.x0, system.gathered)
+    A, y, x0, gathered = jax.tree.map(lambda leaf: mend(leaf, lambda a: ~jnp.isfinite(a)), data)
+    method = jax.tree.map(lambda leaf: mend(leaf, jnp.isnan), system.method)  # bounds may be inf
+    return System(A, y, x0, method, gathered, system.key)
+
+
+@eqx.filter_custom_jvp
+def with_derivative(system: System, x: Array, steps: Array, *, max_steps: int) -> Array:
+    """x, which was found by `steps` steps on `system`, as a differentiable function of it."""
+    return x
+
+
+@with_derivative.def_jvp
+def _(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Array, Array]:
+    system, _, steps = primals
+    replay = functools.partial(_replay, steps=steps, max_steps=max_steps)
+    return eqx.filter_jvp(replay, (system,), (tangents[0],))
+
+
+def _nan_unless_zero(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+_undefined_p = Primitive("invjax_undefined_derivative")
+_undefined_p.def_impl(_nan_unless_zero)
+_undefined_p.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_undefined_p, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
+ad.deflinear2(_undefined_p, lambda cotangent, _: [_undefined_p.bind(cotangent)])
+batching.defvectorized(_undefined_p)
+
+
+@jax.custom_jvp
+def without_derivative(value: Array, x: Array) -> Array:
+    """A diagnostic of the run that gave x. Its derivative is NaN where it is used, not a false 0."""
+    return value
+
+
+@without_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, x = primals
+    moved = jnp.broadcast_to(jnp.sum(tangents[1]), value.shape)
+    return without_derivative(value, x), _undefined_p.bind(moved)

@@ -1,0 +1,96 @@
+"""Traces from random probes, and what Santos and De Pierro (2003) prove about them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._core.batching import chunked_map
+from invjax._numerics import safe
+from invjax._numerics.probes import DISTRIBUTIONS, Distribution, draw, mean_with_error
+from invjax.operators import Operator, as_operator
+
+__all__ = ["Estimate", "estimate", "gcv_loss_bound", "probe_std"]
+
+
+class Estimate(NamedTuple):
+    """A random estimate and its standard error."""
+
+    value: Float[Array, ""]
+    error: Float[Array, ""]
+
+
+def estimate(
+    B: Any,
+    *,
+    probes: int = 32,
+    distribution: Distribution = "rademacher",
+    key: PRNGKeyArray | None = None,
+) -> Estimate:
+    """The trace of a square matrix or operator, symmetric or not, as the mean of `w'Bw`.
+
+    `distribution` is `"rademacher"` (entries of +-1), `"gaussian"`, or `"normalized"` (Gaussian,
+    scaled to `w'w = n`). All are unbiased. The standard error comes from the spread of the probes,
+    and is NaN for one. Both are differentiable in B.
+    """
+    checks.check_choice(distribution, DISTRIBUTIONS, "distribution")
+    return _estimate(
+        _square(B), checks.as_count(probes, "probes"), distribution, checks.as_key(key)
+    )
+
+
+@eqx.filter_jit
+def _estimate(B: Operator, count: int, distribution: Distribution, key: PRNGKeyArray) -> Estimate:
+    def sample(key: PRNGKeyArray) -> Array:
+        w = draw(key, 1, B.in_shape, checks.working_dtype(B), distribution)[0]
+        return jnp.vdot(w, B._apply(w))
+
+    return Estimate(*mean_with_error(chunked_map(sample, jax.random.split(key, count), 32)))
+
+
+def probe_std(B: Any, *, distribution: Distribution = "rademacher") -> Float[Array, ""]:
+    """The exact standard deviation of one probe's estimate. It forms B, so B must be small.
+
+    With `s = tr(BB') + tr(B^2)` the variance is s for a Gaussian probe (eq. 4.3),
+    `(n s - 2 tr(B)^2) / (n + 2)` for a normalized one (eq. 4.9, times n^2), and
+    `s - 2 sum(diag(B)^2)` for a Rademacher one. The normalized deviation is at most
+    `2 n |B| / sqrt(n + 2)` (eq. 4.13).
+    """
+    checks.check_choice(distribution, DISTRIBUTIONS, "distribution")
+    matrix = _square(B).to_dense()
+    n, part = len(matrix), (matrix + matrix.T) / 2
+    # Each variance is twice a sum of squares, and in that form nothing cancels.
+    if distribution == "rademacher":
+        part -= jnp.diag(jnp.diag(part))
+    elif distribution == "normalized":
+        part = (part - jnp.trace(part) / n * jnp.eye(n, dtype=part.dtype)) * (n / (n + 2)) ** 0.5
+    return 2**0.5 * safe.norm(part)
+
+
+def gcv_loss_bound(
+    *, best: tuple[ArrayLike, ArrayLike], chosen: tuple[ArrayLike, ArrayLike], observations: int
+) -> Float[Array, "..."]:
+    """Theorem 1: a bound on the expected error in `A x` at GCV's choice over the least possible.
+
+    `best` and `chosen` are each `(tr(P), tr(P'P))`, for the step with the least expected error and
+    for the one with the least expected GCV function. P is the linear part of the map from y to
+    `A x`. The bound is infinite where the theorem says nothing.
+    """
+    m = checks.as_count(observations, "observations")
+
+    def h(traces: tuple[ArrayLike, ArrayLike], name: str) -> Array:
+        first, second = (checks.as_real(trace, name) / m for trace in traces)
+        return (safe.divide(first**2, second) + 2 * jnp.abs(first) + first**2) / (1 - first) ** 2
+
+    room = 1 - h(chosen, "chosen")
+    return jnp.where(room > 0, (1 + h(best, "best")) / room, jnp.inf)
+
+
+def _square(B: Any) -> Operator:
+    operator = as_operator(B, name="B")
+    if operator.in_size != operator.out_size:
+        raise ValueError(f"B must be square to have a trace, but is {operator}.")
+    return operator
