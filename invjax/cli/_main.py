@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import invjax
-from invjax.cli import _demo
+from invjax.cli import _demo, _kinetics, _solve
 from invjax.cli._messages import INTERRUPTED, MISTAKE, MISTAKES, describe, held_warnings, say
 from invjax.cli._process import jax_settings, stop_on_termination
 
-_COMMANDS = {"demo": _demo}
+_COMMANDS = {"solve": _solve, "kinetics": _kinetics, "demo": _demo}
 
 _EPILOG = """\
 examples:

@@ -55,3 +55,9 @@ def held_warnings() -> Iterator[list[str]]:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = hold
         yield texts
+
+
+def warn_again(texts: list[str], source: str = "") -> None:
+    """Pass on warnings that were held for a summary."""
+    for text in texts:
+        warnings.warn(f"{source}: {text}" if source else text, stacklevel=2)

@@ -8,6 +8,7 @@ import math
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -151,3 +152,14 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
+
+
+@contextlib.contextmanager
+def saved_figure(path: Path) -> Iterator[Any]:
+    """An empty figure that is saved at the end. It needs no display, and pyplot never sees it."""
+    from matplotlib.figure import Figure
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a name's missing glyph says nothing about the results
+        yield (figure := Figure())
+        figure.savefig(path, dpi=110)

@@ -1,0 +1,192 @@
+"""The results of `invjax kinetics`: for a table, an image, and a whole data set."""
+
+import argparse
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from invjax import Status, io, plot
+from invjax._core.progress import progress
+from invjax.cli._messages import DONE, FAILED, MISTAKES, describe, one_line, say, warn_again
+from invjax.cli._options import refuse
+from invjax.cli._output import results_folder, saved_figure, write_summary
+from invjax.cli._scan_fit import NoBloodError, Outcome, Plan, fit_scan, make_plan
+
+# These carry the best fit that there is, and are common on real curves.
+_FITTED = (Status.SUCCESS, Status.AT_BOUND, Status.UNIDENTIFIABLE)
+_MAPPED = ("K1", "R1", "VT", "Ki", "BPND")
+
+
+def run_scans(args: argparse.Namespace) -> int:
+    """Fit the scan or the data set that the options name."""
+    plan = make_plan(args)
+    if Path(args.input).is_dir():
+        return _run_data_set(plan, args)
+    if args.images:
+        raise ValueError("--images applies only to a folder. Leave it out.")
+    with results_folder(args.out, overwrite=args.overwrite) as folder:
+        outcome = fit_scan(args.input, plan, args)
+        _write_scan(folder, outcome, args)
+    warn_again(outcome.warnings)
+    print(f"{_tally(outcome)}\nResults are in {args.out}")
+    if failure := _failure(outcome):
+        say("error", failure)
+    return FAILED if failure else DONE
+
+
+def _counts(outcome: Outcome) -> dict[str, int]:
+    codes, counts = np.unique(outcome.fit.status, return_counts=True)
+    return {Status(code).name: int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def _tally(outcome: Outcome) -> str:
+    kind = "regions" if outcome.scan.regions else "voxels"
+    counts = ", ".join(f"{count} {name}" for name, count in _counts(outcome).items())
+    return f"{len(outcome.scan.curves)} {kind}: {counts}"
+
+
+def _failure(outcome: Outcome) -> str | None:
+    """Why the scan counts as failed: any region, or every voxel, could not be fitted."""
+    codes, regions = np.asarray(outcome.fit.status), outcome.scan.regions
+    failed = np.flatnonzero(~np.isin(codes, _FITTED))
+    if not failed.size or (not regions and failed.size < codes.size):
+        return None
+    status = Status(codes[failed[0]])
+    first = f"region {regions[failed[0]]!r}" if regions else "the first voxel"
+    return f"{failed.size} of {codes.size} fits failed; {first} has {status}. {status.message}"
+
+
+def _estimates(outcome: Outcome) -> dict[str, np.ndarray]:
+    """The parameters, and then their standard errors."""
+    errors = {f"{name}_std": values for name, values in outcome.fit.std().items()}
+    return {name: np.asarray(values) for name, values in (outcome.fit.params | errors).items()}
+
+
+def _parameters(outcome: Outcome) -> dict[str, Any]:
+    fit = outcome.fit
+    return {
+        "region": outcome.scan.regions,
+        **_estimates(outcome),
+        **{name: np.asarray(getattr(fit, name)) for name in ("rss", "dof", "aic")},
+        "status": [Status(code).name for code in np.asarray(fit.status)],
+    }
+
+
+def _write_scan(folder: Path, outcome: Outcome, args: argparse.Namespace) -> None:
+    scan, fit, warned = outcome
+    if scan.regions:
+        io.write_table(folder / "parameters.tsv", _parameters(outcome))
+    else:
+        _write_maps(folder, outcome)
+    with saved_figure(folder / "fits.png") as figure:
+        plot.kinetics(fit, names=scan.regions or _VoxelNames(scan.mask), unit=scan.unit, ax=figure)
+    write_summary(
+        folder,
+        args,
+        units=fit.units | {"activity": scan.unit, "time": "s"},
+        model=args.model,
+        free=fit.free,
+        blood=scan.blood_files,
+        frames={"start": scan.frames.start, "duration": scan.frames.duration},
+        statuses=_counts(outcome),
+        status_codes={name: int(Status[name]) for name in (*_counts(outcome), "MASKED")},
+        warnings=warned,
+    )
+
+
+class _VoxelNames(Sequence):
+    """Made on demand, for only a dozen of perhaps millions are drawn."""
+
+    def __init__(self, mask: Any) -> None:
+        self._places = np.argwhere(mask)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, row: Any) -> str:
+        return f"voxel {tuple(self._places[row].tolist())}"
+
+
+def _write_maps(folder: Path, outcome: Outcome) -> None:
+    scan, fit, _ = outcome
+    maps = _estimates(outcome)
+    for name, values in progress(maps.items(), "Writing maps"):
+        unit = fit.units[name.removesuffix("_std")]
+        io.write_map(folder / f"{name}.nii.gz", values, scan, description=f"{name} {unit}".strip())
+    io.write_map(folder / "status.nii.gz", fit.status, scan, outside=int(Status.MASKED))
+    fitted = scan.to_image(np.isin(fit.status, _FITTED), outside=False)
+    middle = int(np.quantile(np.nonzero(fitted)[2], 0.5, method="lower")) if fitted.any() else 0
+    shown = [name for name in _MAPPED if name in maps][:2]
+    with saved_figure(folder / "maps.png") as figure:
+        figure.set(size_inches=(9, 3.8 * len(shown)), layout_engine="constrained")
+        figure.suptitle(f"Slice {middle} of the third axis")
+        for name, axes in zip(shown, figure.subplots(len(shown), 2, squeeze=False), strict=True):
+            x, std = (np.rot90(scan.to_image(maps[n])[:, :, middle]) for n in (name, f"{name}_std"))
+            title = f"{name} ({fit.units[name]})" if fit.units[name] else name
+            plot.image(x, std, name=title, ax=axes)
+
+
+def _folder_names(paths: list[Path]) -> list[str]:
+    """A harmless name for each scan's folder, distinct even where case does not count."""
+    names: dict[str, str] = {}
+    for path in paths:
+        stem = re.sub(r"(?i)_?(tacs|pet)(\.\w+)+$", "", path.name)
+        name = base = re.sub(r"[^A-Za-z0-9+_-]", "_", stem)[:200].strip("_+-") or "scan"
+        while name.lower() in names:
+            name = f"{base}_{len(names) + 1}" if name == base else f"{name}_"
+        names[name.lower()] = name
+    return list(names.values())
+
+
+def _run_data_set(plan: Plan, args: argparse.Namespace) -> int:
+    refuse(args, ("blood", "frames"), "belongs to one scan, but INPUT is a folder")
+    if not (paths := io.find_scans(args.input, images=args.images)):
+        raise ValueError(
+            f"{args.input} holds no curves (*_tacs.tsv) and no images (*_pet.nii.gz). Name a "
+            "data set that has them, or one file."
+        )
+    reports, table = [], defaultdict[str, list](list)
+    with results_folder(args.out, overwrite=args.overwrite) as folder:
+        units = {}
+        for path, name in progress([*zip(paths, _folder_names(paths), strict=True)], "Scans"):
+            report: dict[str, Any] = {"scan": name, "input": path, "warnings": []}
+            reports.append(report)
+            try:
+                outcome = fit_scan(str(path), plan, args)
+            except MISTAKES as error:
+                state = "skipped" if isinstance(error, NoBloodError) else "refused"
+                report |= {"state": state, "message": describe(error)}
+                continue
+            (folder / name).mkdir()
+            _write_scan(folder / name, outcome, args)
+            failure, units = _failure(outcome), outcome.fit.units
+            state = "failed" if failure else "fitted"
+            report |= {"state": state, "message": failure or _tally(outcome)}
+            report["warnings"] = outcome.warnings
+            if regions := outcome.scan.regions:
+                for column, values in (
+                    {"scan": [name] * len(regions)} | _parameters(outcome)
+                ).items():
+                    table[column].extend(values)
+        if not units:
+            raise ValueError(f"None of the {len(paths)} scans was fitted. {reports[0]['message']}")
+        if table:
+            io.write_table(folder / "parameters.tsv", table)
+        write_summary(folder, args, units=units, model=args.model, scans=reports)
+    return _report(reports, args)
+
+
+def _report(reports: list[dict[str, Any]], args: argparse.Namespace) -> int:
+    for report in reports:
+        name, state, message = report["scan"], report["state"], report["message"]
+        print(one_line(f"{name}: {message if state == 'fitted' else state}"))
+        warn_again(report["warnings"] + [message] * (state == "skipped"), name)
+    print(f"Results are in {args.out}")
+    bad = [report for report in reports if report["state"] in ("refused", "failed")]
+    for report in bad:
+        say("error", f"{report['scan']}: {report['message']}")
+    return FAILED if bad else DONE

@@ -1,0 +1,12 @@
+"""Pictures of results. `result` draws the natural one; the others each draw one kind.
+
+Every function returns the Matplotlib figure. Its `ax` is None for a new pyplot figure, an empty
+figure to fill, one `Axes`, or a sequence of them with one for each panel.
+"""
+
+from invjax.plot._choice import criterion, history, lcurve, picard
+from invjax.plot._kinetics import kinetics
+from invjax.plot._result import result
+from invjax.plot._solution import image, solution
+
+__all__ = ["criterion", "history", "image", "kinetics", "lcurve", "picard", "result", "solution"]

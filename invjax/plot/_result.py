@@ -1,0 +1,80 @@
+"""The natural picture of each kind of result."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from invjax import estimation, iterative, kinetics, regularization
+from invjax.plot import _choice, _kinetics
+from invjax.plot._panels import Figure, check_single, is_one_axes, panels
+from invjax.plot._solution import image, solution
+
+
+def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -> Figure:
+    """Draw the natural picture of a result.
+
+    | Result of | Picture |
+    |---|---|
+    | `iterate` | the solution, and the stopping curve |
+    | `regularize` | the solution with its band or error map, and the criterion or L-curve |
+    | an `Estimator`, or its `uncertainty` | the estimate, with its band or error map if known |
+    | `monte_carlo` | the ratio of true to predicted deviation, with its own error |
+    | `kinetics.fit` | the fits over their residuals; for an image, the outcome's map and error |
+
+    Args:
+        result: What one of those calls returned.
+        std: A standard deviation that is already at hand, in place of computing it.
+        shape: Of the image that a flat solution stands for.
+        ax: Where to draw. A single `Axes` gets the first panel alone.
+    """
+    if isinstance(result, kinetics.Fit):
+        if std is not None or shape is not None:
+            raise ValueError("std and shape do not apply to a kinetic fit.")
+        if result.rss.ndim not in (2, 3):
+            return _kinetics.kinetics(result, ax=ax)
+        name = _kinetics.outcome(result)
+        return image(result.params[name], result.std()[name], name=name, ax=ax)
+    x, error, choice = _contents(result)
+    std = error() if std is None and error else std
+    if shape is not None:
+        if math.prod(shape) != np.size(x):
+            raise ValueError(f"shape is {shape}, but the solution has {np.size(x)} entries.")
+        x, std = np.reshape(x, shape), None if std is None else np.reshape(std, shape)
+    is_image = getattr(x, "ndim", 1) in (2, 3) and min(x.shape[:2]) > 1
+    draw = partial(image if is_image else solution, x, std)
+    if is_one_axes(ax):
+        figure, axes = draw(ax=ax), [ax]
+    else:
+        count = 2 if is_image and std is not None else 1
+        figure, axes = panels(ax, count + (choice is not None))
+        draw(ax=axes[:count])
+        if choice:
+            choice(result, ax=axes[count])
+    if isinstance(result, estimation.MonteCarloCheck):
+        axes[0].set(title="True over predicted deviation", ylabel="")
+    return figure
+
+
+def _contents(result: Any) -> tuple[Any, Callable | None, Callable | None]:
+    """What to draw, how to get its error, and what draws the choice that led to it."""
+    match result:
+        case iterative.Solution():
+            contents: Any = result.x, None, _choice.history
+        case regularization.Fit():
+            contents = result.x, result.std, _choice.criterion if result.rule else _choice.lcurve
+        case estimation.Uncertainty():
+            contents = result.x, result.std, None
+        case estimation.MonteCarloCheck():
+            contents = result.ratio, lambda: result.ratio_error, None
+        case estimation.Solution():
+            contents = result.x, None, None
+        case _:
+            raise TypeError(
+                f"result must be a result of invjax, not {type(result).__name__}. For an array, "
+                "use plot.solution or plot.image."
+            )
+    check_single(result)
+    return contents

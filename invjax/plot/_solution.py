@@ -1,0 +1,106 @@
+"""An estimate with its error: a curve with a band, or an image beside its error map."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from invjax.plot._panels import Axes, Figure, is_one_axes, literal, panels
+
+_MOST_POINTS = 4000
+_Z95 = 1.96
+
+
+def flat(tree: Any) -> np.ndarray:
+    """The entries of an array or a pytree, as one vector."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+
+
+def solution(
+    x: Any, std: Any = None, *, grid: Any = None, truth: Any = None, ax: Any = None
+) -> Figure:
+    """Draw a vector, with a band of 1.96 standard deviations.
+
+    Args:
+        x: The estimate. A pytree is flattened.
+        std: Its standard deviation, shaped like `x`.
+        grid: Where each entry lies, in place of its index.
+        truth: A known answer to draw beside it.
+        ax: Where to draw.
+    """
+    values = flat(x)
+    given = {"std": std, "grid": grid, "truth": truth}
+    others = {name: flat(value) for name, value in given.items() if value is not None}
+    for name, other in others.items():
+        if other.size != values.size:
+            raise ValueError(f"{name} has {other.size} entries, and x has {values.size}.")
+    at = others.get("grid", np.arange(values.size))
+    figure, (axes,) = panels(ax, 1)
+    if few := values.size < 16:
+        errors = _Z95 * others["std"] if std is not None else None
+        label = "estimate" if std is None else "estimate, with 95 % interval"
+        axes.errorbar(at, values, errors, fmt="o", capsize=3, label=label)
+        axes.locator_params(axis="x", integer=grid is None)
+    else:
+        (line,) = axes.plot(*_outline(at, values), label="estimate")
+        if std is not None:
+            half = _Z95 * others["std"]
+            band = _envelope(at, values - half, values + half)
+            axes.fill_between(*band, color=line.get_color(), alpha=0.25, lw=0, label="95 % band")
+    if truth is not None:
+        axes.plot(*_outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
+    axes.set(xlabel="index" if grid is None else "", ylabel="x", title="Solution")
+    axes.legend(loc="best", frameon=False)
+    return figure
+
+
+def _envelope(at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The extremes of runs of points, where there are more than a picture can show."""
+    starts = np.arange(0, at.size, -(-at.size // _MOST_POINTS))
+    return at[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+
+
+def _outline(at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if at.size <= _MOST_POINTS:
+        return at, values
+    at, low, high = _envelope(at, values, values)
+    return np.repeat(at, 2), np.stack([low, high], axis=1).ravel()
+
+
+def image(
+    x: Any, std: Any = None, *, name: str = "Solution", aspect: float = 1.0, ax: Any = None
+) -> Figure:
+    """Draw an image, with row 0 on top, beside the map of its standard deviation.
+
+    Colours span the 1st to 99th percentile, so that a few wild pixels do not hide the rest.
+
+    Args:
+        x: An image, or a volume, of which the middle slice of the last axis is drawn.
+        std: Its standard deviation, shaped like `x`.
+        name: The title.
+        aspect: A pixel's height over its width.
+        ax: Where to draw. A single `Axes` gets the image alone.
+    """
+    x = np.asarray(x)
+    if x.ndim not in (2, 3):
+        raise ValueError(f"x must have 2 or 3 axes, but has shape {x.shape}.")
+    if std is not None and np.shape(std) != x.shape:
+        raise ValueError(f"std has shape {np.shape(std)}, and x has shape {x.shape}.")
+    maps = [(x, name, "viridis")]
+    if std is not None and not is_one_axes(ax):
+        maps.append((np.asarray(std), "Standard deviation", "magma"))
+    figure, axes = panels(ax, len(maps))
+    for panel, (values, title, colours) in zip(axes, maps, strict=True):
+        plane = values if values.ndim == 2 else values[:, :, values.shape[2] // 2]
+        _show(panel, plane, colours, aspect)
+        panel.title.set(**literal(title))
+    return figure
+
+
+def _show(axes: Axes, values: np.ndarray, colours: str, aspect: float) -> None:
+    finite = values[np.isfinite(values)]
+    low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
+    limits = {"vmin": low, "vmax": high} if low < high else {}
+    shown = axes.imshow(values, cmap=colours, aspect=aspect, interpolation="nearest", **limits)
+    axes.set(facecolor="0.85", xticks=[], yticks=[])
+    axes.figure.colorbar(shown, ax=axes, shrink=0.85)
