@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -20,6 +20,11 @@ class CGResult(NamedTuple):
     residual: Float[Array, "..."]
     steps: Int[Array, ""]
     code: Int[Array, ""]
+
+
+def on_free(matvec: LinearMap, free: Bool[Array, "..."]) -> LinearMap:
+    """The map restricted to the free unknowns, and 0 on the others."""
+    return lambda v: jnp.where(free, matvec(jnp.where(free, v, 0)), 0)
 
 
 def cg(

@@ -6,11 +6,17 @@ LAPACK would be called once for each item.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from invjax._numerics import safe
-
 _UNROLLED = 6
+
+
+def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
+    """The inner product of each pair of vectors, in one pass: XLA runs separate sums slowly."""
+    terms = [a * b for a, b in pairs]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -36,10 +42,12 @@ def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     columns = list(matrix.T)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for j in range(n):  # Modified Gram-Schmidt, whose R is as accurate as Householder's.
-        rows[j][j] = safe.sqrt(jnp.sum(columns[j] ** 2))
-        inverse = safe.divide(1, rows[j][j])
+        products = dots([(columns[j], column) for column in columns[j:]])
+        zero = products[0] == 0
+        inverse = jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, products[0])))
+        for i in range(j, n):
+            rows[i][j] = products[i - j] * inverse
         for i in range(j + 1, n):
-            rows[i][j] = jnp.sum(columns[i] * columns[j]) * inverse
             columns[i] = columns[i] - rows[i][j] * inverse * columns[j]
     return jnp.array(rows)
 
@@ -76,8 +84,9 @@ def gram(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     if n > _UNROLLED:
         return matrix.T @ matrix
     columns = list(matrix.T)
-    entries = [[jnp.sum(columns[i] * columns[j]) for j in range(i + 1)] for i in range(n)]
-    return jnp.array([[entries[max(i, j)][min(i, j)] for j in range(n)] for i in range(n)])
+    below = [(i, j) for i in range(n) for j in range(i + 1)]
+    entries = dict(zip(below, dots([(columns[i], columns[j]) for i, j in below]), strict=True))
+    return jnp.array([[entries[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
 
 
 def product(left: Float[Array, "n k"], right: Float[Array, "k p"]) -> Float[Array, "n p"]:
@@ -85,3 +94,10 @@ def product(left: Float[Array, "n k"], right: Float[Array, "k p"]) -> Float[Arra
     if len(right) > _UNROLLED:
         return left @ right
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+def transpose_times(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> Float[Array, " n"]:
+    """matrix' v."""
+    if matrix.shape[1] > _UNROLLED:
+        return v @ matrix
+    return jnp.stack(dots([(column, v) for column in matrix.T]))

@@ -1,6 +1,7 @@
 """Bounded Levenberg-Marquardt (Marquardt, 1963, with the scaling of Moré, 1978)."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ Linearized = Callable[[Array], tuple[Float[Array, " m"], Float[Array, "m n"]]]
 
 class GaussNewton(Quadratic):
     """The model of |r|^2 / 2 whose curvature is J'J."""
+
+    digits: ClassVar[float] = 0.6
 
     def size(self, x: Array) -> Array:
         """|r|, which makes `rtol` the relative offset of Bates and Watts (1981)."""
@@ -65,7 +68,7 @@ def levenberg_marquardt(
 
     def evaluate(x: Array) -> Quadratic:
         r, jacobian = linearized(x)
-        value, gradient = jnp.sum(r**2) / 2, jnp.sum(jacobian * r[:, None], axis=0)
+        value, gradient = r @ r / 2, dense.transpose_times(jacobian, r)
         if orthogonal:
             return FactoredGaussNewton(value, gradient, dense.gram_factor(jacobian))
         return GaussNewton(value, gradient, dense.gram(jacobian))

@@ -5,7 +5,7 @@ mode: solve on constants, and pass the answer to `implicit_solution`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +26,9 @@ class Quadratic(eqx.Module):
     gradient: Float[Array, " n"]
     curvature: Float[Array, "n n"]
 
+    # The default tolerance is eps**digits. Newton's last digits cost next to nothing.
+    digits: ClassVar[float] = 0.8
+
     def times(self, v: Array) -> Array:
         """The curvature times a vector."""
         return jnp.sum(self.curvature * v[None, :], axis=1)
@@ -44,7 +47,7 @@ class Quadratic(eqx.Module):
 
     def size(self, x: Array) -> Array:
         """What `rtol` is relative to. A constant added to the objective must not change it."""
-        return safe.norm(self.lengths() * x)
+        return jnp.linalg.norm(self.lengths() * x)
 
     def finite(self) -> Array:
         """Whether the model can be used."""
@@ -131,7 +134,7 @@ class DampedNewton(NamedTuple):
         scale = jnp.maximum(jnp.where(accept, state.scale / 2, state.scale), model.lengths())
 
         decrement = self.decrement(x, model)
-        close = decrement <= stationary_tolerance(model.value, safe.norm(model.lengths() * x))
+        close = decrement <= stationary_tolerance(model.value, jnp.linalg.norm(model.lengths() * x))
         idle = state.idle + (close & (decrement >= state.decrement)).astype(jnp.int32)
         stuck = damping * float(jnp.finfo(x.dtype).eps) ** 2 > 1
         code = first_status(
@@ -158,13 +161,15 @@ class DampedNewton(NamedTuple):
         gradient, lengths = jnp.where(free, model.gradient, 0), _positive(model.lengths())
         whitened = dense.solve_lower(model.factor(model.resolution() * lengths, free), gradient)
         # Where the curvature is indefinite, only its diagonal gives a norm.
-        return safe.norm(jnp.where(jnp.isfinite(whitened).all(), whitened, gradient / lengths))
+        return jnp.linalg.norm(
+            jnp.where(jnp.isfinite(whitened).all(), whitened, gradient / lengths)
+        )
 
     def tolerance(self, x: Array, model: Quadratic) -> Array:
         """The decrement at which to stop."""
         eps = float(jnp.finfo(x.dtype).eps)
-        rounding = 2 * eps * (safe.norm(model.lengths() * x) + jnp.sqrt(jnp.abs(model.value)))
-        return (eps**0.8 if self.rtol is None else self.rtol) * model.size(x) + rounding
+        rounding = 2 * eps * (jnp.linalg.norm(model.lengths() * x) + jnp.sqrt(jnp.abs(model.value)))
+        return (eps**model.digits if self.rtol is None else self.rtol) * model.size(x) + rounding
 
 
 def newton(

@@ -1,136 +1,209 @@
-"""Projected Newton-CG for large problems in a box (Bertsekas, 1982; Dembo and Steihaug, 1983)."""
+"""Projected Newton-CG for large problems in a box (Bertsekas, 1982; Dembo and Steihaug, 1983).
+
+While the active set and the Hessian still change, solving with them is wasted. So the first steps
+are L-BFGS (Nocedal, 1980), at one gradient each. Newton's steps finish, and alone decide success.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.cg import LinearMap, cg
+from invjax._numerics.cg import LinearMap, cg, on_free
 from invjax._numerics.newton import RUNNING, decrease, stationary_tolerance
 
-_FIRST_ROUND = 3
-_LOOSEST = 0.3
+_QUASI_NEWTON_STEPS = 80
+_MEMORY = 5
+_LOOSEST_FORCING = 0.3
 
 
-class State(NamedTuple):
-    """The best point so far, and the step that is being tried from it."""
+class _Memory(NamedTuple):
+    """Recent steps and changes of gradient, newest first, and the scale of the preconditioner."""
+
+    steps: tuple[Array, ...]
+    changes: tuple[Array, ...]
+    scale: Float[Array, ""]
+
+    def add(self, s: Array, change: Array, lengths: Array) -> "_Memory":
+        curvature = jnp.vdot(s, change)
+        # A pair without positive curvature is blanked, and lengthens the next step instead.
+        unit = jnp.where(curvature > 0, jax.lax.rsqrt(curvature), 0)
+        longer = jnp.where(jnp.any(s != 0), 4 * self.scale, self.scale)
+        scale = safe.divide(curvature, jnp.sum(jnp.where(s != 0, change / lengths, 0) ** 2))
+        return _Memory(
+            (unit * s, *self.steps[:-1]),
+            (unit * change, *self.changes[:-1]),
+            jnp.where((curvature > 0) & (scale > 0), scale, longer),
+        )
+
+    def solve(self, b: Array, inverse: LinearMap, lengths: Array) -> Array:
+        """The two-loop recursion, for pairs scaled to unit curvature."""
+        pairs, weights = list(zip(self.steps, self.changes, strict=True)), []
+        for s, change in pairs:
+            weights.append(jnp.vdot(s, b))
+            b = b - weights[-1] * change
+        # `scale` is measured against the diagonal, which saves applying the preconditioner twice.
+        x = inverse(b)
+        x *= self.scale * safe.divide(
+            jnp.sum(jnp.where(x != 0, b / lengths, 0) ** 2), jnp.vdot(b, x)
+        )
+        for s, change in reversed(pairs):
+            x = x + (weights.pop() - jnp.vdot(change, x)) * s
+        return x
+
+
+class _Point(NamedTuple):
+    """An accepted point, and the direction in which to leave it."""
 
     x: Float[Array, " n"]
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
     direction: Float[Array, " n"]
-    fraction: Float[Array, ""]
     slope: Float[Array, ""]
+    memory: _Memory
+
+
+class _State(NamedTuple):
+    point: _Point
+    # How much of the direction to try next. At 0 the point itself is taken.
+    fraction: Float[Array, ""]
+    # Whether L-BFGS has done its part.
+    settled: Bool[Array, ""]
     least_decrement: Float[Array, ""]
     idle: Int[Array, ""]
     steps: Int[Array, ""]
-    products: Int[Array, ""]
     code: Int[Array, ""]
 
 
-def newton_cg(
-    gradient_and_value: Callable[[Array], tuple[Array, Array]],
-    start: Float[Array, " n"],
-    precondition: Callable[[Array], tuple[Array, LinearMap]],
-    *,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    rtol: ArrayLike,
-    max_steps: ArrayLike,
-) -> State:
+class _Metric(NamedTuple):
+    lengths: Float[Array, " n"]
+    inverse: LinearMap
+
+
+class NewtonCG(NamedTuple):
     """Minimise until the Newton step is below `rtol` times x, in the scaling of the Hessian.
 
-    `precondition(x)` returns the root of the Hessian's diagonal and an approximate inverse. A step
-    is one evaluation, followed by a truncated CG solve if the point is accepted. It has no reverse
-    mode: solve on constants, and pass the answer to `implicit_solution`.
+    `precondition(x)` returns the root of the Hessian's diagonal and an approximate inverse. There
+    is no reverse mode: solve on constants, and pass the answer to `implicit_solution`.
     """
-    start = jnp.clip(start, lower, upper)
-    eps = float(jnp.finfo(start.dtype).eps)
 
-    def step(state: State, lengths: Array, inverse: LinearMap) -> State:
-        first = state.steps == 0
-        x = jnp.clip(state.x + state.fraction * state.direction, lower, upper)
-        gradient, hessian, value = jax.linearize(gradient_and_value, x, has_aux=True)
-        s, size = x - state.x, safe.norm(lengths * x) + eps * safe.norm(lengths * start) / rtol
-        expected = -jnp.vdot(state.gradient, s)
-        actual = decrease(state.value, value, state.gradient, gradient, s, size)
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        accept = finite & (first | (expected > 0) & (actual > 1e-4 * expected))
+    gradient_and_value: Callable[[Array], tuple[Array, Array]]
+    precondition: Callable[[Array], tuple[Array, LinearMap]]
+    lower: ArrayLike
+    upper: ArrayLike
+    rtol: ArrayLike | None = None
 
-        # An unknown that its own Newton step would take past a bound goes to that bound.
-        alone = x - gradient / lengths / lengths
-        free = (alone >= lower) & (alone <= upper) & (lower != upper)
-        descent = jnp.where(free & accept, -gradient, 0)
-        slope = safe.norm(descent / lengths)
-        # Solve as accurately as the last step proved the model to be (Eisenstat and Walker, 1996).
-        forcing = jnp.where(
-            first, _LOOSEST, jnp.minimum(safe.divide(slope, state.slope) ** 2, _LOOSEST)
-        )
-        forcing = jnp.clip(forcing, 0.3 * safe.divide(rtol * size, slope), _LOOSEST)
+    def solve(self, start: Float[Array, " n"], max_steps: int) -> tuple[Array, Array, Array]:
+        """The answer, the number of gradients taken and a `Status`."""
+        start = jnp.clip(start, self.lower, self.upper)
 
-        def on_free(function: LinearMap) -> LinearMap:
-            return lambda v: jnp.where(free, function(v), 0)
+        def running(state: _State, limit: ArrayLike = max_steps) -> Array:
+            return (state.code == RUNNING) & (state.steps < limit)
 
-        solve = cg(
-            on_free(hessian), descent, rtol=forcing, max_steps=len(x), precondition=on_free(inverse)
-        )
-        # With no positive curvature to go by, move downhill by at least as much as last time.
-        stretch = jnp.maximum(1, 4 * safe.divide(safe.norm(lengths * s), slope))
-        downhill = stretch * descent / lengths / lengths
-        direction = jnp.where(jnp.any(solve.x != 0), solve.x, downhill)
-        direction = jnp.where(free, direction, jnp.clip(alone, lower, upper) - x)
+        def with_new_preconditioner(state: _State) -> _State:
+            metric = _Metric(*self.precondition(state.point.x))
+            limit = jnp.minimum(jnp.maximum(state.steps + 20, _QUASI_NEWTON_STEPS), max_steps)
 
-        decrement = jnp.sqrt(jnp.abs(jnp.vdot(gradient, direction)))
-        converged = accept & (
-            (safe.norm(lengths * direction) <= rtol * size)
-            | (decrement <= 2 * eps * jnp.sqrt(jnp.abs(value)))
-        )
-        # The minimum of the parabola through what the refused step showed.
+            # Under vmap, a loop for each phase makes the items run their CG solves together.
+            def phase(first: _State) -> _State:
+                def active(state: _State) -> Array:
+                    return running(state, limit) & (state.settled == first.settled)
+
+                return jax.lax.while_loop(
+                    active, lambda state: self._step(state, start, metric, active(state)), first
+                )
+
+            return jax.lax.while_loop(lambda state: running(state, limit), phase, state)
+
+        zeros, zero, count = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.int32(0)
+        blank = (zeros,) * _MEMORY
+        point = _Point(start, zero, zeros, zeros, zero, _Memory(blank, blank, zero + 1))
+        state = _State(point, zero, jnp.array(False), zero + jnp.inf, count, count, count + RUNNING)
+        state = jax.lax.while_loop(running, with_new_preconditioner, state)
+        code = jnp.where(state.code == RUNNING, int(Status.MAX_STEPS), state.code)
+        return state.point.x, state.steps, code
+
+    def _step(self, state: _State, start: Array, metric: _Metric, active: Array) -> _State:
+        """Evaluate a point on the projected path. If it is good enough, find the next direction."""
+        old, lengths, eps = state.point, metric.lengths, float(jnp.finfo(start.dtype).eps)
+        x = jnp.clip(old.x + state.fraction * old.direction, self.lower, self.upper)
+        gradient, hessian, value = jax.linearize(self.gradient_and_value, x, has_aux=True)
+        size, expected = jnp.linalg.norm(lengths * x), jnp.vdot(old.gradient, old.x - x)
+        actual = decrease(old.value, value, old.gradient, gradient, x - old.x, size)
+        finite, fresh = jnp.isfinite(value) & jnp.isfinite(gradient).all(), state.fraction == 0
+        accept = finite & (fresh | (expected > 0) & (actual > 1e-4 * expected))
+
+        # The second term gives a scale to a solution at zero.
+        rtol = eps**0.6 if self.rtol is None else self.rtol
+        tolerance = rtol * size + eps * jnp.linalg.norm(lengths * start)
+        by_newton = active & accept & (fresh | state.settled)
+        new = old._replace(x=x, value=value, gradient=gradient)
+        new, solved = self._direct(old, new, hessian, metric, by_newton, tolerance)
+
+        decrement = jnp.sqrt(jnp.abs(jnp.vdot(gradient, new.direction)))
+        small = jnp.linalg.norm(lengths * new.direction) <= tolerance
+        small = accept & (small | (decrement <= 2 * eps * jnp.sqrt(jnp.abs(value))))
+        converged = by_newton & small
+        last = jnp.clip(x + new.direction, self.lower, self.upper)
+        new = new._replace(x=jnp.where(converged, last, x))
+        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+
+        # After a refusal, go to the minimum of the parabola through what it showed.
         shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - actual))), 0.1, 0.5)
-        taken = State(x, value, gradient, direction, jnp.ones_like(value), slope, *state[6:])
-        refused = state._replace(fraction=state.fraction * shorter)
-        new = jax.tree.map(lambda a, b: jnp.where(accept, a, b), taken, refused)
+        fraction = jnp.where(accept, 1, state.fraction * shorter)
+        stalled = (fraction < 1e-6) | (state.steps + 1 >= _QUASI_NEWTON_STEPS)
+        switch = ~state.settled & (small | stalled)
 
-        improved = accept & (decrement < state.least_decrement)
+        improved = by_newton & (decrement < state.least_decrement)
         least = jnp.where(improved, decrement, state.least_decrement)
-        close = least <= stationary_tolerance(new.value, safe.norm(lengths * new.x))
+        close = state.settled & finite & (least <= stationary_tolerance(point.value, size))
         idle = state.idle + (close & ~improved).astype(jnp.int32)
-        failed = accept & (solve.code == int(Status.INDEFINITE_PRECONDITIONER))
         code = first_status(
-            (first & ~finite, Status.NON_FINITE_INPUT),
-            (failed, Status.INDEFINITE_PRECONDITIONER),
-            (converged & (solve.code == int(Status.INDEFINITE_HESSIAN)), solve.code),
+            (fresh & ~finite, Status.NON_FINITE_INPUT),
+            (solved == int(Status.INDEFINITE_PRECONDITIONER), solved),
+            (converged & (solved == int(Status.INDEFINITE_HESSIAN)), solved),
             (converged | (idle > 5), Status.SUCCESS),
-            (new.fraction < eps**2, Status.NOT_STATIONARY),
+            (fraction < eps**2, Status.NOT_STATIONARY),
             otherwise=RUNNING,
         )
-        return new._replace(
-            x=jnp.where(converged, jnp.clip(x + direction, lower, upper), new.x),
-            least_decrement=least,
-            idle=idle,
-            steps=state.steps + 1,
-            products=state.products + solve.steps,
-            code=code,
+        fraction = jnp.where(switch & ~accept, 0, fraction)
+        return _State(point, fraction, state.settled | switch, least, idle, state.steps + 1, code)
+
+    def _direct(
+        self,
+        old: _Point,
+        new: _Point,
+        hessian: LinearMap,
+        metric: _Metric,
+        by_newton: Array,
+        tolerance: Array,
+    ) -> tuple[_Point, Array]:
+        """The new point with its direction, and the status of the CG solve."""
+        # An unknown that its own Newton step would take past a bound goes to that bound.
+        alone = new.x - new.gradient / metric.lengths / metric.lengths
+        free = (alone >= self.lower) & (alone <= self.upper) & (self.lower != self.upper)
+        descent, inverse = jnp.where(free, -new.gradient, 0), on_free(metric.inverse, free)
+        slope = jnp.linalg.norm(descent / metric.lengths)
+
+        # Solve as accurately as the last step proved the model to be (Eisenstat and Walker, 1996),
+        # but no more so than the tolerance needs.
+        forcing = jnp.where(old.slope > 0, (slope / old.slope) ** 2, 1)
+        forcing = jnp.maximum(forcing, 0.3 * safe.divide(tolerance, slope))
+        newton = cg(
+            on_free(hessian, free),
+            jnp.where(by_newton, descent, 0),
+            rtol=jnp.minimum(forcing, _LOOSEST_FORCING),
+            max_steps=2 * len(free),
+            precondition=inverse,
         )
-
-    def running(state: State, limit: ArrayLike = max_steps) -> Array:
-        return (state.code == RUNNING) & (state.steps < limit)
-
-    def one_round(state: State) -> State:
-        # The Hessian changes most at first, so each preconditioner serves longer than the last.
-        lengths, inverse = precondition(state.x)
-        limit = jnp.minimum(4 * state.steps + _FIRST_ROUND, max_steps)
-        return jax.lax.while_loop(
-            lambda state: running(state, limit), lambda state: step(state, lengths, inverse), state
+        # L-BFGS also serves where CG finds no positive curvature.
+        memory = old.memory.add(new.x - old.x, new.gradient - old.gradient, metric.lengths)
+        direction = jnp.where(
+            jnp.any(newton.x != 0), newton.x, memory.solve(descent, inverse, metric.lengths)
         )
-
-    zeros, zero, none = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.int32(0)
-    state = State(
-        start, zero, zeros, zeros, zero, zero, zero + jnp.inf, none, none, none, none + RUNNING
-    )
-    state = jax.lax.while_loop(running, one_round, state)
-    return state._replace(code=jnp.where(state.code == RUNNING, int(Status.MAX_STEPS), state.code))
+        direction = jnp.where(free, direction, jnp.clip(alone, self.lower, self.upper) - new.x)
+        return new._replace(direction=direction, slope=slope, memory=memory), newton.code

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import dense, probes
-from invjax._numerics.cg import CGResult, LinearMap, cg
+from invjax._numerics.cg import CGResult, LinearMap, cg, on_free
 from invjax._numerics.covariance import least_squares_covariance
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Problem
@@ -42,13 +42,8 @@ def hessian_status(x: Array, problem: Problem, free: Bool[Array, " n"]) -> Int[A
 
 def _iterative(x: Array, problem: Problem, free: Array, rtol: float) -> Callable[[Array], CGResult]:
     hessian, (_, inverse) = problem.hessian(x), precondition(problem, x)
-    return lambda b: cg(
-        lambda v: jnp.where(free, hessian(v), 0),
-        b,
-        rtol=rtol,
-        max_steps=max(1000, 4 * len(x)),
-        precondition=lambda v: jnp.where(free, inverse(v), 0),
-    )
+    hessian, inverse, steps = on_free(hessian, free), on_free(inverse, free), max(1000, 4 * len(x))
+    return lambda b: cg(hessian, b, rtol=rtol, max_steps=steps, precondition=inverse)
 
 
 def _factored(x: Array, problem: Problem, free: Array) -> tuple[LinearMap, Array]:

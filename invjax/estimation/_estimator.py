@@ -1,7 +1,7 @@
 """`Estimator`: the minimiser of an objective, as a differentiable function of the data."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -269,9 +269,8 @@ def _check_method(method: Any, least_squares: bool, preconditioner: Any) -> None
 def _explain_non_finite(problem: Problem, start: Array, args: Any, name: str) -> None:
     """Raise, saying what is not finite at the start."""
     for label, leaf in named_leaves(args, "args"):
-        if eqx.is_array_like(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            if (known := known_value(leaf)) is not None:
-                refuse_where(np.isnan(known), known, label, "a number")
+        if eqx.is_inexact_array_like(leaf) and (known := known_value(leaf)) is not None:
+            refuse_where(np.isnan(known), known, label, "a number")
     value = known_value(problem.value(problem.clip(start)))
     what = "residual" if problem.least_squares else "objective"
     if value is not None and np.isfinite(value):

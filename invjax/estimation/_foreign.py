@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.cg import cg
+from invjax._numerics.cg import cg, on_free
 from invjax._numerics.implicit import free_set
 from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import newton
@@ -87,15 +87,10 @@ def _distance(problem: Problem, x: Array, start: Array, rtol: Any) -> tuple[Arra
     if problem.dense:
         decrement = solver._replace(lower=lower, upper=upper).decrement(near, model)
     else:
-        free, hessian = free_set(near, gradient, lower, upper), problem.hessian(x)
+        free = free_set(near, gradient, lower, upper)
+        hessian, inverse = on_free(problem.hessian(x), free), on_free(inverse, free)
         gradient = jnp.where(free, gradient, 0)
-        step = cg(
-            lambda v: jnp.where(free, hessian(v), 0),
-            gradient,
-            rtol=0.01,
-            max_steps=100,
-            precondition=lambda v: jnp.where(free, inverse(v), 0),
-        )
+        step = cg(hessian, gradient, rtol=0.01, max_steps=100, precondition=inverse)
         unresolved = safe.norm(step.residual / lengths)
         decrement = jnp.sqrt(jnp.vdot(gradient, step.x)) + unresolved
     distance = jnp.where(decrement == 0, 0, decrement / jnp.maximum(size, decrement))

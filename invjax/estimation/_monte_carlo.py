@@ -12,11 +12,11 @@ from invjax._core.result import Result
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.newton import DampedNewton, Quadratic
-from invjax._numerics.newton_cg import newton_cg
+from invjax._numerics.newton_cg import NewtonCG
 from invjax.estimation._linear import Point
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Options
-from invjax.estimation._solve import MAX_STEPS, default_rtol, minimise
+from invjax.estimation._solve import MAX_STEPS, minimise
 
 
 class MonteCarloCheck(Result):
@@ -100,14 +100,8 @@ def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Ar
             solver = DampedNewton(lambda x: Quadratic(*model(x)[::-1], matrix), **problem.bounds)
             x, *_, code = solver.solve(centre, MAX_STEPS["newton"])
         else:
-            x, *_, code = newton_cg(
-                model,
-                centre,
-                lambda _: preconditioner,
-                **problem.bounds,
-                rtol=default_rtol(centre),
-                max_steps=MAX_STEPS["newton-cg"],
-            )
+            large = NewtonCG(model, lambda _: preconditioner, **problem.bounds)
+            x, _, code = large.solve(centre, MAX_STEPS["newton-cg"])
         return jnp.where(code == int(Status.SUCCESS), x, jnp.nan)
 
     return chunked_map(one, jax.random.split(key, draws), problem.chunk)

@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import fft
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from invjax._core.layout import Layout
-from invjax._numerics import probes, safe
+from invjax._numerics import safe
 from invjax._numerics.cg import LinearMap
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem
 
 _PROBES = 4
+_PASSES = 6
+# Sizes whose logarithms stray from their mean by less than this, on average, count as alike.
+_ALIKE = 0.6
 # Shorter axes are taken for components, and not for space or time.
 _SHORTEST_AXIS = 8
 # Up to this length a matrix product beats the fast transform.
@@ -27,8 +31,7 @@ _LONGEST_BY_MATRIX = 256
 def precondition(problem: Problem, x: Array) -> tuple[Array, LinearMap]:
     """The root of the Hessian's diagonal at x, and the user's or the default preconditioner."""
     layout, hessian = problem.x_layout, problem.hessian(x)
-    signs = probes.draw(jax.random.key(0), _PROBES, x.shape, x.dtype)
-    lengths = jnp.sqrt(_diagonal(hessian, signs, layout))
+    lengths = jnp.sqrt(_levelled(_diagonal(hessian, layout, x.dtype), layout))
     if problem.preconditioner is not None:
         return lengths, problem.preconditioner
 
@@ -38,21 +41,54 @@ def precondition(problem: Problem, x: Array) -> tuple[Array, LinearMap]:
     def to_spectrum(v: Array) -> Array:
         return _cosine(v / lengths, layout, inverse=False)
 
-    spectrum = _diagonal(lambda v: to_spectrum(hessian(to_pixels(v))), signs, layout)
+    spectrum = _diagonal(lambda v: to_spectrum(hessian(to_pixels(v))), layout, x.dtype)
     return lengths, lambda v: to_pixels(to_spectrum(v) / spectrum)
 
 
-def _diagonal(matvec: LinearMap, signs: Array, layout: Layout) -> Array:
-    """A positive estimate of a matrix's diagonal (Bekas, Kokiopoulou and Saad, 2007)."""
-    samples = signs * jax.vmap(matvec)(signs)
-    samples = jnp.where(jnp.isfinite(samples), samples, 0)
+def _diagonal(matvec: LinearMap, layout: Layout, dtype: DTypeLike) -> Array:
+    """A positive estimate of a matrix's diagonal (Bekas, Kokiopoulou and Saad, 2007).
+
+    Large rows drown the small ones in noise. So while the rows differ much in size, they are
+    balanced and probed again.
+    """
+    # Random signs, and sizes that vary so that the entries of a short row never cancel exactly.
+    z = jax.random.uniform(jax.random.key(0), (_PROBES, layout.size), jnp.float32, -1, 1)
+    z = (z + jnp.copysign(0.5, z)).astype(dtype)
+
+    def probe(carry: tuple) -> tuple:
+        _, scale, passes, _ = carry
+        samples = jax.vmap(lambda z: matvec(z / scale) / scale / z)(z)
+        samples = jnp.where(jnp.isfinite(samples), samples, 0)
+        sizes = jnp.mean(jnp.abs(samples), axis=0)
+        logs = jnp.log(sizes)
+        spread = jnp.mean(jnp.abs(logs - jnp.mean(logs, where=sizes > 0)), where=sizes > 0)
+        balanced = scale * jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
+        return samples * scale[None] ** 2, balanced, passes + 1, spread
+
+    start = z, jnp.ones_like(z[0]), 0, jnp.array(jnp.inf, dtype)
+    samples = jax.lax.while_loop(lambda c: (c[3] > _ALIKE) & (c[2] < _PASSES), probe, start)[0]
 
     def estimate(samples: Array) -> Array:
-        mean, error = denoised_mean(samples, (None, 5), caution=2, window=5)
-        return jnp.maximum(jnp.abs(mean), error)
+        mean, error = denoised_mean(samples, (None, 5), caution=3, window=5)
+        return jnp.minimum(jnp.maximum(jnp.abs(mean), error), 5 * jnp.max(jnp.abs(samples), axis=0))
 
     diagonal = layout.flatten(jax.tree.map(estimate, layout.unflatten(samples)))
     return jnp.where(diagonal > 0, diagonal, safe.magnitude(diagonal))
+
+
+def _levelled(diagonal: Array, layout: Layout) -> Array:
+    """The diagonal, made constant on each array whose entries are alike, outliers aside.
+
+    Ignoring a mild variation costs little. A rough D mixes the frequencies of C, which costs as
+    much as C is ill-conditioned.
+    """
+
+    def level(entries: Array) -> Array:
+        middle = jnp.mean(jnp.log(entries))
+        stray = jnp.abs(jnp.log(entries) - middle)
+        return jnp.where((jnp.mean(stray) < _ALIKE) & (stray < 3), jnp.exp(middle), entries)
+
+    return layout.flatten(jax.tree.map(level, layout.unflatten(diagonal)))
 
 
 def _cosine(v: Array, layout: Layout, *, inverse: bool) -> Array:

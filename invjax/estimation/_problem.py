@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from invjax._core.layout import Layout
+from invjax._core.traced import Traced, trace
 from invjax._numerics.cg import LinearMap
-from invjax.estimation._traced import Traced, trace
 from invjax.operators import Operator, as_operator
 
 

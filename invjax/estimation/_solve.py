@@ -12,7 +12,7 @@ from invjax._core.status import Status, first_status
 from invjax._numerics.implicit import constant, implicit_solution
 from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import newton
-from invjax._numerics.newton_cg import newton_cg
+from invjax._numerics.newton_cg import NewtonCG
 from invjax.estimation._curvature import hessian_status, inverse_hessian
 from invjax.estimation._foreign import solve_foreign
 from invjax.estimation._preconditioner import precondition
@@ -30,24 +30,17 @@ class Found(NamedTuple):
     code: Int[Array, ""]
 
 
-def default_rtol(x: Array) -> float:
-    """The tolerance of Newton-CG, each of whose digits costs passes over the data."""
-    return float(jnp.finfo(x.dtype).eps) ** 0.6
-
-
 def minimise(problem: Problem, start: Array, options: Options) -> Found:
     """Run the chosen method. This has no derivatives."""
     bounds, rtol = problem.bounds, options.rtol
     if options.method == "newton-cg":
-        state = newton_cg(
+        large = NewtonCG(
             lambda x: jax.value_and_grad(problem.value)(x)[::-1],
-            start,
             lambda x: precondition(problem, x),
             **bounds,
-            rtol=default_rtol(start) if rtol is None else rtol,
-            max_steps=options.max_steps,
+            rtol=rtol,
         )
-        return Found(state.x, state.steps, state.code)
+        return Found(*large.solve(start, options.max_steps))
     if options.method == "newton":
         solver = newton(problem.value, **bounds, rtol=rtol)
     elif options.method == "levenberg-marquardt":
