@@ -1,6 +1,10 @@
 """Running a study over any number of curves, in chunks of a size that is compiled once."""
 
+import collections
 import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +18,8 @@ from invjax._core.status import Status
 from invjax.kinetics._problem import Answer
 from invjax.kinetics._study import Rows, Study
 
-
-@eqx.filter_jit
-def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array]:
-    return study.fit(rows)
+# Each chunk in flight holds some tens of megabytes.
+_MOST_THREADS = 8
 
 
 @eqx.filter_jit
@@ -34,14 +36,14 @@ def fit_traced(study: Study, data: Rows) -> Answer:
         return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
 
     def join(leaf: Array) -> Array:
-        return jax.lax.collapse(leaf, 0, 2)[:count].reshape(*shape, *leaf.shape[2:])
+        return jax.lax.collapse(leaf, 0, 2)[:count].reshape((*shape, *leaf.shape[2:]))
 
     answers = jax.lax.map(lambda rows: study.fit(rows)[0], jax.tree.map(split, data))
     return jax.tree.map(join, answers)
 
 
 def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.ndarray, np.ndarray]:
-    """Fit the wanted curves only, with progress. Nothing here depends on their number to compile.
+    """Fit the wanted curves only, with progress. Another number of them compiles nothing new.
 
     It returns the answers, the curves and their uptakes, with one row for each wanted curve.
     """
@@ -54,13 +56,16 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
         numbers = first + np.arange(size)
         index = np.unravel_index(places[np.minimum(numbers, places.size - 1)], data.wanted.shape)
         rows = jax.tree.map(lambda leaf: leaf[index].astype(dtype, copy=False), data)
-        return rows._replace(wanted=numbers < places.size)
+        return jax.device_put(rows._replace(wanted=numbers < places.size))
 
+    firsts = range(0, places.size, size)
+    if len(firsts) == 1:
+        return jax.tree.map(lambda a: np.asarray(a)[: places.size], _fit_chunk(study, rows_from(0)))
+    # Settings such as x64 belong to this thread, so the others are handed a compiled program.
+    compiled = _fit_chunk.lower(study, rows_from(0)).compile()  # type: ignore[attr-defined]
+    parts = _in_threads(lambda rows: jax.device_get(compiled(study, rows)), map(rows_from, firsts))
     whole: Any = None
-    for first in progress(range(0, places.size, size), "Fitting"):
-        rows = rows_from(first)
-        answer, uptake = _fit_chunk(study, rows)
-        part = jax.device_get((answer, rows.values, uptake))
+    for first, part in zip(firsts, progress(parts, "Fitting", total=len(firsts)), strict=True):
         whole = whole or jax.tree.map(
             lambda a: np.empty((places.size, *a.shape[1:]), a.dtype), part
         )
@@ -69,17 +74,29 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
     return whole
 
 
-def spread(answer: Answer, wanted: np.ndarray) -> Answer:
-    """The answers in their places, on the device. The fitted curves stay compact under a mask."""
+@eqx.filter_jit
+def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array, Array]:
+    answer, uptake = study.fit(rows)
+    return answer, rows.values, uptake
 
-    def place(rows: np.ndarray, nothing: float | None = None) -> Array:
-        if not wanted.all():
-            nothing = (np.nan if rows.dtype.kind == "f" else 0) if nothing is None else nothing
-            inside, rows = rows, np.full((wanted.size, *rows.shape[1:]), nothing, rows.dtype)
-            rows[wanted.ravel()] = inside
-        return jax.device_put(rows.reshape((*wanted.shape, *rows.shape[1:])))
 
-    fitted = place(np.asarray(answer.fitted)) if wanted.all() else jax.device_put(answer.fitted)
-    code = place(np.asarray(answer.code), int(Status.MASKED))
-    rest = jax.tree.map(place, answer._replace(fitted=None, code=None))  # type: ignore[arg-type]
-    return rest._replace(fitted=fitted, code=code)
+def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map`, with one item at work on each core: a chunk's kernels are too small to share out."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MOST_THREADS)
+    pending: collections.deque[Future] = collections.deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def place(rows: Any, wanted: np.ndarray, nothing: Status | None = None) -> Array:
+    """One row for each wanted curve, put in its place and on the device."""
+    if not wanted.all():
+        fill = (np.nan if rows.dtype.kind == "f" else 0) if nothing is None else int(nothing)
+        inside, rows = rows, np.full((wanted.size, *rows.shape[1:]), fill, rows.dtype)
+        rows[wanted.ravel()] = inside
+    return jax.device_put(rows.reshape((*wanted.shape, *rows.shape[1:])))

@@ -18,7 +18,7 @@ from invjax.kinetics._graphical import Graphical
 from invjax.kinetics._inputs import Input, Reference
 from invjax.kinetics._marquardt import LM
 from invjax.kinetics._models import Analysis, Model, Params, keys_of
-from invjax.kinetics._problem import Method
+from invjax.kinetics._problem import Answer, Method
 from invjax.kinetics._result import Fit
 from invjax.kinetics._study import Options, Rows, Study, make_study
 
@@ -85,32 +85,15 @@ def fit(
         free, ranges = names[:2], {}
     typical, varying = _split_fixed(model, {**defaults, **fixed}, shape, dtype)
     _check_enough_frames(model, frames, weights, free)
-    if not shape and (known := checks.known_value(weights)) is not None:
-        if (values := checks.known_value(curves)) is not None:
-            checks.check_finite(np.where(known > 0, values, 0), "curves")
+    if not shape:
+        _check_one_curve(curves, weights)
 
     shared = weights if weights.ndim == 1 else None
     options = Options(model, frames, prepared, method, free, ranges, typical, (*varying,), shared)
     study = _make_study(options, dtype)
     data = Rows(curves, None if weights.ndim == 1 else weights, varying, wanted)
-    answer, kept, rows = _run(study, data, dtype)
-    result = Fit(
-        _code=answer.code,
-        _params=answer.params,
-        _std=answer.std,
-        _curves=kept,
-        _fitted=answer.fitted,
-        _rows=rows,
-        _names=names,
-        rss=answer.rss,
-        dof=answer.dof,
-        steps=answer.steps,
-        history=answer.history,
-        free=free,
-        model=model,
-        frames=frames,
-        weights=weights,
-    )
+    found = _run(study, data, dtype, names)
+    result = Fit(**found, _names=names, free=free, model=model, frames=frames, weights=weights)
     warn_if_failed(result, "kinetics.fit")
     return result
 
@@ -121,21 +104,37 @@ def _make_study(options: Options, dtype: np.dtype) -> Study:
     return make_study(checks.cast_floats(options._replace(weights=weights), dtype))
 
 
-def _run(study: Study, data: Rows, dtype: np.dtype) -> tuple[Any, Any, Any]:
-    """The answers, the curves that are kept, and which rows those are if not all."""
+def _run(study: Study, data: Rows, dtype: np.dtype, names: tuple[str, ...]) -> dict[str, Any]:
+    """The arrays of the result."""
     if checks.is_traced(study, data):
         values, weights = jax.tree.map(lambda a: jnp.asarray(a, dtype), (data.values, data.weights))
-        return (
-            _chunks.fit_traced(study, data._replace(values=values, weights=weights)),
-            values,
-            None,
-        )
+        answer = _chunks.fit_traced(study, data._replace(values=values, weights=weights))
+        curves = {"_curves": values, "_fitted": answer.fitted, "_rows": None}
+        return {**_by_curve(answer, names), **curves, "_code": answer.code}
+
     answer, kept, uptake = _chunks.fit_on_host(study, data, dtype)
     _check_units(np.asarray(answer.code), uptake, study)
     wanted = np.asarray(data.wanted)
-    rows = None if wanted.all() else jax.device_put(np.flatnonzero(wanted))
-    kept = jax.device_put(kept.reshape(data.values.shape) if rows is None else kept)
-    return _chunks.spread(answer, wanted), kept, rows
+    shape, rows = (
+        (data.values.shape, None) if wanted.all() else (kept.shape, np.flatnonzero(wanted))
+    )
+    stored = {
+        "_curves": kept.reshape(shape),
+        "_fitted": answer.fitted.reshape(shape),
+        "_rows": rows,
+    }
+    maps = jax.tree.map(lambda leaf: _chunks.place(leaf, wanted), _by_curve(answer, names))
+    code = _chunks.place(answer.code, wanted, Status.MASKED)
+    return {**maps, **jax.device_put(stored), "_code": code}
+
+
+def _by_curve(answer: Answer, names: tuple[str, ...]) -> dict[str, Any]:
+    params, std = (
+        {name: answer.estimates[..., part, i] for i, name in enumerate(sorted(names))}
+        for part in range(2)
+    )
+    others = {name: getattr(answer, name) for name in ("rss", "dof", "steps", "history")}
+    return {"_params": params, "_std": std, **others}
 
 
 def _compartment_parameters(
@@ -190,6 +189,12 @@ def _split_fixed(
     return typical, varying
 
 
+def _check_one_curve(curve: Any, weights: Any) -> None:
+    values, known = checks.known_value(curve), checks.known_value(weights)
+    if values is not None and known is not None:
+        checks.check_finite(np.where(known > 0, values, 0), "curves")
+
+
 def _check_enough_frames(model: Analysis, frames: Frames, weights: Any, free: tuple) -> None:
     if (known := checks.known_value(weights)) is None or checks.is_traced(model, frames):
         known = np.ones(len(frames))
@@ -217,6 +222,6 @@ def _check_units(code: np.ndarray, uptake: np.ndarray, study: Study) -> None:
         if 2 * large.sum() > judged.sum():
             raise UnitError(f"{message} {remedy}")
         checks.warn(f"{message} They were not fitted. {remedy}")
-    elif judged.any() and math.isfinite(study.options.model.most_uptake):
-        if np.max(uptake[judged]) < _LEAST_UPTAKE:
-            checks.warn(f"Every curve is far too small for its input. {remedy}")
+    has_scale = judged.any() and math.isfinite(study.options.model.most_uptake)
+    if has_scale and 0 < np.max(uptake[judged]) < _LEAST_UPTAKE:
+        checks.warn(f"Every curve is far too small for its input. {remedy}")

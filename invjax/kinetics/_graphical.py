@@ -12,7 +12,7 @@ from invjax._numerics import dense, safe
 from invjax.kinetics._frames import Frames, as_seconds
 from invjax.kinetics._inputs import Input
 from invjax.kinetics._models import Analysis, Params
-from invjax.kinetics._problem import Answer, Curve, standard_errors
+from invjax.kinetics._problem import Answer, Curve, stacked, standard_errors
 from invjax.kinetics._signal import bridge_gaps, evaluate, measured, through_frames
 
 
@@ -142,13 +142,12 @@ def fit_line(
     second = safe.divide(factor[2, 1], factor[1, 1])
     x = jnp.stack([safe.divide(factor[2, 0] - factor[1, 0] * second, factor[0, 0]), second])
 
-    def quantities(x: Array) -> Params:
-        return {**method.results(x, reference=reference), **curve.fixed}
+    def quantities(x: Array) -> Array:
+        return stacked({**method.results(x, reference=reference), **curve.fixed})
 
-    residual = jnp.sum(matrix * x[None, :], axis=1) - y
+    rss = jnp.sum((jnp.sum(matrix * x[None, :], axis=1) - y) ** 2)
     dof = jnp.sum(jnp.any(matrix != 0, axis=1), dtype=jnp.int32) - 2
-    errors = standard_errors(quantities, x, matrix, residual, dof)
-    code = first_status((~errors.determined, Status.UNIDENTIFIABLE))
+    std, determined = standard_errors(quantities, x, matrix, rss, dof)
+    code = first_status((~determined, Status.UNIDENTIFIABLE))
     fitted = jnp.where(late, (1 - volume) * method.tissue(terms, x) + volume * blood, jnp.nan)
-    rss = jnp.sum((residual * unit) ** 2)
-    return Answer(quantities(x), errors.std, fitted, rss, dof, code, jnp.int32(0))
+    return Answer(jnp.stack([quantities(x), std]), fitted, rss * unit**2, dof, code, jnp.int32(0))

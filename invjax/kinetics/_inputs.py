@@ -86,7 +86,7 @@ class Blood(Input):
         Args:
             plasma: total plasma. If None, whole blood stands in for it.
             whole_blood: manual samples of whole blood.
-            autosampler: whole blood measured continuously. Over its span it takes the place of
+            autosampler: whole blood measured continuously. While it runs it takes the place of
                 the manual samples, and gives the plasma through their plasma-to-blood ratio.
             parent_fraction: a function of seconds, such as the result of `fit_parent_fraction`.
             unit: of all the times.

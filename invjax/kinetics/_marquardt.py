@@ -1,18 +1,20 @@
 """The default method: bounded Levenberg-Marquardt from several starts, which race."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status
+from invjax._numerics import dense
 from invjax._numerics.implicit import constant, implicit_solution
-from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
+from invjax._numerics.levenberg_marquardt import GaussNewton, levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import DampedNewton, State
 from invjax.kinetics._glls import linear_start
 from invjax.kinetics._models import Model, Params
@@ -21,7 +23,28 @@ from invjax.kinetics._search import Grid, best_starts, make_grid
 
 # Solves are stepped this many at a time, which keeps their Jacobians in the cache.
 _LANES = 256
-_STEPS_A_ROUND = 2
+_BLOCK = 64
+# A later start goes on while this many times the decrease that it predicts would put it ahead by
+# this share of the sum of squares.
+_HOPE = 1.05
+_MARGIN = 1e-4
+
+
+class _Best(NamedTuple):
+    x: Float[Array, " free"]
+    value: Float[Array, ""]
+    code: Array
+    steps: Array
+
+
+class _Lane(NamedTuple):
+    """A solve in progress: which curve, which of its starts, and the best of the earlier ones."""
+
+    item: Array
+    rival: Array
+    fresh: Bool[Array, ""]
+    state: State
+    best: _Best
 
 
 class LM(Method):
@@ -36,15 +59,13 @@ class LM(Method):
             optimum. The default is 1e-6 in float64, a few millionths of a standard error.
     """
 
-    max_steps: Array
+    max_steps: np.ndarray
     rtol: Float[Array, ""] | None
 
     keeps_bounds: ClassVar[bool] = True
 
     def __init__(self, *, max_steps: int = 500, rtol: ArrayLike | None = None) -> None:
-        self.max_steps = jax.device_put(
-            jnp.int32.dtype.type(checks.as_count(max_steps, "max_steps"))
-        )
+        self.max_steps = np.asarray(checks.as_count(max_steps, "max_steps"), np.int32)
         self.rtol = None if rtol is None else checks.as_scalar(rtol, "rtol")
         if self.rtol is not None:
             checks.check_positive(self.rtol, "rtol", or_zero=True)
@@ -64,73 +85,118 @@ class LM(Method):
     def solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
     ) -> Solved:
-        state = self._minimise(*constant((problem, plan, curves)), wanted)
-        code = jnp.where(state.done, state.code, int(Status.MAX_STEPS))
+        best = constant(self)._minimise(*constant((problem, plan, curves)), wanted)
 
         def differentiable(x: Array, curve: Curve, ok: Array) -> Array:
             bounds = {"lower": problem.lower, "upper": problem.upper}
             return implicit_solution(_gradient, x, (problem, curve), **bounds, ok=ok)
 
-        x = jax.vmap(differentiable)(state.x, curves, wanted & (code == int(Status.SUCCESS)))
-        return Solved(x, code, state.steps)
+        ok = wanted & (best.code == int(Status.SUCCESS))
+        return Solved(jax.vmap(differentiable)(best.x, curves, ok), best.code, best.steps)
+
+    def _minimise(self, problem: Problem, grid: Grid | None, curves: Curve, wanted: Array) -> _Best:
+        """Each lane works through one curve's starts, and then takes the next curve in the queue.
+
+        So steps go only to the curves that need them, and no answer depends on its neighbours.
+        """
+        if grid is None:
+            starts = jax.vmap(lambda curve: linear_start(problem, curve))(curves)[:, None]
+        else:
+            starts = chunked_map(lambda curve: best_starts(problem, grid, curve), curves, _BLOCK)
+        n, rivals = starts.shape[:2]
+        width = min(n, 1 if problem.forward.table is None else _LANES)
+        # Item n stands for none: reading it is clamped, and writing it is dropped.
+        queue = jnp.nonzero(wanted, size=n + 1, fill_value=n)[0]
+
+        def advance(lane: _Lane) -> _Lane:
+            curve = jax.tree.map(lambda leaf: leaf[lane.item], curves)
+            return self._advance(problem, curve, starts[lane.item, lane.rival], lane)
+
+        def step_all(carry: tuple[_Lane, _Best, Array]) -> tuple[_Lane, _Best, Array]:
+            lanes, answers, taken = carry
+            lanes = jax.vmap(advance)(lanes)
+            finished = lanes.rival == rivals
+            answers = jax.tree.map(lambda a, b: a.at[lanes.item].set(b), answers, lanes.best)
+            turn = taken + jnp.cumsum(finished, dtype=taken.dtype)
+            item = jnp.where(finished, queue[turn - 1], lanes.item)
+            return lanes._replace(item=item, rival=lanes.rival % rivals), answers, turn[-1]
+
+        def blank(count: int) -> _Lane:
+            x = starts[0, 0]
+            shapes = jax.eval_shape(lambda: self._solver(problem, _first(curves)).init(x))
+            state = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
+            best = _Best(starts[:count, 0], state.model.value, state.code, state.steps)
+            return _Lane(queue[:count], state.steps, state.steps == 0, state, best)
+
+        carry = blank(width), blank(n).best, jnp.int32(width)
+        return jax.lax.while_loop(lambda carry: jnp.any(carry[0].item < n), step_all, carry)[1]
+
+    def _advance(self, problem: Problem, curve: Curve, start: Array, lane: _Lane) -> _Lane:
+        """One evaluation, which begins a solve or is one step of it."""
+        solver = self._solver(problem, curve)
+        trial = jnp.where(lane.fresh, jnp.clip(start, *solver[1:3]), solver.propose(lane.state))
+        model = solver.evaluate(trial)
+        begun = solver._replace(evaluate=lambda _: model).init(trial)
+        state = _choose(lane.fresh, begun, solver.update(lane.state, trial, model))
+
+        value, best = state.model.value, lane.best
+        leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
+        hopeful = value - _HOPE * state.decrement**2 / 2 < best.value * (1 - _MARGIN)
+        ended = state.done | (state.steps >= self.max_steps) | ~(leads | hopeful)
+        code = jnp.where(state.done, state.code, int(Status.MAX_STEPS))
+        best = _choose(ended & leads, _Best(state.x, value, code, state.steps), best)
+        return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), ended, state, best)
 
     def _solver(self, problem: Problem, curve: Curve) -> DampedNewton:
         dtype = problem.lower.dtype
-        rtol = float(jnp.finfo(dtype).eps) ** 0.385 if self.rtol is None else constant(self.rtol)
-        return levenberg_marquardt(
-            with_jacobian(lambda x: problem.residual(x, curve)),
+        rtol = float(jnp.finfo(dtype).eps) ** 0.385 if self.rtol is None else self.rtol
+
+        linearized = with_jacobian(lambda x: problem.residual(x, curve))
+        solver = levenberg_marquardt(
+            linearized,
             lower=problem.lower,
             upper=problem.upper,
             rtol=jnp.asarray(rtol, dtype),
-            orthogonal=problem.forward.table is None or dtype == jnp.float32,
+            orthogonal=True,
         )
+        if problem.forward.table is None or dtype == jnp.float32:
+            return solver
 
-    def _minimise(self, problem: Problem, grid: Grid | None, curves: Curve, wanted: Array) -> State:
-        """The best state of each curve. Steps go only to the solves that still need them."""
+        def evaluate(x: Array) -> GaussNewton:
+            r, jacobian = linearized(x)
+            # The branch is always taken. It makes XLA store J, which it would otherwise compute
+            # again inside every inner product.
+            return jax.lax.cond(self.max_steps > 0, _normal_equations, _nothing, r, jacobian.T)
 
-        def starts(curve: Curve) -> Array:
-            if grid is None:
-                return linear_start(problem, curve)[None]
-            return best_starts(problem, grid, curve)
-
-        x = chunked_map(starts, curves, 64)
-        n, rivals = x.shape[:2]
-        lanes = min(n * rivals, 1 if problem.forward.table is None else _LANES)
-
-        def curve_of(solve: Array) -> Curve:
-            return jax.tree.map(lambda leaf: leaf[solve // rivals], curves)
-
-        def init(item: tuple[Array, Array]) -> State:
-            return self._solver(problem, curve_of(item[0])).init(item[1])
-
-        def advance(solve: Array, state: State) -> State:
-            solver = self._solver(problem, curve_of(solve))
-            return jax.lax.fori_loop(0, _STEPS_A_ROUND, lambda _, s: solver.step(s), state)
-
-        def running(states: State) -> Array:
-            by_curve = jax.tree.map(lambda leaf: leaf.reshape(n, rivals, *leaf.shape[1:]), states)
-            worth = wanted[:, None] & _in_the_race(by_curve) & (by_curve.steps < self.max_steps)
-            return worth.ravel()
-
-        def one_round(states: State) -> State:
-            (chosen,) = jnp.nonzero(running(states), size=lanes, fill_value=n * rivals)
-            real = jnp.minimum(chosen, n * rivals - 1)
-            new = jax.vmap(advance)(real, jax.tree.map(lambda leaf: leaf[real], states))
-            return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), states, new)
-
-        states = chunked_map(init, (jnp.arange(n * rivals), x.reshape(n * rivals, -1)), lanes)
-        states = jax.lax.while_loop(lambda states: running(states).any(), one_round, states)
-        values = jnp.nan_to_num(states.model.value, nan=jnp.inf).reshape(n, rivals)
-        best = jnp.arange(n) * rivals + jnp.argmin(values, axis=1)
-        return jax.tree.map(lambda leaf: leaf[best], states)
+        return solver._replace(evaluate=evaluate)
 
 
-def _in_the_race(states: State) -> Bool[Array, "n rivals"]:
-    """The unfinished solves that lead, or that could still overtake their curve's leader."""
-    value = jnp.nan_to_num(states.model.value, nan=jnp.inf)
-    lead = jnp.min(value, axis=1, keepdims=True)
-    hope = 2 * states.decrement**2
-    return ~states.done & ((value == lead) | (value - hope < lead * (1 - 1e-4)))
+def _normal_equations(r: Float[Array, " m"], columns: Float[Array, "n m"]) -> GaussNewton:
+    """r'r, J'r and J'J in one pass."""
+    rows, n = [*columns, r], len(columns)
+    pairs = [(i, j) for i in range(n + 1) for j in range(i + 1)]
+    sums = dict(zip(pairs, dense.dots([(rows[i], rows[j]) for i, j in pairs]), strict=True))
+    curvature = jnp.array([[sums[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
+    return _Unrolled(sums[n, n] / 2, jnp.stack([sums[n, j] for j in range(n)]), curvature)
+
+
+def _nothing(r: Array, columns: Array) -> GaussNewton:
+    n = len(columns)
+    return _Unrolled(*(jnp.zeros((n,) * rank, r.dtype) for rank in range(3)))
+
+
+class _Unrolled(GaussNewton):
+    def times(self, v: Array) -> Array:
+        # XLA hands a short sum over an axis to a library that takes ten times as long.
+        return sum(self.curvature[:, j] * v[j] for j in range(len(v)))
+
+
+def _choose(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _first(curves: Curve) -> Curve:
+    return jax.tree.map(lambda leaf: leaf[0], curves)
 
 
 def _has_grid(model: Model) -> bool:

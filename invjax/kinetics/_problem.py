@@ -39,8 +39,8 @@ class Solved(NamedTuple):
 class Answer(NamedTuple):
     """What is reported of a curve."""
 
-    params: Params
-    std: Params
+    # The quantities in the order of their names, then their errors: one array compiles faster.
+    estimates: Float[Array, "2 quantities"]
     fitted: Float[Array, " frames"]
     rss: Float[Array, ""]
     dof: Int[Array, ""]
@@ -94,75 +94,66 @@ def guarded(tree: Any, ok: Bool[Array, ""]) -> Any:
     )
 
 
+def stacked(quantities: Params) -> Float[Array, " quantities"]:
+    """The values in the order of their names."""
+    return jnp.stack([quantities[name] for name in sorted(quantities)])
+
+
 def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     """The parameters with their standard errors, and a status that says how far to trust them."""
     model, x = problem.forward.model, solved.x
 
-    def quantities(x: Array) -> Params:
+    def quantities(x: Array) -> Array:
         p = problem.params(x, curve)
-        return {**p, **model.derived(p)}
+        return stacked({**p, **model.derived(p)})
 
     fitted, jacobian = with_jacobian(lambda x: problem.forward(problem.params(x, curve)))(x)
+    rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
+    dof = jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size
     inside = (x > problem.lower) & (x < problem.upper)
-    widths = [model.ranges()[name][1] - model.ranges()[name][0] or jnp.inf for name in problem.free]
-    errors = standard_errors(
-        quantities,
-        x,
-        curve.roots[:, None] * jacobian,
-        curve.roots * (fitted - curve.values),
-        jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size,
-        inside=inside,
-        widths=jnp.array(widths, x.dtype),
+    ranges = [model.ranges()[name] for name in problem.free]
+    widths = jnp.array([high - low or jnp.inf for low, high in ranges], x.dtype)
+    std, determined = standard_errors(
+        quantities, x, curve.roots[:, None] * jacobian, rss, dof, inside=inside, widths=widths
     )
+    solves = solved.code == int(Status.SUCCESS)
     code = first_status(
-        (solved.code != int(Status.SUCCESS), solved.code),
+        (~solves, solved.code),
         (~within_limits(model, problem.params(x, curve)), Status.OUT_OF_RANGE),
-        (~errors.determined, Status.UNIDENTIFIABLE),
+        (~determined, Status.UNIDENTIFIABLE),
         (~inside.all(), Status.AT_BOUND),
     )
-    std = errors.std | {
-        name: jnp.where(inside[i], errors.std[name], jnp.nan) for i, name in enumerate(problem.free)
-    }
-    std = {
-        name: jnp.where(solved.code == int(Status.SUCCESS), s, jnp.nan) for name, s in std.items()
-    }
-    rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
-    return Answer(quantities(x), std, fitted, rss, errors.dof, code, solved.steps, solved.history)
-
-
-class Errors(NamedTuple):
-    """Standard errors, and whether the data determine every parameter."""
-
-    std: Params
-    determined: Bool[Array, ""]
-    dof: Int[Array, ""]
+    names = [*model.ranges(), *model.derived_names()]
+    has_error = stacked(
+        dict.fromkeys(names, jnp.asarray(True)) | dict(zip(problem.free, inside, strict=True))
+    )
+    estimates = jnp.stack([quantities(x), jnp.where(solves & has_error, std, jnp.nan)])
+    return Answer(estimates, fitted, rss, dof, code, solved.steps, solved.history)
 
 
 def standard_errors(
-    quantities: Callable[[Array], Params],
+    quantities: Callable[[Array], Float[Array, " quantities"]],
     x: Float[Array, " free"],
     jacobian: Float[Array, "frames free"],
-    residual: Float[Array, " frames"],
+    rss: Float[Array, ""],
     dof: Int[Array, ""],
     *,
     inside: Bool[Array, " free"] | None = None,
     widths: Float[Array, " free"] | float = jnp.inf,
-) -> Errors:
-    """From the covariance s^2 (J'J)^-1 of the parameters `inside` their bounds, to first order.
+) -> tuple[Float[Array, " quantities"], Bool[Array, ""]]:
+    """Errors from the covariance s^2 (J'J)^-1 of the parameters `inside` their bounds, and
+    whether the data determine them all.
 
     A parameter is not determined if its column of J depends on the others, or if its error
     exceeds `widths`, the whole range that it may plausibly have.
     """
     resolution = float(jnp.finfo(x.dtype).eps) ** 0.5
     covariance = least_squares_covariance(jacobian, inside, rcond=resolution / 10)
-    noise = safe.sqrt(jnp.sum(residual**2) / jnp.maximum(dof, 1).astype(x.dtype))
+    noise = safe.sqrt(rss / jnp.maximum(dof, 1).astype(x.dtype))
     # Exact data must not make a parameter with no effect look determined.
     spread = jnp.maximum(noise, resolution) * safe.sqrt(jnp.sum(covariance.root**2, axis=0))
-    determined = jnp.all(covariance.determined & (spread <= widths))
-
-    def error(gradient: Array) -> Array:
-        gradient = gradient if inside is None else jnp.where(inside, gradient, 0)
-        along = jnp.sum(covariance.root * gradient[None, :], axis=1)
-        return jnp.where(dof > 0, noise * safe.sqrt(jnp.sum(along**2)), jnp.nan)
-
-    return Errors(jax.tree.map(error, jax.jacfwd(quantities)(x)), determined, dof)
+    slopes = jax.jacfwd(quantities)(x).T
+    slopes = slopes if inside is None else jnp.where(inside[:, None], slopes, 0)
+    along = [sum(row[j] * slopes[j] for j in range(x.size)) for row in covariance.root]
+    std = jnp.where(dof > 0, noise * safe.sqrt(sum(part**2 for part in along)), jnp.nan)
+    return std, jnp.all(covariance.determined & (spread <= widths))

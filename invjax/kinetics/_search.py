@@ -97,7 +97,7 @@ def _points(problem: Problem) -> Float[Array, "regions points free"]:
 
 
 def best_starts(problem: Problem, grid: Grid, curve: Curve) -> Float[Array, "regions free"]:
-    """The best point of each region, with its gain and blood volume solved for."""
+    """The best point of each region, with its gain and blood volume solved for; the best first."""
     y = (curve.values / grid.unit).astype(jnp.float32)
     w = grid.weights
     if w is None:
@@ -108,8 +108,8 @@ def best_starts(problem: Problem, grid: Grid, curve: Curve) -> Float[Array, "reg
 
     e, b = grid.shapes, grid.blood
     sums = inner(e * e, w), inner(e * b, w), inner(b * b, w), inner(e, w * y), inner(b, w * y)
-    explained = _linear_fit(grid, *sums)[0]
-    best = _argmax(explained)[:, None]
+    scores, best = _best_in_each(_linear_fit(grid, *sums)[0] - inner(w * y, y))
+    best = best[:, None]
     at_best = (jnp.take_along_axis(s, jnp.minimum(best, s.shape[1] - 1), 1)[:, 0] for s in sums)
     _, gain, volume = _linear_fit(grid, *at_best)
     starts = jnp.take_along_axis(grid.points, best[:, :, None], 1)[:, 0]
@@ -119,7 +119,7 @@ def best_starts(problem: Problem, grid: Grid, curve: Curve) -> Float[Array, "reg
     ):
         if name in problem.free:
             starts = starts.at[:, problem.free.index(name)].set(value.astype(starts.dtype))
-    return starts
+    return starts[jnp.argsort(-scores)]
 
 
 def _linear_fit(
@@ -134,5 +134,11 @@ def _linear_fit(
     return gain * (2 * left - gain * ee) + volume * (2 * by - volume * bb), gain, volume
 
 
-def _argmax(scores: Float[Array, "regions points"]) -> Array:
-    return jnp.argmax(jnp.where(jnp.isnan(scores), -jnp.inf, scores), axis=1)
+def _best_in_each(scores: Float[Array, "regions points"]) -> tuple[Array, Array]:
+    """max and argmax. XLA's argmax is ten times slower than max, so the index rides in the last
+    bits of the score."""
+    low_bits = (1 << (scores.shape[1] - 1).bit_length()) - 1
+    index = jax.lax.broadcasted_iota(jnp.int32, scores.shape, 1)
+    scores = jnp.where(jnp.isfinite(scores), scores, -1e30)
+    top = jnp.max((scores.view(jnp.int32) & ~low_bits | index).view(jnp.float32), axis=1)
+    return top, top.view(jnp.int32) & low_bits

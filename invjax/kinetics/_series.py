@@ -59,10 +59,13 @@ def _from_zero(series: _Checked) -> _Checked:
 
 
 def _overlay(top: _Checked, below: _Checked) -> _Checked:
-    """`top`, with the samples of `below` that lie outside its span."""
-    before, after = below[0] < top[0][0], below[0] > top[0][-1]
-    time = np.concatenate([below[0][before], top[0], below[0][after]])
-    return time, jnp.concatenate([below[1][before], top[1], below[1][after]])
+    """`top`, with the samples of `below` that lie outside its span or in one of its pauses."""
+    gaps = np.diff(top[0], prepend=-np.inf, append=np.inf)
+    pause = 30 * np.median(gaps[1:-1]) if len(gaps) > 2 else 0
+    kept = (gaps[np.searchsorted(top[0], below[0])] > pause) & ~np.isin(below[0], top[0])
+    time = np.concatenate([top[0], below[0][kept]])
+    order = np.argsort(time)
+    return time[order], jnp.concatenate([top[1], below[1][kept]])[order]
 
 
 def _plasma_to_blood(plasma: _Checked, whole: _Checked) -> _Checked:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.implicit import constant
@@ -115,7 +116,8 @@ class CompartmentStudy(Study):
         assert self.options.method is not None
         solved = self.options.method.solve(self.problem, self.plan, curves, wanted)
 
-        def report_one(curve: Curve, solved: Any) -> Answer:
+        def report_one(item: tuple[Curve, Any]) -> Answer:
+            curve, solved = item
             # The curve of a method that diverged is NaN, which must not reach a shared gradient.
             sound = solved.code == int(Status.SUCCESS)
             problem = self.problem
@@ -123,13 +125,13 @@ class CompartmentStudy(Study):
                 problem = guarded(problem, sound)
             return report(problem, curve, solved)
 
-        return jax.vmap(report_one)(curves, solved)
+        return chunked_map(report_one, (curves, solved), 256)
 
     def chunk_sizes(self) -> tuple[int, int]:
         table = self.problem.forward.table
         if table is None:
             return 1, 4
-        return (16, 2048) if table.rows.ndim == 2 else (8, 128)
+        return (16, 8192) if table.rows.ndim == 2 else (8, 128)
 
 
 class GraphicalStudy(Study):
