@@ -51,9 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_output_arguments(parser)
     add(
         "--blood",
-        action="append",
+        action="extend",
+        nargs="+",
         metavar="FILE",
-        help="a blood recording; repeat it to add an autosampler's (default: found by BIDS names)",
+        help="the blood recordings, manual and autosampler (default: found by BIDS names)",
     )
     add("--reference", metavar="REGION", help="a region to use as the input in place of blood")
 

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 
@@ -55,6 +56,28 @@ def held_warnings() -> Iterator[list[str]]:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = hold
         yield texts
+
+
+@contextlib.contextmanager
+def working(label: str) -> Iterator[None]:
+    """In a terminal, show the time spent on work that has no steps to count, such as compiling."""
+    from tqdm import tqdm
+
+    from invjax._core.progress import PATIENCE
+
+    def tick() -> None:
+        while not done.wait(PATIENCE / 4):
+            bar.update()
+
+    done = threading.Event()
+    form = f"{label}: {{elapsed}}"
+    with tqdm(bar_format=form, delay=PATIENCE, leave=False, disable=None) as bar:
+        (clock := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
 
 
 def warn_again(texts: list[str], source: str = "") -> None:

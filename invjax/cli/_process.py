@@ -33,7 +33,7 @@ def jax_settings() -> Iterator[None]:
     from jax.experimental.compilation_cache import compilation_cache
 
     settings: dict[str, object] = {"jax_enable_x64": True}
-    if not jax.config.jax_compilation_cache_dir and (folder := _cache_folder()):
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_folder()):
         settings["jax_compilation_cache_dir"] = str(folder)
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
     before = {name: getattr(jax.config, name) for name in settings}
@@ -46,6 +46,10 @@ def jax_settings() -> Iterator[None]:
     apply(settings)
     try:
         yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise MemoryError from error
     finally:
         apply(before)
 

@@ -6,6 +6,7 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from invjax import SolveWarning, io
@@ -13,7 +14,7 @@ from invjax import kinetics as kin
 from invjax.cli._messages import held_warnings
 from invjax.cli._options import refuse, text_options
 
-_COMPARTMENTS = {
+_COMPARTMENTS: dict[str, Any] = {
     "1tcm": kin.OneTissue,
     "2tcm": kin.TwoTissue,
     "2tcm-irr": partial(kin.TwoTissue, irreversible=True),
@@ -93,7 +94,7 @@ def fit_scan(path: str, plan: Plan, args: argparse.Namespace) -> Outcome:
         scan = _read(path, args)
         input = _input(scan, path, args)
         try:
-            options = plan._asdict() | {"weights": _weights(scan, args)}
+            options: dict[str, Any] = plan._asdict() | {"weights": _weights(scan, args)}
             fit = kin.fit(curves=scan.curves, frames=scan.frames, input=input, **options)
         except ValueError as error:
             files = " with ".join(map(str, (path, *scan.blood_files)))
@@ -120,11 +121,9 @@ def _read(path: str, args: argparse.Namespace) -> io.Scan:
         return scan
     if not (count := int(np.sum(np.asarray(scan.frames.end) <= args.until))):
         raise ValueError(f"{path}: no frame ends by --until {args.until:g}. Give it in seconds.")
-    start, duration, curves, weights = (
-        None if array is None else np.asarray(array)[..., :count]
-        for array in (scan.frames.start, scan.frames.duration, scan.curves, scan.weights)
+    frames, curves, weights = jax.tree.map(
+        lambda array: array[..., :count], (scan.frames, scan.curves, scan.weights)
     )
-    frames = kin.Frames(start, duration)
     return dataclasses.replace(scan, frames=frames, curves=curves, weights=weights)
 
 
@@ -133,7 +132,7 @@ def _input(scan: io.Scan, path: str, args: argparse.Namespace) -> kin.Blood | ki
         return kin.Reference(_reference_curve(scan, path, args))
     if scan.blood is None:
         raise NoBloodError(f"{path}: no blood recording was found for it. Add --blood FILE.")
-    return scan.blood.extended(scan.frames.end[-1]) if args.tail == "decay" else scan.blood
+    return scan.blood.extended(float(scan.frames.end[-1])) if args.tail == "decay" else scan.blood
 
 
 def _reference_curve(scan: io.Scan, path: str, args: argparse.Namespace) -> np.ndarray:

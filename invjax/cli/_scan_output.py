@@ -11,7 +11,16 @@ import numpy as np
 
 from invjax import Status, io, plot
 from invjax._core.progress import progress
-from invjax.cli._messages import DONE, FAILED, MISTAKES, describe, one_line, say, warn_again
+from invjax.cli._messages import (
+    DONE,
+    FAILED,
+    MISTAKES,
+    describe,
+    one_line,
+    say,
+    warn_again,
+    working,
+)
 from invjax.cli._options import refuse
 from invjax.cli._output import results_folder, saved_figure, write_summary
 from invjax.cli._scan_fit import NoBloodError, Outcome, Plan, fit_scan, make_plan
@@ -29,7 +38,8 @@ def run_scans(args: argparse.Namespace) -> int:
     if args.images:
         raise ValueError("--images applies only to a folder. Leave it out.")
     with results_folder(args.out, overwrite=args.overwrite) as folder:
-        outcome = fit_scan(args.input, plan, args)
+        with working("Fitting"):
+            outcome = fit_scan(args.input, plan, args)
         _write_scan(folder, outcome, args)
     warn_again(outcome.warnings)
     print(f"{_tally(outcome)}\nResults are in {args.out}")

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import invjax as ij
-from invjax.cli._messages import DONE, FAILED, held_warnings, warn_again
+from invjax.cli._messages import DONE, FAILED, held_warnings, warn_again, working
 from invjax.cli._options import add_text_arguments, number, refuse, text_options
 from invjax.cli._output import add_output_arguments, results_folder, saved_figure, write_summary
 
@@ -75,10 +75,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         type=str.lower,
         choices=[*_FILTERS, *_ITERATIONS],
-        default="tikhonov",
         metavar="METHOD",
         help=f"a filter: {', '.join(_FILTERS)}; or an iteration, stopped early and without error "
-        f"bars: {', '.join(_ITERATIONS)} (default: tikhonov)",
+        f"bars: {', '.join(_ITERATIONS)} (default: tikhonov, of the order that gml picks)",
     )
     add("--noise-std", type=number, metavar="S", help="the noise level, for --rule discrepancy")
     add("--weights", metavar="FILE", help="one for each datum; 0 marks a missing one")
@@ -95,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
 
     rule = _rule(args)
     with results_folder(args.out, overwrite=args.overwrite) as folder:
-        with held_warnings() as warned:
+        with held_warnings() as warned, working("Solving"):
             A, y, weights = _read(args)
             solve = _iterate if args.method in _ITERATIONS else _regularize
             result, std, facts = solve(args, A, y, weights, rule)
@@ -117,7 +116,8 @@ def run(args: argparse.Namespace) -> int:
     warn_again(warned)
     shown = [f"{name} {_brief(value)}" for name, value in facts.items() if value is not None]
     print(f"{result.status}: {', '.join(shown)}\nResults are in {args.out}")
-    return DONE if result.success else FAILED
+    # The weakest strength is the right answer for data without noise.
+    return DONE if result.status in (ij.Status.SUCCESS, ij.Status.STRENGTH_AT_LOWER_END) else FAILED
 
 
 def _brief(value: Any) -> str:
@@ -180,7 +180,7 @@ def _one_or_all(items: list | None) -> Any:
 
 
 def _regularize(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: Any) -> tuple:
-    refuse(args, ("steps",), f"is for an iteration, not for --method {args.method}")
+    refuse(args, ("steps",), "is for an iteration, such as --method cgls")
     fit = ij.regularize(
         A,
         y,
@@ -188,7 +188,7 @@ def _regularize(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: An
         penalty=_one_or_all([_penalty(name, args, A.shape[1]) for name in args.penalty or ()]),
         weights=weights,
         order=args.order,
-        method=getattr(ij, _FILTERS[args.method])(),
+        method=getattr(ij, _FILTERS[args.method])() if args.method else None,
         engine=args.engine,
     )
     facts = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")

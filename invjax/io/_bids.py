@@ -30,6 +30,10 @@ def _suffix(path: Path) -> str:
     return stem(path).split("_")[-1].lower()
 
 
+def _is_root(folder: Path) -> bool:
+    return folder.parent.name == "derivatives" or (folder / "dataset_description.json").exists()
+
+
 def _folders(path: Path) -> list[Path]:
     """Where the file's metadata may lie, from the most general folder to the file's own.
 
@@ -38,10 +42,8 @@ def _folders(path: Path) -> list[Path]:
     # Not resolved: DataLad's files are links into a store that has no such layout.
     folder = Path(os.path.abspath(path)).parent  # noqa: PTH100
     above = [folder, *folder.parents]
-    root = next((f for f in above[:4] if (f / "dataset_description.json").exists()), None)
-    if root is None and "derivatives" not in folder.parts[-5:-1]:
+    if (root := next(filter(_is_root, above[:4]), None)) is None:
         return [folder]
-    root = root or above[[f.name for f in above].index("derivatives") - 1]
     levels = [f.relative_to(root) for f in reversed(above[: above.index(root) + 1])]
     raw = [f.parent for f in (root, root.parent) if f.name == "derivatives"]
     return [base / level for base in (*raw[:1], root) for level in levels]
@@ -72,11 +74,11 @@ def sidecar_files(path: Path, *also: str) -> list[Path]:
 
 def blood_files(path: Path) -> list[Path]:
     """The blood recordings of the scan that a table or an image belongs to."""
-    own = _entities(path)
 
     def scan(file: Path) -> set[str]:
         return {part for part in _entities(file) if not part.startswith("recording-")}
 
+    own = scan(path)
     for folder in reversed(_folders(path)):
         # A bare `blood.tsv` could be anyone's.
         files = [f for f in _named(folder, "blood", TABLES) if scan(f) <= own]

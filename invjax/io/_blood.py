@@ -8,7 +8,7 @@ import numpy as np
 
 from invjax import kinetics
 from invjax._core.checks import check_choice, warn
-from invjax.io._bids import sidecar_files
+from invjax.io._bids import blood_files, sidecar_files, stem
 from invjax.io._columns import Column, by_role, describe_columns, seconds
 from invjax.io._sidecar import Sidecar
 from invjax.io._source import FileError, PathLike, listed, naming, quoted
@@ -69,9 +69,18 @@ def read_blood(
             "has no plasma samples, and whole blood alone is not the input. Add the manual "
             "recording, or a column plasma_radioactivity or parent_plasma.",
         )
+    _warn_of_other_recordings([*map(Path, paths)])
     if unit:
         series = [s._replace(unit=unit) for s in series]
     return _merge(_in_one_unit(series, to), files, metabolites)
+
+
+def _warn_of_other_recordings(paths: list[Path]) -> None:
+    """Manual samples alone often miss the peak that the autosampler beside them has."""
+    given = {stem(path) for path in paths}
+    beside = blood_files(paths[0]) if "recording-" in paths[0].name else []
+    if left := [path for path in beside if stem(path) not in given]:
+        warn(f"{left[0]} is of the same scan, but was not read. To merge it, give it too.")
 
 
 def _read_recording(

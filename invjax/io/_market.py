@@ -44,7 +44,7 @@ def read_market(path: Path, encoding: str) -> Any:
 
 
 def _open(path: Path, encoding: str) -> io.TextIOWrapper:
-    return io.TextIOWrapper(open_binary(path), encoding, errors="replace")  # type: ignore[type-var]
+    return io.TextIOWrapper(open_binary(path), encoding, errors="replace")  # type: ignore[arg-type]
 
 
 def _banner(file: io.TextIOWrapper, path: Path) -> tuple[str, str, int]:

@@ -1,6 +1,7 @@
 """One call from a scan's files to what `kinetics.fit` takes."""
 
 import dataclasses
+import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -134,7 +135,7 @@ def read_scan(
     scan = dataclasses.replace(scan, unit=unit or scan.unit, half_life=half_life(sidecar))
     if blood is None:
         blood = blood_files(file)
-    if not (files := blood if isinstance(blood, list | tuple) else [blood]):
+    if not (files := [blood] if isinstance(blood, str | os.PathLike) else list(blood)):
         return scan
     samples = read_blood(
         *files,

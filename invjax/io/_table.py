@@ -1,6 +1,5 @@
 """The one table reader, and the writer of tables."""
 
-import csv
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -173,15 +172,17 @@ def write_table(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:
     if len(lengths := {len(column) for column in cells.values()}) > 1:
         raise ValueError(f"columns must be equally long, but have lengths {sorted(lengths)}.")
     with written_whole(path) as part, part.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(_as_cell, cells))
-        writer.writerows(zip(*cells.values(), strict=True))
+        for row in (map(_as_cell, cells), *zip(*cells.values(), strict=True)):
+            file.write("\t".join(row) + "\n")
 
 
 def _as_cell(value: Any) -> str:
     if isinstance(value, str):
         text = " ".join(value.split())
-        return f"'{text}" if text.startswith(_FORMULA) else text
+        text = f"'{text}" if text.startswith(_FORMULA) else text
+        # Unquoted, a first `#` or `%` would make the row a comment.
+        plain = '"' not in text and not text.startswith(("#", "%"))
+        return text if plain else '"{}"'.format(text.replace('"', '""'))
     return "n/a" if value is None or math.isnan(value) else str(value)
 
 

@@ -30,7 +30,7 @@ def history(sol: Any, *, ax: Any = None) -> Figure:
         axes.set_yscale("log")
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel="step", ylabel=name, title="Stopping curve")
-    axes.legend(frameon=False)
+    axes.legend()
     return figure
 
 
@@ -66,7 +66,7 @@ def criterion(fit: Any, *, ax: Any = None) -> Figure:
         ylabel="criterion (logarithm)",
         title=type(fit.rule).__name__,
     )
-    axes.legend(frameon=False)
+    axes.legend()
     return figure
 
 
@@ -81,7 +81,7 @@ def lcurve(fit: Any, *, ax: Any = None) -> Figure:
     if all((norm > 0).any() for norm in norms):
         axes.set(xscale="log", yscale="log")
     axes.set(xlabel="residual norm", ylabel="penalty norm", title="L-curve")
-    axes.legend(frameon=False)
+    axes.legend()
     return figure
 
 
@@ -101,5 +101,5 @@ def picard(fit: Any, *, ax: Any = None) -> Figure:
     axes.plot(shown + 1, ratio[shown], "+", ms=4, label=r"$|u_i^T y| / \sigma_i$")
     axes.axvline(np.sum(filters >= 0.5) + 0.5, color=CHOSEN, ls=":", label="filter = 1/2")
     axes.set(xlabel="index i", yscale="log", title="Picard plot")
-    axes.legend(frameon=False)
+    axes.legend()
     return figure

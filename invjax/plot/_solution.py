@@ -45,12 +45,12 @@ def solution(
         (line,) = axes.plot(*_outline(at, values), label="estimate")
         if std is not None:
             half = _Z95 * others["std"]
-            band = _envelope(at, values - half, values + half)
-            axes.fill_between(*band, color=line.get_color(), alpha=0.25, lw=0, label="95 % band")
+            where, low, high = _envelope(at, values - half, values + half)
+            axes.fill_between(where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band")
     if truth is not None:
         axes.plot(*_outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
     axes.set(xlabel="index" if grid is None else "", ylabel="x", title="Solution")
-    axes.legend(loc="best", frameon=False)
+    axes.legend(loc="best")
     return figure
 
 
@@ -100,7 +100,7 @@ def image(
 def _show(axes: Axes, values: np.ndarray, colours: str, aspect: float) -> None:
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [1, 99]) if finite.size else (0, 1)
-    limits = {"vmin": low, "vmax": high} if low < high else {}
+    limits: dict[str, Any] = {"vmin": low, "vmax": high} if low < high else {}
     shown = axes.imshow(values, cmap=colours, aspect=aspect, interpolation="nearest", **limits)
     axes.set(facecolor="0.85", xticks=[], yticks=[])
     axes.figure.colorbar(shown, ax=axes, shrink=0.85)

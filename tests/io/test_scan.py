@@ -119,8 +119,7 @@ def test_decay_is_corrected_to_time_zero(put):
 
 
 def test_a_derivative_inherits_its_metadata_and_finds_its_own_blood(put, tmp_path):
-    for root in ("", "derivatives/prep/"):
-        put(f"{root}dataset_description.json", {})
+    put("dataset_description.json", {})
     put("pet.json", {"Units": "MBq/mL", "InjectionStart": -20})
     put("blood.json", {"Units": "kBq/mL"})
     put("sub-1/pet/sub-1_run-1_pet.json", {"Units": "Bq/mL"})
@@ -148,14 +147,18 @@ def test_blood_of_no_stated_unit_or_name_is_not_used_in_silence(put):
 
 def test_manual_and_autosampler_samples_are_merged(put):
     header = "Time (min),Plasma (kBq/mL),Whole blood (kBq/mL),Parent fraction (%)"
-    manual = put("manual.csv", f"{header}\n1,20,10,80\n2,8,4,60\n10,4,2,50\n")
-    automatic = put("autosampler.csv", "time,whole_blood (Bq/mL)\n0,0\n30,40000\n60,10000\n")
+    manual = put("recording-manual_blood.csv", f"{header}\n1,20,10,80\n2,8,4,60\n10,4,2,50\n")
+    automatic = put(
+        "recording-autosampler_blood.csv", "time,whole_blood (Bq/mL)\n0,0\n30,40000\n60,10000\n"
+    )
     blood = io.read_blood(automatic, manual)
     assert_allclose(blood.time, [0, 30, 60, 120, 600])
     assert_allclose(blood.whole_blood, [0, 40, 10, 4, 2])
     assert_allclose(blood.plasma, [0, 80 * 0.9, 20 * 0.8, 8 * 0.6, 4 * 0.5])
     with pytest.raises(io.FileError, match="has no plasma samples"):
         io.read_blood(automatic)
+    with pytest.warns(UserWarning, match="autosampler_blood.csv is of the same scan"):
+        io.read_blood(manual)
 
 
 def test_blood_is_sorted_and_missing_cells_are_dropped_by_column(put):

@@ -215,8 +215,8 @@ def test_what_unpacks_beyond_the_limit_is_refused(saved, tmp_path, monkeypatch):
 
 
 def test_written_tables_read_back_and_hold_no_formula(tmp_path):
-    names = ["=1+1", "$x_{", '@a "b"', "-x", "Großhirn, links"]
-    values = np.array([1 / 3, np.nan, -2.5, 1e-300, np.inf])
+    names = ["=1+1", "$x_{", '@a "b"', "-x", "#1", "Großhirn, links"]
+    values = np.array([1 / 3, np.nan, -2.5, 1e-300, 0, np.inf])
     io.write_table(tmp_path / "a.tsv", {"region": names, "+v": values})
     cells = re.split("[\t\n]", (tmp_path / "a.tsv").read_text("utf-8"))
     assert [cell for cell in cells if cell.lstrip('"').startswith(tuple("=+-@"))] == ["-2.5"]

@@ -1,0 +1,94 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+
+import invjax as ij
+
+SOLVE = "solve A.mtx y.txt --out out"
+GRID = np.linspace(0, 1, 24)
+A = np.exp(-200 * (np.linspace(0, 1, 30)[:, None] - GRID[None]) ** 2)
+Y = A @ np.sin(5 * GRID) + 0.02 * np.random.default_rng(0).normal(size=30)
+
+
+@pytest.fixture(autouse=True)
+def files(command):
+    scipy.io.mmwrite("A.mtx", A)
+    np.savetxt("y.txt", Y)
+
+
+def results():
+    return ij.io.read_table("out/solution.tsv"), json.loads(Path("out/summary.json").read_text())
+
+
+def test_the_default_gives_the_answer_of_the_library(command):
+    done = command(SOLVE, render=True)
+    assert (done.status, done.err) == (0, "")
+    table, summary = results()
+    fit = ij.regularize(A, Y)
+    assert table.names == ["x", "std"]
+    assert_allclose([table["x"], table["std"]], [fit.x, fit.std()], rtol=1e-9)
+    assert_allclose([summary["strength"], summary["order"]], [fit.strength, fit.order])
+    assert (summary["status"], summary["rule"]) == ("SUCCESS", "GML")
+    assert Path("out/solution.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_given_strength_with_an_image_penalty_and_a_missing_datum(command):
+    weights = np.where(np.arange(30) == 3, 0, 2.0)
+    ij.io.write_table("data.tsv", {"y": np.where(weights, Y, np.nan), "w": weights})
+    options = "--weights data.tsv:w --shape 4x6 --penalty d1 --strength 0.5"
+    assert command(f"solve A.mtx data.tsv:y {options} --out out").status == 0
+    pixels = np.eye(24).reshape(4, 6, 24)
+    D = np.concatenate([np.diff(pixels, axis=axis).reshape(-1, 24) for axis in (0, 1)])
+    weighted = A.T * weights[None]
+    assert_allclose(results()[0]["x"], np.linalg.solve(weighted @ A + 0.5 * D.T @ D, weighted @ Y))
+
+
+def test_an_iteration_has_no_error_bars(command):
+    assert command(f"{SOLVE} --method cgls --steps 1").status == 0
+    table, summary = results()
+    gradient = A.T @ Y
+    assert_allclose(table["x"], gradient * np.sum(gradient**2) / np.sum((A @ gradient) ** 2))
+    assert np.isnan(table["std"]).all() and summary["step"] == 1
+
+
+def test_data_without_noise_are_no_failure(command):
+    np.savetxt("y.txt", A @ GRID)
+    assert command(SOLVE).status == 0
+    assert_allclose(results()[0]["x"], GRID, atol=1e-6)
+
+
+def test_a_failed_fit_is_status_1(command):
+    np.savetxt("y.txt", 0 * Y)
+    done = command(SOLVE)
+    summary = results()[1]
+    assert done.status == 1 and summary["status"] != "SUCCESS"
+    assert done.err.count("\n") == 1 and summary["message"] in done.err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve B.mtx y.txt --out out", "B.mtx: No such file or directory. Check the path"),
+        ("solve . y.txt --out out", "Name a file"),
+        ("solve A.mtx short.txt --out out", "24 values, but A.mtx has 30 rows. Transpose"),
+        ("solve A.mtx A.mtx --out out", "where one column or row is needed"),
+        (f"{SOLVE} --shape 5x5", "25 pixels"),
+        (f"{SOLVE} --penalty d9", "is not identity"),
+        (f"{SOLVE} --penalty y.txt", "one column for each unknown"),
+        (f"{SOLVE} --rule discrepancy", "Add --noise-std"),
+        (f"{SOLVE} --noise-std 1", "only by --rule discrepancy"),
+        (f"{SOLVE} --rule gcv --strength 1", "not allowed with"),
+        (f"{SOLVE} --strength -1", "strength"),
+        (f"{SOLVE} --steps 3", "--steps is for an iteration"),
+        (f"{SOLVE} --method cgls --penalty d1", "--penalty does not apply"),
+        (f"{SOLVE} --method cgls --rule gml", "GML"),
+        (f"{SOLVE} --rule ftest", "FTest"),
+    ],
+)
+def test_mistakes(line, message, refused):
+    np.savetxt("short.txt", GRID)
+    assert message in refused(line)
