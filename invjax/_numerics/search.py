@@ -27,16 +27,14 @@ def finite_or_inf(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, jnp.inf)
 
 
-def best_on_grid(
-    grid: Float[Array, " points"], values: Float[Array, " points"]
-) -> tuple[Int[Array, ""], Int[Array, ""]]:
+def best_on_grid(values: Float[Array, " points"]) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The index of the least value, and its side. The range ends where the values stop.
 
     A plateau that reaches an end has its minimum at that end, whatever the rounding on it.
     """
     values = finite_or_inf(values)
     known, best = jnp.isfinite(values), jnp.argmin(values)
-    first, last = jnp.argmax(known), len(grid) - 1 - jnp.argmax(known[::-1])
+    first, last = jnp.argmax(known), len(values) - 1 - jnp.argmax(known[::-1])
     level = values[best] + 4 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(values[best]))
     at_first, at_last = values[first] <= level, values[last] <= level
     side = jnp.where(at_last, 1, jnp.where(at_first, -1, 0)).astype(jnp.int32)
@@ -50,7 +48,7 @@ def refine(
 ) -> Minimum:
     """The minimum near the best of `values`, by Brent's (1973) method, to about eps^(1/4)."""
     tolerance = float(jnp.finfo(grid.dtype).eps) ** 0.25
-    best, side = best_on_grid(grid, values)
+    best, side = best_on_grid(values)
     near = jnp.clip(best + jnp.array([0, -1, 1], best.dtype), 0, len(grid) - 1)
 
     def propose(low: Array, high: Array, x: Array, f: Array, limit: Array) -> tuple[Array, Array]:

@@ -8,13 +8,12 @@ import dataclasses
 from functools import cached_property
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe, search
+from invjax._numerics import multisearch, safe, search
 from invjax._numerics.cg import cg
 from invjax._numerics.implicit import constant
 from invjax._numerics.probes import draw, mean_with_error
@@ -44,8 +43,6 @@ class Conjugate(Normal):
 
     probing: Probing
     null_basis: Float[Array, "dimensions n"] | None
-    # While searching, the data are solved loosely, in one batch with the probes.
-    searching: bool = eqx.field(static=True, default=False)
 
     name = "matrix-free"
 
@@ -132,7 +129,7 @@ class Conjugate(Normal):
 
         one, (low, high) = (
             jnp.ones((), self.system.dtype),
-            self.grid(rule, method)[jnp.array([0, -1])],
+            self.limits(),
         )
         tolerance = 30 * jnp.sqrt(self.probing.rtol)
         u, curvature, (last, spread, plateau) = search.descend(
@@ -146,15 +143,17 @@ class Conjugate(Normal):
         )
 
     def _walk_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        solver = self.newton(rule, method)._replace(rtol=10 * jnp.sqrt(self.probing.rtol))
-        found = solver.solve(jnp.zeros(self.system.strengths, self.system.dtype), 30)
+        start, rtol = jnp.zeros(self.system.strengths, self.system.dtype), self.probing.rtol
+        found = multisearch.descend(
+            lambda u: self.merit(rule, method, u), start, self.limits(), 10 * jnp.sqrt(rtol), 30
+        )
         u, curvature = found.x, found.model.curvature
         slopes = jax.jacfwd(lambda u: self.trial(jnp.exp(u), method).by_probe(rule))(u)
         error = mean_with_error(slopes @ jnp.linalg.pinv(curvature))[1]
         # On a plateau the slope falls as fast as it is followed, so Newton's step stays near 1.
         step = -safe.divide(found.model.gradient, jnp.abs(jnp.diagonal(curvature)))
         side = jnp.where(jnp.abs(step) > 0.5, jnp.sign(step), 0).astype(jnp.int32)
-        code = first_status((found.code == int(Status.MAX_STEPS), Status.NOT_STATIONARY))
+        code = first_status((~found.done, Status.NOT_STATIONARY))
         return Choice(u, method, side, code, error)
 
 

@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
-from invjax._numerics import search
-from invjax._numerics.newton import DampedNewton, Quadratic
+from invjax._numerics import multisearch, search
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.rules._strength import StrengthRule, Trial
@@ -53,6 +52,8 @@ class Engine(eqx.Module):
 
     system: System = eqx.field(default=None, kw_only=True)
     depth: int = eqx.field(static=True, default=0, kw_only=True)
+    # While searching, an engine may solve less precisely.
+    searching: bool = eqx.field(static=True, default=False, kw_only=True)
     null_dim: Scalar = eqx.field(default=None, kw_only=True)
     # Whether A and the penalties share a null vector.
     singular: Bool[ArrayLike, ""] = eqx.field(default=False, kw_only=True)
@@ -127,7 +128,7 @@ class Engine(eqx.Module):
         grid = self.grid(rule, method)
         values = self.criteria(rule, method, grid[:, None])
         if method._stepwise:
-            best, side = search.best_on_grid(grid, values)
+            best, side = search.best_on_grid(values)
             return search.Minimum(grid[best], values[best], jnp.zeros_like(grid[0]), side)
         return search.refine(lambda u: self.merit(rule, method, u[None]), grid, values)
 
@@ -146,51 +147,15 @@ class Engine(eqx.Module):
         code = first_status((~jnp.isfinite(found.value), Status.BREAKDOWN))
         return Choice(u[None], method, found.side[None], code)
 
-    def newton(self, rule: StrengthRule, method: Filter) -> DampedNewton:
-        """Newton's method on the log strengths. Forward mode stores nothing along a factor."""
-
-        def slope(u: Strengths) -> tuple[Strengths, tuple[Scalar, Strengths]]:
-            gradient, value = jax.jacfwd(
-                lambda u: (self.merit(rule, method, u),) * 2, has_aux=True
-            )(u)
-            return gradient, (value, gradient)
-
-        def evaluate(u: Strengths) -> Quadratic:
-            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(u)
-            return Quadratic(value, gradient, hessian)
-
-        grid = self.grid(rule, method)
-        return DampedNewton(evaluate, grid[0], grid[-1], self.system.eps**0.5)
-
     def choose_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        """Newton's method, started again whenever a scan along one strength finds a lower point."""
-        count, grid = self.system.strengths, self.grid(rule, method)
-        solver = self.newton(rule, method)
-        # Changes in the log-likelihood below this are rounding.
-        slack = 10 * self.system.eps**0.4 / self.system.observations
-
-        def scan(u: Strengths, moved: Bool[Array, "lines penalties"]) -> tuple[Array, Array]:
-            points = jnp.where(moved[:, None, :], grid[None, :, None], u[None, None, :])
-            points = points.reshape(-1, count)
-            values = search.finite_or_inf(self.criteria(rule, method, points))
-            return points[jnp.argmin(values)], values.reshape(len(moved), -1)
-
-        def descend(state: tuple) -> tuple:
-            found = solver.solve(state[1], 40)
-            restart, values = scan(found.x, jnp.eye(count, dtype=bool))
-            return state[0] + 1, restart, found.x, found.model, values
-
-        def improvable(state: tuple) -> Array:
-            rounds, _, _, model, values = state
-            return (rounds == 0) | (rounds < 2 * count) & (values.min() < model.value - slack)
-
-        start, _ = scan(jnp.zeros(count, grid.dtype), jnp.ones((1, count), bool))
-        shapes = jax.eval_shape(descend, (0, start))[2:]
-        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        _, _, u, model, values = jax.lax.while_loop(improvable, descend, (0, start, *blank))
-
-        level = jnp.maximum(values, model.value + slack)
-        lowest, side = jax.vmap(search.best_on_grid, (None, 0))(grid, level)
-        side = jnp.where(values[jnp.arange(count), lowest] <= model.value + slack, side, 0)
-        steep = (side == 0) & ~(jnp.abs(model.gradient) < 100 * slack)
-        return Choice(u, method, side, first_status((steep.any(), Status.NOT_STATIONARY)))
+        engine = dataclasses.replace(self, searching=True)
+        found = multisearch.minimize(
+            lambda u: engine.merit(rule, method, u),
+            lambda points: engine.criteria(rule, method, points),
+            self.grid(rule, method),
+            self.system.strengths,
+            # Changes in the log-likelihood below this are rounding.
+            slack=10 * self.system.eps**0.4 / self.system.observations,
+        )
+        code = first_status((~found.stationary, Status.NOT_STATIONARY))
+        return Choice(found.x, method, found.side, code)

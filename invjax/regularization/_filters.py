@@ -93,6 +93,16 @@ class Filter(eqx.Module):
         return jnp.sum(bias + signal * (noise_std * method._gain(signal, cut)) ** 2)
 
 
+def _balanced(signal: Array, cut: Array) -> tuple[Array, Array, Array]:
+    """Both times a constant scale that makes their sum 1, so that no derivative overflows.
+
+    Where both are 0 the component is dropped: the scale is 0 and the cut 1.
+    """
+    total = jax.lax.stop_gradient(signal + cut)
+    scale = jnp.where(total == 0, 0, 1 / total)
+    return signal * scale, cut * scale + (total == 0).astype(scale.dtype), scale
+
+
 def _peak(a: ArrayLike) -> Scalar:
     """The supremum of u^a / (1 + u), which is a^a (1 - a)^(1 - a) up to a = 1."""
     a = checks.as_real(a, "order")
@@ -105,13 +115,16 @@ class Tikhonov(Filter):
     _has_likelihood = True
 
     def _gain(self, signal: Array, cut: Array) -> Array:
-        return safe.divide(1, signal + cut)
+        signal, cut, scale = _balanced(signal, cut)
+        return scale / (signal + cut)
 
     def _left(self, signal: Array, cut: Array) -> Array:
-        return jnp.where(signal + cut == 0, 1, safe.divide(cut, signal + cut))
+        signal, cut, _ = _balanced(signal, cut)
+        return cut / (signal + cut)
 
     def _log_left(self, signal: Array, cut: Array) -> Array:
-        return -jnp.log1p(safe.divide(signal, cut))
+        signal, cut, _ = _balanced(jnp.where(cut == 0, 0, signal), cut)
+        return jnp.log(cut / (signal + cut))
 
     def gamma1(self) -> Scalar:
         return _peak(0.5)
@@ -143,26 +156,25 @@ class Stochastic(Filter):
     def _valid(self) -> Bool[ArrayLike, ""]:
         return jnp.isfinite(self.order) & (self.order >= 0)
 
-    def _shares(self, signal: Array, cut: Array) -> tuple[Array, Array, Array]:
-        """With a + b = 1 in the ratio of signal to cut: a^p, b^(p+1), and a^(p+1) + b^(p+1)."""
-        a, b = safe.divide(signal, signal + cut), Tikhonov()._left(signal, cut)
-        lead, left = power(a, self.order), b * power(b, self.order)
-        return lead, left, a * lead + left
+    def _power(self, x: Array) -> Array:
+        # The floor keeps every derivative finite at 0.
+        floor = jnp.finfo(x.dtype).eps ** 1.3
+        return jnp.exp(self.order * jnp.log(jnp.where(x > floor, x, floor)))
 
     def _gain(self, signal: Array, cut: Array) -> Array:
-        lead, _, total = self._shares(signal, cut)
-        return safe.divide(lead / total, signal + cut)
+        signal, cut, scale = _balanced(signal, cut)
+        lead = self._power(signal)
+        return scale * lead / (signal * lead + cut * self._power(cut))
 
     def _left(self, signal: Array, cut: Array) -> Array:
-        _, left, total = self._shares(signal, cut)
-        return left / total
+        signal, cut, _ = _balanced(signal, cut)
+        tail = cut * self._power(cut)
+        return tail / (signal * self._power(signal) + tail)
 
     def _log_left(self, signal: Array, cut: Array) -> Array:
-        ratio = safe.divide(signal, cut)
-        # The power is taken of a number below 1, so that it cannot overflow.
-        large = jnp.where(ratio > 1, ratio, 1)
-        small = jnp.where(ratio > 1, 1 / large, ratio)
-        return -jnp.log1p(small * power(small, self.order)) - (self.order + 1) * jnp.log(large)
+        signal, cut, _ = _balanced(signal, cut)
+        total = signal * self._power(signal) + cut * self._power(cut)
+        return (self.order + 1) * jnp.log(cut) - jnp.log(total)
 
     def gamma1(self) -> Scalar:
         return _peak((self.order + 0.5) / (self.order + 1))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -29,25 +30,31 @@ class Normal(Engine):
 
     def solve(self, strengths: Strengths, solver: Solver, rhs: Array) -> tuple[Array, Array]:
         """B^-1 rhs and a status, with derivatives by the implicit function theorem."""
-        return jax.lax.custom_linear_solve(
-            lambda x: self.system.normal(strengths, x),
-            rhs,
-            lambda _, rhs: solver(rhs),
+
+        def with_code(_: Any, v: Array) -> Array:
+            x, code = solver(v[:-1])
+            return jnp.append(x, code.astype(x.dtype))
+
+        # The status rides as a spare unknown: `has_aux` would batch it under any vmap or jacfwd.
+        v = jax.lax.custom_linear_solve(
+            lambda v: jnp.append(self.system.normal(strengths, v[:-1]), v[-1]),
+            jnp.pad(rhs, (0, 1)),
+            with_code,
             symmetric=True,
-            has_aux=True,
         )
+        return v[:-1], v[-1].astype(jnp.int32)
 
     @abc.abstractmethod
     def trial(self, strengths: Strengths, method: Filter) -> "NormalTrial": ...
 
-    def limits(self) -> tuple[float, float]:
-        """Beyond these strengths one term of B is lost in the rounding of the other."""
+    def limits(self) -> tuple[Scalar, Scalar]:
+        """Beyond these log strengths one term of B is lost in the rounding of the other."""
         eps = self.system.eps
-        return eps**0.75, eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
+        high = eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
+        return tuple(jnp.asarray(math.log(t), self.system.dtype) for t in (eps**0.75, high))
 
     def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
-        low, high = jnp.log(jnp.array(self.limits(), self.system.dtype))
-        return jnp.linspace(low, high, self.points)
+        return jnp.linspace(*self.limits(), self.points)
 
     @property
     def points(self) -> int:
@@ -198,6 +205,8 @@ class FactoredTrial(NormalTrial):
         """Substitution, refined: at a great strength B has lost digits that A and J still hold."""
         engine, factor, strengths = constant((self.engine, self._factored[0], self.strengths))
         eps = engine.system.eps
+        if engine.searching:  # Only for several strengths, whose range keeps enough digits.
+            return lambda rhs: (engine.substitute(factor, rhs), first_status())
 
         def solve(rhs: Array) -> tuple[Array, Array]:
             def improve(state: tuple) -> tuple:

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import constant, implicit_solution, where_ok
+from invjax._numerics.implicit import constant, where_ok
 from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter, IteratedTikhonov
+from invjax.regularization._optimum import follow_optimum
 from invjax.regularization._system import Scalar, Strengths, System, Units
 from invjax.rules._strength import StrengthRule
 
@@ -114,21 +115,13 @@ def solve(
     return Outcome(answer, code, ok, method, error, engine.detach(), units)
 
 
-def _slope(u: Strengths, args: tuple[Engine, StrengthRule, Filter]) -> Strengths:
-    engine, rule, method = args
-    return engine.slope(rule, method, u)
-
-
 def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar]:
     (strength, method, choice), system = args, engine.system
     if choice is None:
         strengths, at = strength, system.units.scaled(strength, method._order)
     else:
-        u = choice.log_strengths
-        if not method._stepwise:
-            free = (choice.side == 0) & (choice.code == int(Status.SUCCESS))
-            u = implicit_solution(_slope, u, (engine, strength, method), free=free, ok=free.any())
-        strengths, at = system.units.strength(jnp.exp(u), method._order), jnp.exp(u)
+        at = jnp.exp(follow_optimum(engine, strength, method, choice))
+        strengths = system.units.strength(at, method._order)
     trial = engine.trial(at, method)
     x = system.lifted(trial.solution)
     variance = safe.divide(trial.misfit, jnp.maximum(trial.residual_dof, 0))

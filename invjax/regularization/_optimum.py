@@ -1,0 +1,91 @@
+"""Derivatives of a chosen strength, by the implicit function theorem on the rule's slope.
+
+A step of Newton's method from the optimum, with the curvature held fixed, leaves the value as it
+is and gains one order of derivatives. The second step is traced only if a second derivative is
+taken, because it needs third derivatives of the criterion, which are slow to compile.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from invjax._core.status import Status
+from invjax._numerics import dense
+from invjax._numerics.implicit import constant
+from invjax.regularization._engine import Choice, Engine
+from invjax.regularization._filters import Filter
+from invjax.regularization._system import Strengths
+from invjax.rules._strength import StrengthRule
+
+
+def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: Choice) -> Strengths:
+    """The chosen log strengths, with their first two derivatives in the engine's system and the rule."""
+    u = choice.log_strengths
+    if engine.depth == 0 or method._stepwise:
+        return u
+    fixed = constant((engine.detach(), engine.system, rule, method))
+    frozen = fixed[0].attach(fixed[1])
+    curvature = jax.jacfwd(lambda u: frozen.slope(*fixed[2:], u))(u)
+    free = (choice.side == 0) & (choice.code == int(Status.SUCCESS))
+    inverse = dense.cho_solve(
+        dense.cholesky(dense.restrict(curvature, free)), jnp.eye(len(u), dtype=u.dtype)
+    )
+    inverse = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(inverse), inverse, 0)
+
+    first = _step(dataclasses.replace(engine, depth=1), rule, method, u, inverse)
+    return first + _second_order((engine.system, rule, method, (engine.detach(), u, inverse)))
+
+
+def _step(
+    engine: Engine, rule: StrengthRule, method: Filter, u: Strengths, inverse: Array
+) -> Array:
+    slope = engine.slope(rule, method, u)
+    return u - inverse @ jnp.where(jnp.isfinite(slope), slope - constant(slope), 0)
+
+
+def _correction(inputs: tuple) -> Strengths:
+    """What two exact steps add to the first. Its value and its first derivatives are zero."""
+    system, rule, method, (engine, u, inverse) = inputs
+    engine = engine.attach(system, 3)
+    first = _step(dataclasses.replace(engine, depth=1), rule, method, u, inverse)
+    return _step(engine, rule, method, first, inverse) - first
+
+
+@eqx.filter_custom_jvp
+def _second_order(inputs: tuple) -> Strengths:
+    """`_correction`, traced only for a second derivative."""
+    return jnp.zeros_like(inputs[-1][1])
+
+
+@_second_order.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    moved = jax.tree.map(lambda leaf: leaf is not None, tangents[0], is_leaf=lambda x: x is None)
+    moved = jax.tree.map(
+        lambda leaf, flag: None if leaf is None else flag,
+        primals[0],
+        moved,
+        is_leaf=lambda x: x is None,
+    )
+    jacobians = _jacobians(eqx.partition(primals[0], moved))
+    pairs = zip(jax.tree.leaves(jacobians), jax.tree.leaves(tangents[0]), strict=True)
+    zero = _second_order(*primals)
+    terms = [jnp.tensordot(a, d, d.ndim).astype(zero.dtype) for a, d in pairs]
+    return zero, sum(terms[1:], terms[0])
+
+
+@eqx.filter_custom_jvp
+def _jacobians(parts: tuple[PyTree, PyTree]) -> PyTree:
+    """Those of `_correction` in the first part of its inputs: zero, but with derivatives."""
+    count = len(eqx.combine(*parts)[-1][1])
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), parts[0])
+
+
+@_jacobians.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    def exact(parts: tuple[PyTree, PyTree]) -> PyTree:
+        return jax.jacrev(lambda moved: _correction(eqx.combine(moved, parts[1])))(parts[0])
+
+    return eqx.filter_jvp(exact, primals, tangents)
