@@ -1,6 +1,7 @@
 """Running a study over any number of curves, in chunks of a size that is compiled once."""
 
 import collections
+import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -58,11 +59,11 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
         rows = jax.tree.map(lambda leaf: leaf[index].astype(dtype, copy=False), data)
         return jax.device_put(rows._replace(wanted=numbers < places.size))
 
-    firsts = range(0, places.size, size)
+    firsts, fit_chunk = range(0, places.size, size), _jitted_chunk()
     if len(firsts) == 1:
-        return jax.tree.map(lambda a: np.asarray(a)[: places.size], _fit_chunk(study, rows_from(0)))
+        return jax.tree.map(lambda a: np.asarray(a)[: places.size], fit_chunk(study, rows_from(0)))
     # Settings such as x64 belong to this thread, so the others are handed a compiled program.
-    compiled = _fit_chunk.lower(study, rows_from(0)).compile()  # type: ignore[attr-defined]
+    compiled = fit_chunk.lower(study, rows_from(0)).compile()
     parts = _in_threads(lambda rows: jax.device_get(compiled(study, rows)), map(rows_from, firsts))
     whole: Any = None
     for first, part in zip(firsts, progress(parts, "Fitting", total=len(firsts)), strict=True):
@@ -74,10 +75,20 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
     return whole
 
 
-@eqx.filter_jit
 def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array, Array]:
     answer, uptake = study.fit(rows)
     return answer, rows.values, uptake
+
+
+@functools.cache
+def _jitted_chunk() -> Any:
+    """XLA's older CPU emitters, where they still exist, compile this in half the time."""
+    options: Any = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        options = None
+    return eqx.filter_jit(_fit_chunk, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
