@@ -134,7 +134,9 @@ def _with_svd(state: State, function: Callable[[Array, Array, Array], tuple]) ->
 
     def branch(size: int) -> Callable[[], tuple]:
         def run() -> tuple:
-            diagonal = jnp.where(jnp.arange(size) < state.steps, state.alphas[:size], 0)
+            diagonal = jnp.where(
+                jnp.arange(size, dtype=jnp.int32) < state.steps, state.alphas[:size], 0
+            )
             U, values, Vt = jnp.linalg.svd(jnp.diag(diagonal) + jnp.diag(state.betas[1:size], -1))
             values = jnp.where(values > eps * values[0], values, 0)
             return tuple(jnp.pad(a, (0, capacity - size)) for a in function(U, values, Vt.T))

@@ -37,8 +37,8 @@ def best_on_grid(values: Float[Array, " points"]) -> tuple[Int[Array, ""], Int[A
     first, last = jnp.argmax(known), len(values) - 1 - jnp.argmax(known[::-1])
     level = values[best] + 4 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(values[best]))
     at_first, at_last = values[first] <= level, values[last] <= level
-    side = jnp.where(at_last, 1, jnp.where(at_first, -1, 0)).astype(jnp.int32)
-    return jnp.where(at_last, last, jnp.where(at_first, first, best)), side
+    side = jnp.where(at_first, -1, jnp.where(at_last, 1, 0)).astype(jnp.int32)
+    return jnp.where(at_first, first, jnp.where(at_last, last, best)), side
 
 
 def refine(

@@ -1,5 +1,6 @@
 """Test problems with their true solutions."""
 
+from invjax.problems._blur import blur_2d
 from invjax.problems._integral import baart, blur_1d, deriv2, foxgood, gravity, heat, phillips, shaw
 from invjax.problems._least_squares import heat_assimilation, spectrum, with_spectrum
 from invjax.problems._pet import pet_scan
@@ -9,6 +10,7 @@ __all__ = [
     "Problem",
     "baart",
     "blur_1d",
+    "blur_2d",
     "deriv2",
     "foxgood",
     "gravity",

@@ -74,10 +74,10 @@ class Conjugate(Normal):
         return 1
 
     def solver(self, strengths: Strengths, *, loose: bool) -> Solver:
-        """A quadratic form has the square of a solve's error, so a loose solve serves for it."""
-        system, strengths, rtol = constant((self.system, strengths, self.probing.rtol))
+        rtol = self.probing.loose_rtol if loose else self.probing.rtol
+        system, strengths, rtol = constant((self.system, strengths, rtol))
         # The error for a given residual grows as the strength falls.
-        rtol = (jnp.sqrt(rtol) if loose else rtol) * jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
+        rtol *= jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
 
         def solve(rhs: Array) -> tuple[Array, Array]:
             steps = self.probing.max_steps
@@ -131,7 +131,7 @@ class Conjugate(Normal):
             jnp.ones((), self.system.dtype),
             self.limits(),
         )
-        tolerance = 30 * jnp.sqrt(self.probing.rtol)
+        tolerance = 30 * self.probing.loose_rtol
         u, curvature, (last, spread, plateau) = search.descend(
             slope, 0 * one, 0 * one, (low, high), stride=2.5, tolerance=tolerance, max_steps=40
         )
@@ -143,9 +143,9 @@ class Conjugate(Normal):
         )
 
     def _walk_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        start, rtol = jnp.zeros(self.system.strengths, self.system.dtype), self.probing.rtol
+        start, rtol = jnp.zeros(self.system.strengths, self.system.dtype), self.probing.loose_rtol
         found = multisearch.descend(
-            lambda u: self.merit(rule, method, u), start, self.limits(), 10 * jnp.sqrt(rtol), 30
+            lambda u: self.merit(rule, method, u), start, self.limits(), 10 * rtol, 30
         )
         u, curvature = found.x, found.model.curvature
         slopes = jax.jacfwd(lambda u: self.trial(jnp.exp(u), method).by_probe(rule))(u)

@@ -16,6 +16,11 @@ class Probing(eqx.Module):
     probes: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
+    @property
+    def loose_rtol(self) -> Scalar:
+        """For a solve that enters only a quadratic form, which has the square of its error."""
+        return jnp.minimum(1000 * self.rtol, 1e-2)
+
     def draw(self, system: System) -> Float[Array, "probes ..."]:
         """Random signs on the data that were observed."""
         probes = draw(self.key, self.probes, system.y.shape, system.dtype)

@@ -168,7 +168,7 @@ def _matrix_free(request: Request) -> Engine:
     several_by_gml = system.strengths > 1 and rule is not None and rule._needs_determinant
     by_vector = rule is not None and rule._needs_residual
     by_solves = (
-        bool(system.penalties) or isinstance(method, Tikhonov) and (rule is None or by_vector)
+        bool(system.penalties) or (isinstance(method, Tikhonov) and (rule is None or by_vector))
     )
     _require(
         "matrix-free",

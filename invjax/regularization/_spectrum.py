@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from invjax._core.status import Status
 from invjax._numerics import safe
 from invjax.regularization._engine import Choice, Engine, Kind
-from invjax.regularization._filters import Filter, Stochastic
+from invjax.regularization._filters import Filter, Stochastic, Tikhonov
 from invjax.regularization._system import Scalar, Strengths
-from invjax.rules._strength import StrengthRule
+from invjax.rules._strength import StrengthRule, log
 
 # A function of a component's signal and roughness.
 Function = Callable[[Array, Array], Array]
@@ -24,6 +24,8 @@ Function = Callable[[Array, Array], Array]
 ORDERS = (0.0, 0.5, 1.0, 2.0)
 # Minus twice the log of each order's prior probability; see `Spectral.choose`.
 _ORDER_COSTS = (5.0, 1.5, 0.0, 4.0)
+# The 95 % point of a likelihood-ratio test.
+_SIGNIFICANT = 3.84
 
 
 class Spectrum(NamedTuple):
@@ -103,17 +105,25 @@ class Spectral(Engine):
         """With no method, take the order of greatest posterior probability.
 
         A few components above the noise cannot tell the orders apart, and order 0 then lets the
-        most noise through. So the prior leans to order 1, as far as the fit filters at all.
+        most noise through. So the prior leans to order 1, as far as the fit filters at all. And
+        data that are nearly as likely with no noise are not filtered: noise that slight does
+        little harm, while filtering a precise signal does much.
         """
         if method is not None:
             return super().choose(rule, method)
         orders, costs = jnp.array([ORDERS, _ORDER_COSTS], self.system.dtype)
         found = jax.vmap(lambda order: self.locate(rule, Stochastic(order=order)))(orders)
-        plain = self.trial(jnp.exp(found.x[:1]), Stochastic(order=orders[0]))
-        filtering = 1 - plain.dof / jnp.minimum(plain.observations, self.system.unknowns)
-        best = jnp.argmin(plain.observations * found.value + costs * filtering**4)
+        m, weakest = self.system.observations, self.grid(rule, Tikhonov())[:1]
+        dof = self.trial(jnp.exp(found.x[:1]), Tikhonov()).dof
+        filtering = 1 - dof / jnp.minimum(m, self.system.unknowns)
+        best = jnp.argmin(m * found.value + costs * filtering**4)
+        noiseless = m * (self.merit(rule, Tikhonov(), weakest) - found.value.min()) < _SIGNIFICANT
         found = jax.tree.map(lambda leaf: leaf[best], found)
-        return self, self.polish(rule, Stochastic(order=orders[best]), found)
+        found = found._replace(
+            x=jnp.where(noiseless, weakest[0], found.x), side=jnp.where(noiseless, -1, found.side)
+        )
+        method = Stochastic(order=jnp.where(noiseless, 0, orders[best]))
+        return self, self.polish(rule, method, found)
 
 
 @dataclasses.dataclass
@@ -177,7 +187,13 @@ class FilteredTrial:
 
     @property
     def log_variance_ratio(self) -> Scalar:
-        return (self.method._order + 1) * jnp.log(self.strength)
+        return (self.method._order + 1) * (jnp.log(self.strength) + self._log_unit)
+
+    @property
+    def _log_unit(self) -> Scalar:
+        """The log of the user's h^2 over the engine's."""
+        units = self.engine.system.units
+        return 2 * jnp.log(units.A / units.penalties[0])
 
     @property
     def solution(self) -> Array:
@@ -216,9 +232,9 @@ class FilteredTrial:
         return self.engine.form(lambda s, r: s * r * self.gain(s, r) ** 2, self.strength)
 
     @property
-    def drift(self) -> Scalar:
+    def log_drift(self) -> Scalar:
         def term(s: Array, r: Array) -> Array:
             t = self.strength
             return s * r * jax.jvp(lambda t: self.at(t).gain(s, r), (t,), (t,))[1] ** 2
 
-        return self.engine.form(term, self.strength)
+        return log(self.engine.form(term, self.strength)) - self._log_unit

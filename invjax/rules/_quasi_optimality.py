@@ -1,6 +1,6 @@
 """The quasi-optimality criterion."""
 
-from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule, log
+from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule
 
 
 class QuasiOptimality(StrengthRule):
@@ -17,4 +17,4 @@ class QuasiOptimality(StrengthRule):
     def _merit(self, trial: SpectralTrial) -> Scalar:
         if trial.stepwise:
             raise ValueError("A truncated SVD has no derivative in its strength. Use another rule.")
-        return log(trial.drift)
+        return trial.log_drift

@@ -84,8 +84,8 @@ class SpectralTrial(Trial, Protocol):
         """The log of the noise variance over the prior's: of `strength` at order 0."""
 
     @property
-    def drift(self) -> Scalar:
-        """|J dx / d log(strength)|^2."""
+    def log_drift(self) -> Scalar:
+        """log |J dx / d log(strength)|^2."""
 
     def form(self, function: Callable[[Array, Array], Array]) -> Scalar:
         """y' function(P, I - P) y."""
