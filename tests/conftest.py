@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling is most of the suite's time, and these cut it to a quarter. To test with XLA's own
+# settings, run with XLA_FLAGS set to the empty string.
+QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ["INVJAX_CACHE_DIR"] = ""  # the commands must not write to the user's cache

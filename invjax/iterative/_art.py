@@ -28,27 +28,33 @@ class ART(BoundedMethod):
 
     Args:
         relaxation: between 0 and 2. On noisy data a full step reaches the noise in one sweep and
-            leaves a rule nothing to choose, so the default is `min(1, 5 / rho)`, where rho is the
+            leaves a rule nothing to choose, so the default is `min(1, 10 / rho)`, where rho is the
             squared norm of A with unit rows. In tomography rho is about the number of views.
         order: `"cyclic"`; `"symmetric"`, in which a step is a sweep down the rows and one back up;
             or `"shuffled"`, in one random order that is drawn from the `key` of `iterate`.
+        floor: rows shorter than this fraction of the longest are divided by that length instead of
+            their own. A ray that only clips a corner multiplies its noise into that pixel, and
+            about 0.1 prevents it. The default, 0, is the method as published.
         lower, upper: bounds on x, as numbers or as arrays shaped like it.
     """
 
     relaxation: Float[Array, ""] | None
     order: Order = eqx.field(static=True)
+    floor: Float[Array, ""]
 
     def __init__(
         self,
         *,
         relaxation: ArrayLike | None = None,
         order: Order = "cyclic",
+        floor: ArrayLike = 0.0,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
         super().__init__(lower=lower, upper=upper)
         checks.check_choice(order, ("cyclic", "symmetric", "shuffled"), "order")
-        self.order = order
+        self.order, self.floor = order, checks.as_scalar(floor, "floor")
+        checks.check_positive(self.floor, "floor", or_zero=True)
         self.relaxation = None if relaxation is None else checks.as_scalar(relaxation, "relaxation")
         if self.relaxation is not None:
             checks.check_between(self.relaxation, "relaxation", 0, 2)
@@ -59,11 +65,12 @@ class ART(BoundedMethod):
     def _set_up(
         self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        weights = safe.divide(1, row_sums(entrywise(gathered, jnp.square), y))
+        squares = row_sums(entrywise(gathered, jnp.square), y)
+        weights = safe.divide(1, jnp.maximum(squares, self.floor**2 * jnp.max(squares)))
         relaxation = self.relaxation
         if relaxation is None:
             # Any value up to 1 converges, so a rough radius will do.
-            relaxation = 5 / jnp.maximum(spectral_radius(A, weights, jnp.ones_like(x0), 4), 5)
+            relaxation = 10 / jnp.maximum(spectral_radius(A, weights, jnp.ones_like(x0), 4), 10)
         rows = jnp.arange(A.out_size, dtype=jnp.int32)
         rows = jax.random.permutation(key, rows) if self.order == "shuffled" else rows
         orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)

@@ -173,7 +173,7 @@ def _ending(state: _State, curvature: Array, overlap: Array) -> Int[Array, ""]:
     lost = jnp.abs(overlap) > 0.5 * state.slope
     return first_status(
         (~(curvature > 0), Status.BREAKDOWN),
-        ((state.objective <= eps**2) | gradient_below(eps), Status.SUCCESS),
+        ((state.objective <= (4 * eps) ** 2) | gradient_below(eps), Status.SUCCESS),
         (lost & gradient_below(max(eps**0.5, 1e-5)), Status.SUCCESS),
         *_failures(state.slope),
         (lost, Status.BREAKDOWN),

@@ -41,7 +41,8 @@ def iterate(
     Args:
         A: anything that `as_operator` takes.
         y: the data, of shape `A.out_shape`. For a stack of them use `jax.vmap`.
-        method: `ART`, `SIRT`, `Landweber`, `Cimmino`, `CAV`, `DROP`, `MLEM`, `CGLS` or `Stationary`.
+        method: `ART`, `SIRT`, `Landweber`, `Cimmino`, `CAV`, `DROP`, `MLEM`, `CGLS`, or your own
+            as `Stationary`.
         stop: `GCV`, `Discrepancy`, `Periodogram` or `Tolerance`; for CGLS also `FTest`,
             `ChiSquared` or `Energy`. With None it takes exactly `max_steps` steps.
         x0: the start: an array, a number, or `"uniform"` for `sum(y) / sum(A)` everywhere. The

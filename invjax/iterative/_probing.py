@@ -84,7 +84,7 @@ class _ImageProbes(_DataProbes):
 
 
 class _TangentProbes(_Probed):
-    """For a nonlinear method, each probe is a direction in y along which the run is differentiated."""
+    """For a nonlinear method, the run is differentiated in y along each probe."""
 
     def _push(self, function: Callable, state: Any, tangents: Any) -> tuple[Any, Any]:
         def along(probe: Array, tangent: Any) -> tuple[Any, Any]:

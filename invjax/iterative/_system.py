@@ -1,11 +1,9 @@
 """Everything that an iterate depends on, and its derivative with the step held fixed."""
 
 import functools
-import math
 from typing import Any
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
@@ -13,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from invjax._numerics import safe
+from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
 from invjax.operators import Operator
 from invjax.operators._entrywise import row_sums
@@ -39,19 +38,11 @@ class System(eqx.Module):
 
 
 def _replay(system: System, steps: Int[Array, ""], max_steps: int) -> Array:
-    """The iterate after `steps` steps, in nested, checkpointed scans that have a reverse mode."""
-    stepper, x0, _ = _without_nan(system).set_up()
-    y = jnp.where(jnp.isfinite(system.y), system.y, 0)
-    levels = 1 + (max_steps > 16) + (max_steps > 1000)
-    _, state = eqxi.while_loop(
-        lambda carry: carry[0] < steps,
-        lambda carry: (carry[0] + 1, stepper.advance(y, carry[1])),
-        (jnp.int32(0), stepper.start(y, x0)),
-        max_steps=max_steps,
-        kind="bounded",
-        base=math.floor(max_steps ** (1 / levels)) + 1,
-    )
-    return state.x
+    """The iterate after `steps` steps, by a loop that has a reverse mode."""
+    system = _without_nan(system)
+    stepper, x0, _ = system.set_up()
+    advance = functools.partial(stepper.advance, system.y)
+    return repeat(advance, stepper.start(system.y, x0), steps, max_steps).x
 
 
 def _without_nan(system: System) -> System:
@@ -93,7 +84,7 @@ batching.defvectorized(_undefined_p)
 
 @jax.custom_jvp
 def without_derivative(value: Array, x: Array) -> Array:
-    """A diagnostic of the run that gave x. Its derivative is NaN where it is used, not a false 0."""
+    """A diagnostic of the run that gave x. Its derivative, if used, is NaN, not a false 0."""
     return value
 
 

@@ -38,7 +38,7 @@ def heat_assimilation(size: int = 30, *, steps: int = 8, dt: float = 1.0) -> Pro
 
     Heat diffuses in the unit square with cold edges, by `steps` implicit Euler steps of `dt` with
     the five-point Laplacian. At each of the `steps + 1` times, point k is read with the factor
-    `k^1.5`. The model is a `lax.scan` whose adjoint is derived. The paper's noise has deviation 1e-3.
+    `k^1.5`. The model is a `lax.scan` whose adjoint is derived. The paper's noise_std is 1e-3.
     """
     size, steps = checks.as_count(size, "size"), checks.as_count(steps, "steps", minimum=0)
     checks.check_positive(dt, "dt")
