@@ -135,11 +135,13 @@ class NewtonCG(NamedTuple):
         size, expected = jnp.linalg.norm(lengths * x), jnp.vdot(old.gradient, old.x - x)
         actual = decrease(old.value, value, old.gradient, gradient, x - old.x, size)
         finite, fresh = jnp.isfinite(value) & jnp.isfinite(gradient).all(), state.fraction == 0
-        accept = finite & (fresh | (expected > 0) & (actual > 1e-4 * expected))
 
         # The second term gives a scale to a solution at zero.
         rtol = eps**0.6 if self.rtol is None else self.rtol
         tolerance = rtol * size + eps * jnp.linalg.norm(lengths * start)
+        # The objective cannot judge a step that may be mere rounding.
+        slight = jnp.linalg.norm(lengths * old.direction) <= tolerance
+        accept = finite & (fresh | slight | (expected > 0) & (actual > 1e-4 * expected))
         by_newton = active & accept & (fresh | state.settled)
         new = old._replace(x=x, value=value, gradient=gradient)
         new, solved = self._direct(old, new, hessian, metric, by_newton, tolerance)

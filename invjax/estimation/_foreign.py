@@ -110,9 +110,10 @@ def _run_optax(problem: Problem, start: Array, options: Options, aim: Any) -> tu
         x, state = carry
         value, gradient = jax.value_and_grad(problem.value)(x)
         slope = layout.unflatten(jnp.where(free_set(x, gradient, **problem.bounds), gradient, 0))
-        updates, state = optimiser.update(
-            slope, state, layout.unflatten(x), value=value, grad=slope, value_fn=value_at
-        )
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes step counts with floats.
+            updates, state = optimiser.update(
+                slope, state, layout.unflatten(x), value=value, grad=slope, value_fn=value_at
+            )
         return problem.clip(x + layout.flatten(updates).astype(x.dtype)), state
 
     def stretch(carry: tuple) -> tuple:

@@ -52,33 +52,47 @@ def minimise(problem: Problem, start: Array, options: Options) -> Found:
     return Found(damped.x, damped.steps, damped.code)
 
 
-def _minimise_and_judge(problem: Problem, start: Array, options: Options, judge: bool) -> Found:
+@eqx.filter_jit
+def _search(problem: Problem, start: Array, options: Options) -> Found:
+    found = in_chunks_under_vmap(minimise, problem.chunk)(problem, start, options)
     lower, upper = problem.bounds.values()
     valid = jnp.all(lower <= upper) & (options.rtol is None or options.rtol > 0)
-    found = minimise(problem, start, options)
     code = first_status(
         (~jnp.isfinite(problem.y).all(), Status.NON_FINITE_INPUT),
         (~valid, Status.INVALID_INPUT),
         otherwise=found.code,
     )
-    if judge:
-        solved = code == int(Status.SUCCESS)
-        curvature = hessian_status(found.x, problem, problem.inside(found.x) & solved)
-        code = jnp.where(solved, curvature, code)
     return found._replace(code=code)
 
 
-def _gradient(x: Array, problem: Problem) -> Array:
-    return problem.gradient(x)
+@eqx.filter_jit
+def _judge(problem: Problem, found: Found) -> Found:
+    solved, status = (
+        found.code == int(Status.SUCCESS),
+        in_chunks_under_vmap(hessian_status, problem.chunk),
+    )
+    code = status(found.x, problem, problem.inside(found.x) & solved)
+    return found._replace(code=jnp.where(solved, code, found.code))
 
 
 @eqx.filter_jit
-def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Found:
-    """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there."""
-    run = in_chunks_under_vmap(_minimise_and_judge, problem.chunk)
-    found = run(*constant((problem, start, options)), judge)
+def _with_derivatives(problem: Problem, found: Found) -> Array:
+    def gradient(x: Array, problem: Problem) -> Array:
+        return problem.gradient(x)
+
     ok = found.code == int(Status.SUCCESS)
-    x = implicit_solution(
-        _gradient, found.x, problem, **problem.bounds, ok=ok, inverse=inverse_hessian
+    return implicit_solution(
+        gradient, found.x, problem, **problem.bounds, ok=ok, inverse=inverse_hessian
     )
-    return found._replace(x=x)
+
+
+def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Found:
+    """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there.
+
+    The stages compile apart, so a solve, its gradient and its uncertainty share one search.
+    """
+    fixed = constant(problem)
+    found = _search(fixed, *constant((start, options)))
+    if judge:
+        found = _judge(fixed, found)
+    return found._replace(x=_with_derivatives(problem, found))

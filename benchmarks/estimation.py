@@ -1,0 +1,212 @@
+"""The speed of `Estimator`, beside SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse.linalg
+
+import invjax as ij
+from benchmarks import estimation_problems as problems
+from benchmarks.harness import duration, in_new_process, main, race, reference_data, report, seconds
+
+SHAPE = (128, 128)
+POISSON = ij.noise.Poisson()
+
+
+def distance(x, reference):
+    return np.linalg.norm(np.ravel(x) - np.ravel(reference)) / np.linalg.norm(reference)
+
+
+def pet_estimator(rtol=None):
+    return ij.Estimator(problems.pet_objective, jnp.zeros(SHAPE), lower=0.0, rtol=rtol)
+
+
+def scipy_matrices(A):
+    """The projector, its transpose and the Hessian of the penalty, each stored by rows."""
+    matrix = A.to_scipy()
+    D = scipy.sparse.vstack([ij.operators.difference(SHAPE, axis=a).to_scipy() for a in (0, 1)])
+    return matrix, matrix.T.tocsr(), (1500 * D.T @ D).tocsr()
+
+
+def reconstruction():
+    counts, args = problems.pet_scan(reference_data())
+    (A, At, R), y, blank = scipy_matrices(args[0]), counts.ravel(), np.ravel(args[1])
+
+    def value_and_gradient(x):
+        integrals, smooth = A @ x, R @ x
+        mean = blank * np.exp(-integrals)
+        return mean.sum() + y @ integrals + x @ smooth / 2, At @ (y - mean) + smooth
+
+    def peer(**options):
+        start, bounds = np.zeros(A.shape[1]), scipy.optimize.Bounds(0, np.inf)
+        return scipy.optimize.minimize(
+            value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+
+    first = seconds(lambda: pet_estimator(1e-3)(counts, args).x)
+    best = peer(ftol=0, gtol=0, maxiter=200)
+    for label, options in (("SciPy's default", {}), ("tight", {"ftol": 1e-14})):
+        # The loosest tolerance at which we are at least as accurate as SciPy.
+        error = distance(peer(**options), best)
+        for rtol in 10 ** -np.arange(2, 9, 0.5):
+            estimator = pet_estimator(float(rtol))
+            if (our_error := distance(estimator(counts, args).x, best)) <= error:
+                break
+        ours, theirs = race(
+            lambda e=estimator: e(counts, args).x, lambda o=options: peer(**o), rounds=3
+        )
+        report(
+            f"PET reconstruction, {label} accuracy",
+            duration(ours),
+            f"L-BFGS-B {duration(theirs)}",
+            f"{theirs / ours:.1f}x faster",
+            "2x",
+            f"error {our_error:.1e} (rtol {rtol:.0e}) against {error:.1e}; first call {duration(first)}",
+        )
+
+
+def probe_map():
+    counts, args = problems.pet_scan(reference_data())
+    u = pet_estimator().uncertainty(counts, POISSON, args)
+    (A, At, R), free = scipy_matrices(args[0]), np.ravel(u.x) > 0
+    A, At, R = A[:, free], At[free], R[free][:, free]
+    weights = np.ravel(args[1]) * np.exp(-A @ np.ravel(u.x)[free])
+    H = scipy.sparse.linalg.LinearOperator(R.shape, lambda v: At @ (weights * (A @ v)) + R @ v)
+    maps = {}
+
+    def peer():
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (32, counts.size))
+        solves = [
+            scipy.sparse.linalg.cg(H, At @ (counts.ravel() ** 0.5 * z), rtol=1e-5)[0] for z in signs
+        ]
+        maps["peer"] = np.sqrt(np.mean(np.square(solves), axis=0))
+
+    first = seconds(lambda: u.std(probes=32))
+    ours, theirs = race(lambda: u.std(probes=32), peer, rounds=2)
+    ratio = np.mean(np.ravel(u.std(probes=32))[free]) / np.mean(maps["peer"])
+    report(
+        "PET map of deviations, 32 probes",
+        duration(ours),
+        f"CG on the free columns {duration(theirs)}",
+        f"{theirs / ours:.1f}x faster",
+        "5x",
+        f"both solve to 1e-5; mean of ours / theirs {ratio:.3f}; first call {duration(first)}",
+    )
+
+
+def pixel_variance():
+    _, truth, mean, args = problems.thorax_scan(1e6)
+    estimator = ij.Estimator(problems.thorax_objective, 0 * truth, lower=0.0)
+    pixel, counts = (0 * truth).at[32, 64].set(1), POISSON.sample(mean)
+    u = estimator.uncertainty(mean, POISSON, args)
+    one, whole, further = race(
+        lambda: estimator(counts, args).x,
+        lambda: estimator.uncertainty(mean, POISSON, args).variance(pixel),
+        lambda: u.variance(pixel),
+        rounds=3,
+    )
+    report(
+        "One pixel's variance in the paper's problem",
+        duration(whole),
+        f"a reconstruction {duration(one)}",
+        f"{whole / one:.1f} reconstructions",
+        "2 in the paper",
+        f"with the noise-free reconstruction; each further pixel {further / one:.1f}",
+    )
+
+
+def small_fits():
+    rng, t, count = np.random.default_rng(0), np.linspace(0, 4, 50), 10_000
+    a, k, c = rng.uniform([1, 0.5, 0], [3, 2, 1], (count, 3)).T[..., None]
+    curves, start = a * np.exp(-k * t) + c + 0.05 * rng.normal(size=(count, 50)), [1.0, 1.0, 0.0]
+    estimator = ij.Estimator.least_squares(
+        lambda p, y, t: p[0] * jnp.exp(-p[1] * t) + p[2] - y, start
+    )
+    fits = []
+
+    @jax.jit
+    @jax.vmap
+    def fit(y):
+        u = estimator.uncertainty(y, args=t)
+        return u.x, u.std()
+
+    def peer():
+        for y in curves:
+            x, covariance = scipy.optimize.curve_fit(
+                lambda t, a, k, c: a * np.exp(-k * t) + c, t, y, start
+            )
+            fits.append((x, np.sqrt(np.diag(covariance))))
+
+    first = seconds(lambda: fit(curves))
+    ours, theirs = race(lambda: fit(curves), peer, rounds=3)
+    (x, std), (their_x, their_std) = fit(curves), np.swapaxes(fits[:count], 0, 1)
+    report(
+        "10,000 fits of 3 parameters, with error bars",
+        duration(ours),
+        f"curve_fit {duration(theirs)}",
+        f"{theirs / ours:.0f}x faster",
+        "30x",
+        f"fits agree to {np.max(abs(x - their_x) / std):.0e} deviations, and deviations to "
+        f"{np.max(abs(std / their_std - 1)):.0e}; first call {duration(first)}",
+    )
+
+
+def layer():
+    counts, args = problems.pet_scan(reference_data())
+    halves = np.random.default_rng(0).binomial(counts.astype(int), 0.5, (8, *counts.shape))
+    scans, args, estimator = jnp.asarray(halves, float), (args[0], args[1] / 2), pet_estimator()
+
+    def solve(y, args):
+        return estimator(y, args).x
+
+    single, batch = jax.jit(solve), jax.jit(jax.vmap(solve, (0, None)))
+    gradient = jax.jit(jax.grad(lambda y, args: jnp.sum(solve(y, args) ** 2)))
+    one, eight, backward = race(
+        lambda: single(scans[0], args),
+        lambda: batch(scans, args),
+        lambda: gradient(scans[0], args),
+        rounds=3,
+    )
+    peer = f"one solve {duration(one)}"
+    report(
+        "Gradient through a PET solve",
+        duration(backward),
+        peer,
+        f"{backward / one:.1f} solves",
+        "3",
+    )
+    agreement = f"equal to {distance(batch(scans, args)[0], single(scans[0], args)):.0e}"
+    report(
+        "8 PET solves in a batch",
+        duration(eight),
+        peer,
+        f"{eight / one:.1f} solves",
+        "3",
+        agreement,
+    )
+
+
+def large_map():
+    code = """
+import jax, jax.numpy as jnp, invjax as ij
+from benchmarks import estimation_problems as problems, harness
+counts, args = problems.pet_scan(harness.reference_data(), size=256)
+estimator = ij.Estimator(problems.pet_objective, jnp.zeros((256, 256)), lower=0.0, rtol=1e-4)
+u = estimator.uncertainty(counts, ij.noise.Poisson(), args)
+assert jnp.array_equal(jnp.isfinite(u.std(probes=32)), u.x > 0)
+print(harness.peak_memory(), sum(leaf.nbytes for leaf in jax.tree.leaves(args[0])))
+"""
+    peak, matrix = (float(size) / 1e9 for size in in_new_process(code).split())
+    report(
+        "Memory of a 256 x 256 map",
+        f"{peak:.2f} GB",
+        f"its matrix {matrix:.2f} GB",
+        f"{peak - matrix:.2f} GB more",
+        "2 GB",
+        "the peak of the whole process, building the matrix included",
+    )
+
+
+if __name__ == "__main__":
+    main(reconstruction, probe_map, pixel_variance, small_fits, layer, large_map)
