@@ -62,7 +62,8 @@ def reconstruction():
             f"L-BFGS-B {duration(theirs)}",
             f"{theirs / ours:.1f}x faster",
             "2x",
-            f"error {our_error:.1e} (rtol {rtol:.0e}) against {error:.1e}; first call {duration(first)}",
+            f"error {our_error:.1e} (rtol {rtol:.0e}) against {error:.1e}; "
+            f"first call {duration(first)}",
         )
 
 

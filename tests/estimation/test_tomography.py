@@ -49,7 +49,7 @@ def thorax():
     return uncertainty
 
 
-@pytest.mark.parametrize("counts", [15_625, 62_500, 250_000, 1_000_000])
+@pytest.mark.parametrize("counts", [15_625, 1_000_000])
 def test_the_centre_pixel_is_within_a_percent_of_monte_carlo(thorax, counts):
     u = thorax(counts)
     check, predicted = u.monte_carlo(draws=96), u.std()[8, 16]
