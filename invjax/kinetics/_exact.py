@@ -3,7 +3,9 @@
 No root is ever computed, so equal, zero and complex roots need no care.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import equinox.internal as eqxi
 import jax
@@ -14,7 +16,7 @@ from invjax.kinetics._frames import Frames
 from invjax.kinetics._signal import Signal, frame_values, sample_times
 
 _TAYLOR_TERMS = 14
-_MAX_SQUARINGS = 48
+_MAX_SQUARINGS = 96
 
 
 def filtered(
@@ -70,14 +72,19 @@ def expm1(matrix: Float[Array, "m m"], times: Float[Array, " t"]) -> Float[Array
     terms = jnp.stack([scaled**j / math.factorial(j) for j in range(1, _TAYLOR_TERMS + 1)])
     change = jnp.einsum("jab,jt->abt", powers, terms, precision="highest")
 
-    def square(change: Array, i: Array) -> tuple[Array, None]:
-        def doubled(change: Array) -> Array:
-            product = sum(change[:, j, None] * change[None, j] for j in range(len(matrix)))
-            return jnp.where(i < squarings, 2 * change + product, change)
+    def square(change: Array, i: Array) -> Array:
+        product = sum(change[:, j, None] * change[None, j] for j in range(len(matrix)))
+        return jnp.where(i < squarings, 2 * change + product, change)
 
-        # An unbatched condition stays a real branch under vmap.
-        return jax.lax.cond(eqxi.unvmap_any(i < squarings), doubled, lambda c: c, change), None
+    def while_needed(body: Callable, change: Array, rounds: Array) -> Array:
+        """A loop that has a reverse mode. Its condition is unbatched, to stay a branch in vmap."""
 
-    rounds = jnp.arange(_MAX_SQUARINGS, dtype=matrix.dtype)
-    change = jax.lax.scan(jax.checkpoint(square), change, rounds)[0]
+        def one(change: Array, i: Array) -> tuple[Array, None]:
+            needed = eqxi.unvmap_any(jnp.min(i) < squarings)
+            return jax.lax.cond(needed, body, lambda change, _: change, change, i), None
+
+        return jax.lax.scan(jax.checkpoint(one), change, rounds)[0]
+
+    groups = jnp.arange(_MAX_SQUARINGS, dtype=matrix.dtype).reshape(-1, 8)
+    change = while_needed(functools.partial(while_needed, square), change, groups)
     return jnp.where(squarings <= _MAX_SQUARINGS, change, jnp.nan)

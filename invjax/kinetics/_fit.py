@@ -44,9 +44,9 @@ def fit(
 ) -> Fit:
     """Minimise `sum(weights * (curve - model)**2)` for each curve.
 
-    The result is differentiable in the curves, the weights, the input and the fixed values, forward,
-    in reverse and to second order. A curve that was not fitted, or whose optimum is not unique, has
-    derivative 0. In a batch each curve has its own status, and a bad one affects no other.
+    The result is differentiable in the curves, the weights, the input and the fixed values,
+    forward, in reverse and to second order. A curve that was not fitted, or whose optimum is not
+    unique, has derivative 0. In a batch each curve has its own status, and affects no other.
 
     Args:
         model: a compartment model such as `TwoTissue()`, or a graphical one such as `Logan(1800)`.

@@ -280,10 +280,10 @@ class AlternatingGaussNewton(GaussNewton):
     usual_max_steps: ClassVar[int] = 10_000
 
     def step(self, r: Regression, theta: Array) -> Step:
-        d = r.linear_columns(theta)
-        beta, d_has_rank = _least_squares(d, r.target())
+        d, y, before = r.linear_columns(theta), r.target(), theta[r.poles :]
+        beta, d_has_rank = _least_squares(d, y)
         theta = theta.at[r.poles :].set(beta)
-        g, s = self.derivative(r, theta), jnp.sum(d * beta[None, :], axis=1) - r.target()
-        change, g_has_rank = _least_squares(g, s)
+        g = self.derivative(r, theta)
+        change, g_has_rank = _least_squares(g, d @ beta - y)
         theta = theta.at[: r.poles].add(-change)
-        return Step(theta, jnp.concatenate([g, d], axis=1), s, d_has_rank & g_has_rank)
+        return Step(theta, jnp.concatenate([g, d], axis=1), d @ before - y, d_has_rank & g_has_rank)

@@ -1,9 +1,9 @@
 """The default method: bounded Levenberg-Marquardt from several starts, which race."""
 
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
 from invjax._core.batching import chunked_map
-from invjax._core.status import Status
+from invjax._core.status import Status, first_status
 from invjax._numerics import dense
 from invjax._numerics.implicit import constant, implicit_solution
 from invjax._numerics.levenberg_marquardt import GaussNewton, levenberg_marquardt, with_jacobian
@@ -143,7 +143,13 @@ class LM(Method):
         leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
         hopeful = value - _HOPE * state.decrement**2 / 2 < best.value * (1 - _MARGIN)
         ended = state.done | (state.steps >= self.max_steps) | ~(leads | hopeful)
-        code = jnp.where(state.done, state.code, int(Status.MAX_STEPS))
+        # The table's slope has tiny jumps, and an optimum that lies on one stalls the solver.
+        stalled = state.code == int(Status.NOT_STATIONARY)
+        code = first_status(
+            (~state.done, Status.MAX_STEPS),
+            (stalled & (state.decrement**2 < 1e-6 * value), Status.SUCCESS),
+            otherwise=state.code,
+        )
         best = _choose(ended & leads, _Best(state.x, value, code, state.steps), best)
         return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), ended, state, best)
 
@@ -159,7 +165,7 @@ class LM(Method):
             rtol=jnp.asarray(rtol, dtype),
             orthogonal=True,
         )
-        if problem.forward.table is None or dtype == jnp.float32:
+        if problem.forward.table is None:
             return solver
 
         def evaluate(x: Array) -> GaussNewton:
@@ -188,7 +194,7 @@ def _nothing(r: Array, columns: Array) -> GaussNewton:
 class _Unrolled(GaussNewton):
     def times(self, v: Array) -> Array:
         # XLA hands a short sum over an axis to a library that takes ten times as long.
-        return sum(self.curvature[:, j] * v[j] for j in range(len(v)))
+        return functools.reduce(jnp.add, (self.curvature[:, j] * v[j] for j in range(len(v))))
 
 
 def _choose(condition: Array, one: Any, other: Any) -> Any:

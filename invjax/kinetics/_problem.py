@@ -88,7 +88,7 @@ class Method(eqx.Module):
 
 
 def guarded(tree: Any, ok: Bool[Array, ""]) -> Any:
-    """The pytree, with no derivative unless `ok`. Selecting stops a NaN where a product does not."""
+    """The pytree, with no derivative unless `ok`. A select stops a NaN; a product would not."""
     return jax.tree.map(
         lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)) if eqx.is_inexact_array(a) else a, tree
     )

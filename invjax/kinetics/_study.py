@@ -78,7 +78,7 @@ class Study(eqx.Module):
         return answer._replace(code=code), uptake
 
     def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
-        """The curve, made harmless if it cannot be fitted; its scale; its uptake; and its status."""
+        """The curve, made harmless if it cannot be fitted, with its scale, uptake and status."""
         options = self.options
         weights = options.weights if row.weights is None else row.weights
         assert weights is not None

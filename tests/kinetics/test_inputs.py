@@ -1,13 +1,13 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.interpolate import CubicSpline
 
-import jax
 from invjax import kinetics as kin
 from invjax.kinetics import _signal
-from scipy.interpolate import CubicSpline
 
 
 @pytest.mark.parametrize(

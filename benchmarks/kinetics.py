@@ -1,0 +1,152 @@
+"""Two-tissue fits beside SciPy's `least_squares` on an exact model compiled by Numba."""
+
+import json
+import time
+
+import numba
+import numpy as np
+from scipy.optimize import least_squares
+
+from benchmarks import harness, pet_data
+from invjax import kinetics as kin
+
+BOUNDS = {"K1": (1e-4, 1), "k2": (1e-4, 0.5), "k3": (1e-4, 0.5), "k4": (1e-4, 0.5), "vB": (0, 0.2)}
+SPREAD = {"K1": (0.03, 0.6), "k2": (0.03, 0.5), "k3": (0.005, 0.3), "k4": (0.005, 0.2)}
+STARTS = [
+    (0.1, 0.1, 0.05, 0.05, 0.05),
+    (0.1, 0.05, 0.005, 0.002, 0.05),
+    (0.3, 0.4, 0.3, 0.02, 0.05),
+    (0.3, 0.3, 0.3, 0.3, 0.02),
+    (0.1, 0.2, 0.02, 0.3, 0.1),
+]
+
+
+def study(count, noise=0.05, subject="cgyu_1"):
+    """Curves on measured blood. `noise` is the deviation of a one-minute frame over the mean."""
+    _, frames, blood = pet_data.scan(harness.reference_data(), subject)
+    rng, weights = np.random.default_rng(0), np.array(frames.duration)
+    curves = np.empty((count, len(frames)))
+    for part in np.split(curves, max(count // 50_000, 1)):
+        params = {n: np.exp(rng.uniform(*np.log(r), len(part))) for n, r in SPREAD.items()}
+        params["vB"] = rng.uniform(0.01, 0.1, len(part))
+        part[:] = kin.simulate(kin.TwoTissue(), params, frames, blood)
+        part += (
+            noise
+            * part.mean(1, keepdims=True)
+            * (60 / weights) ** 0.5
+            * rng.normal(size=part.shape)
+        )
+    return curves, frames, blood, weights
+
+
+def fit(curves, frames, blood, weights):
+    return kin.fit(kin.TwoTissue(), curves, frames, blood, weights=weights, bounds=BOUNDS)
+
+
+@numba.njit(fastmath=True)
+def _areas(x, minutes, plasma, whole):
+    """The measured curve's integral up to each knot, from the two roots in closed form."""
+    K1, k2, k3, k4, vB = x
+    gap = np.sqrt((k2 - k4) ** 2 + k3 * (k3 + 2 * (k2 + k4)))
+    fast = (k2 + k3 + k4 + gap) / 2
+    slow = k2 * k4 / fast
+    share = (k3 + k4 - slow) / gap
+    areas = np.zeros(len(minutes))
+    for rate, amplitude in ((slow, K1 * share), (fast, K1 * (1 - share))):
+        value = area = 0.0
+        for j in range(1, len(minutes)):
+            h, level, rise = minutes[j] - minutes[j - 1], plasma[j - 1], plasma[j] - plasma[j - 1]
+            z = -rate * h
+            if z > -0.02:
+                phi3 = 1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040)))
+            else:
+                phi3 = (np.expm1(z) - z - z * z / 2) / z**3
+            phi2 = 0.5 + z * phi3
+            phi1 = 1 + z * phi2
+            area += h * (phi1 * value + h * (phi2 * level + phi3 * rise))
+            value += z * phi1 * value + h * (phi1 * level + phi2 * rise)
+            areas[j] += (1 - vB) * amplitude * area
+    return areas + vB * whole
+
+
+def peer(frames, blood, weights):
+    """The function that gives SciPy's sum of squares for one curve from one start."""
+    time_, start, end = map(np.asarray, (blood.time, frames.start, frames.end))
+    knots = np.unique(np.concatenate([time_, start, end]))
+    plasma, whole = (
+        np.interp(knots, time_, values) for values in (blood.plasma, blood.whole_blood)
+    )
+    minutes = knots / 60
+    whole = np.append(0, np.cumsum(np.diff(minutes) * (whole[1:] + whole[:-1]) / 2))
+    first, last = np.searchsorted(knots, start), np.searchsorted(knots, end)
+    roots, length, box = np.sqrt(weights), (end - start) / 60, np.array(list(BOUNDS.values())).T
+
+    def residual(x, curve):
+        areas = _areas(x, minutes, plasma, whole)
+        return roots * ((areas[last] - areas[first]) / length - curve)
+
+    return lambda curve, x=STARTS[0]: 2 * least_squares(residual, x, bounds=box, args=(curve,)).cost
+
+
+def _speed(noise):
+    curves, *rest = study(50_000, noise)
+    solve = peer(*rest)
+    ours, theirs = harness.race(
+        lambda: fit(curves, *rest), lambda: [solve(c) for c in curves[:100]], rounds=3
+    )
+    ours, theirs = len(curves) / ours, 100 / theirs
+    found = np.array([[solve(curve, x) for x in STARTS] for curve in curves[:600]])
+    rss, best = np.asarray(fit(curves, *rest).rss[:600]), found.min(axis=1)
+    assert abs(np.median(rss / best) - 1) < 1e-5, "the two must fit the same model"
+    harness.report(
+        f"Two tissues, 5 parameters, {noise:.0%} noise",
+        f"{ours:,.0f} curves/s",
+        f"SciPy and Numba, one core: {theirs:,.0f} curves/s",
+        f"{ours / theirs:.0f}",
+        "100, with 99 % at the optimum",
+        f"{np.mean(rss <= 1.001 * best):.1%} of 600 within 0.1 % of SciPy's best of {len(STARTS)} "
+        f"starts (SciPy's one timed start: {np.mean(found[:, 0] <= 1.001 * best):.1%}); "
+        "invjax uses every core, and its time includes standard errors",
+    )
+
+
+def regional_noise():
+    _speed(0.05)
+
+
+def voxel_noise():
+    _speed(0.15)
+
+
+def measure_alone():
+    """Runs in a new process. The curves are made first, so their compilation is not counted."""
+    few, other, many = study(100_000), study(50_000, subject="flfp_2"), study(1_000_000)
+    found = {"first": harness.seconds(lambda: fit(few[0][:1000], *few[1:]))}
+    found["other"] = harness.seconds(lambda: fit(other[0][:900], *other[1:]))
+    found["few"] = harness.seconds(lambda: fit(*few))
+    start = time.perf_counter()
+    result = fit(*many)
+    found |= {"many": time.perf_counter() - start, "fitted": float(np.isfinite(result.rss).mean())}
+    print(json.dumps(found | {"memory": harness.peak_memory() - many[0].nbytes}))
+
+
+def first_call_and_memory():
+    code = "from benchmarks import kinetics; kinetics.measure_alone()"
+    found = json.loads(harness.in_new_process(code))
+    assert found["fitted"] == 1
+    other = f"another subject then takes {harness.duration(found['other'])}"
+    harness.report(
+        "First fit of 1,000 curves", harness.duration(found["first"]), "", "", "10 s", other
+    )
+    harness.report(
+        "A million voxels",
+        f"{harness.duration(found['many'])}, {found['memory'] / 1e9:.2f} GB beyond the data",
+        "",
+        "",
+        "2 GB, linear time",
+        f"a tenth of them takes {harness.duration(found['few'])}",
+    )
+
+
+if __name__ == "__main__":
+    harness.main(regional_noise, voxel_noise, first_call_and_memory)
