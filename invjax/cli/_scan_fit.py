@@ -11,6 +11,7 @@ import numpy as np
 
 from invjax import SolveWarning, io
 from invjax import kinetics as kin
+from invjax._core.memory import check_fits
 from invjax.cli._messages import held_warnings
 from invjax.cli._options import refuse, text_options
 
@@ -92,6 +93,8 @@ def fit_scan(path: str, plan: Plan, args: argparse.Namespace) -> Outcome:
     with held_warnings() as warned:
         warnings.simplefilter("ignore", SolveWarning)  # every status is written down
         scan = _read(path, args)
+        # The curves, the fit's copy of them, the fitted curves, and the maps.
+        check_fits(4 * scan.curves.nbytes, f"{path}: fitting it", "Fit fewer voxels, with --mask.")
         input = _input(scan, path, args)
         try:
             options: dict[str, Any] = plan._asdict() | {"weights": _weights(scan, args)}

@@ -45,7 +45,8 @@ def text_cells(text: str, path: Path, decimal: str | None, one_column: bool) -> 
         if match := _COMMENT.match(line):
             lines[index] = ""
             comment = comment if started else (index + 1, line[match.end() :])
-        elif line == '""':  # how a missing value is written in a table of one column
+        elif line == '""' and not is_text("".join(lines[index + 1 : index + 2]).strip('" ')):
+            # Among the numbers of a single column, that is how a missing value is written.
             lines[index] = "n/a"
         started = started or bool(lines[index].strip())
     delimiter = _delimiter(lines)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from invjax._core.memory import check_fits
 from invjax._core.progress import progress
 from invjax.io._atomic import written_whole
 from invjax.io._bids import is_image, stem
@@ -77,6 +78,7 @@ def read_aligned(path: Path, scan: Any) -> np.ndarray:
 def voxel_curves(image: Any, path: Path, mask: np.ndarray) -> np.ndarray:
     """The curves of the voxels in the mask. Only they and one frame are in memory at a time."""
     shape = int(mask.sum()), int(image.shape[3])
+    check_fits(8 * math.prod(shape), f"{path}: reading it", "Read fewer voxels, with a mask.")
     check_claim(path, shape)
     curves = np.empty(shape)
     for frame, volume in enumerate(_volumes(image, path)):

@@ -212,7 +212,14 @@ def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
 
 
 def _regions(table: Table, columns: list[Column]) -> list[Column]:
-    regions = [c for c in columns if c.role is None and not table.is_text(c.place)]
+    def is_region(column: Column) -> bool:
+        if column.role not in (None, "time") or table.is_text(column.place):
+            return False
+        # `MID` may be the midbrain, and then its values do not rise as times do.
+        return column.role is None or (framed and bool((np.diff(table[column.place]) <= 0).any()))
+
+    framed = len(by_role(table, columns, "start", "end", "duration")) > 1
+    regions = [*filter(is_region, columns)]
     places = {region.place for region in regions}
     if left := [
         c.name for c in columns if c.role in (None, *BLOOD_ROLES) and c.place not in places

@@ -78,8 +78,11 @@ def _spread(fit: Any, data: np.ndarray, weights: np.ndarray) -> list[int]:
     """Curves at even ranks of relative misfit, so that the picture does not flatter."""
     if len(data) <= _MOST_CURVES:
         return list(range(len(data)))
+    # In pieces, for a copy of an image's curves takes gigabytes.
+    pieces = (slice(start, start + 10_000) for start in range(0, len(data), 10_000))
+    energy = np.concatenate([np.nansum(weights[p] * data[p] ** 2, axis=1) for p in pieces])
     with np.errstate(all="ignore"):
-        misfit = np.ravel(fit.rss) / np.nansum(weights * data**2, axis=1)
+        misfit = np.ravel(fit.rss) / energy
     ranked = np.argsort(misfit)[: np.isfinite(misfit).sum() or None]
     ranks = np.linspace(0, len(ranked) - 1, min(len(ranked), _MOST_CURVES)).round().astype(int)
     return ranked[ranks].tolist()

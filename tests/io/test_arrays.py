@@ -87,6 +87,7 @@ def test_several_candidates_need_a_name(tmp_path):
         "1.25\n-2\n3\n0.5",
         "1.25, -2, 3, 0.5",
         "Run 3\n\ny\n1.25\n-2\n3\n0.5",
+        'Run 3\n""\ny\n1.25\n-2\n3\n0.5',
         "1,25\n-2\n3\n0,5",
         "y\n1,25\n-2,0\n3,0\n0,5",
         ",0\n0,1.25\n1,-2\n2,3\n3,0.5",

@@ -58,6 +58,10 @@ def test_time_columns_are_never_regions(header, times, options, put):
     assert_array_equal(scan.curves, CURVES)
 
 
+def test_a_region_named_like_a_time_is_kept(put):
+    assert io.read_scan(put("a.csv", "start,end,MID,T\n0,1,5,2\n1,2,4,1\n")).regions == ["MID", "T"]
+
+
 def test_one_time_column_means_instants_unless_a_sidecar_has_frames(put):
     path = put("a.csv", "time,A\n30,1\n90,2\n240,3\n")
     assert io.read_scan(path).frames.duration is None
