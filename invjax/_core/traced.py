@@ -94,7 +94,7 @@ def trace(function: Callable[..., Array], extra: Any, *inputs: Any) -> Traced:
     def flat(arrays: list[Array], *inputs: Array) -> Array:
         values = iter(arrays)
         merged = [next(values) if traced else a for a, traced in zip(leaves, dynamic, strict=True)]
-        return function(structure.unflatten(merged), *inputs)
+        return function(jax.tree.unflatten(structure, merged), *inputs)
 
     closed = jax.make_jaxpr(flat)(arrays, *inputs)
     return Traced(_Program(closed.jaxpr), [jnp.asarray(a) for a in closed.consts], arrays)

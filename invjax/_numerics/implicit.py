@@ -109,6 +109,7 @@ def _solution_jvp(
     inputs, start, free, ok = primals
     x = _solution(*primals, gradient=gradient, inverse=inverse)
     fixed = constant(inputs[0])
+    solve: LinearMap
     if inverse is None:
         factor = dense.cholesky(dense.restrict(jax.jacfwd(gradient)(start, fixed), free))
         solve, ok = functools.partial(dense.cho_solve, factor), ok & jnp.isfinite(factor).all()

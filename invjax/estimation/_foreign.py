@@ -145,7 +145,7 @@ def _run_optimistix(problem: Problem, start: Array, options: Options) -> tuple[A
             if problem.least_squares
             else (optx.minimise, problem.value)
         )
-        solution = run(
+        solution: Any = run(
             lambda z, _: function(jnp.where(free, z, x)),
             options.method,
             x,

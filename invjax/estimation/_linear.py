@@ -43,7 +43,7 @@ class Point(eqx.Module):
 
     def solver(self, rtol: float = 0.0) -> LinearMap:
         """b -> H^-1 b on the free set."""
-        inverse = inverse_hessian(*constant((self.x, self.problem)), self.free, rtol)
+        inverse = inverse_hessian(constant(self.x), constant(self.problem), self.free, rtol)
         return free_solver(self.problem.hessian(self.x), inverse, self.free)
 
     def hide(self, values: Array) -> Array:

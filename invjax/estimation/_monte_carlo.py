@@ -33,13 +33,13 @@ class MonteCarloCheck(Result):
         draws: How many solves converged. The others are left out, and set the status.
     """
 
+    draws: Int[Array, ""]
     ratio: PyTree
     ratio_error: PyTree
     std: PyTree
     linear_std: PyTree
     bias: PyTree
     bias_error: PyTree
-    draws: Int[Array, ""]
 
     _shown: ClassVar[tuple[str, ...]] = ("draws", "ratio", "ratio_error")
 
@@ -74,7 +74,7 @@ def monte_carlo(
     ratio_error = jnp.sqrt(unexplained / count) / linear_std
     fields = std / linear_std, ratio_error, std, linear_std, rest, jnp.sqrt(var_rest / count)
     code = first_status((~usable, code), (tally[0] < draws, 1 + jnp.argmax(tally[1:])))
-    return MonteCarloCheck(code, *map(problem.x_layout.unflatten, fields), tally[0])
+    return MonteCarloCheck(code, tally[0], *map(problem.x_layout.unflatten, fields))
 
 
 def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Array, "draws n"]:

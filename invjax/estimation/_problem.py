@@ -55,7 +55,9 @@ class Problem(eqx.Module):
 
     def with_data(self, data: Array) -> Self:
         """The same problem for other data."""
-        return dataclasses.replace(self, **{"y" if self.offset is None else "offset": data})
+        if self.offset is None:
+            return dataclasses.replace(self, y=data)
+        return dataclasses.replace(self, offset=data)
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside the bounds."""

@@ -54,8 +54,8 @@ class Uncertainty(Result):
     @property
     def noise_std(self) -> Array | None:
         """The noise level taken from the residual, or None if a noise model was given."""
-        noise = self._point.noise
-        if self._point.problem.offset is None or not isinstance(noise, Gaussian):
+        noise: Any = self._point.noise
+        if self._point.problem.offset is None:
             return None
         return jnp.where(self.success, noise.std, jnp.nan)
 
@@ -209,11 +209,8 @@ class Uncertainty(Result):
 
     def _warn_if_lost(self, values: Array, wanted: ArrayLike) -> None:
         """Warn of NaN that neither the status nor a bound explains."""
-        known = [known_value(array) for array in (values, wanted, self._code)]
-        if all(array is not None for array in known):
-            values, wanted, code = known
-            if code == Status.SUCCESS and np.any(np.isnan(values) & wanted):
-                warn(f"The result holds NaN. {Status.LINEAR_SOLVE_FAILED.message}", SolveWarning)
+        if known_value(self.success & jnp.any(jnp.isnan(values) & wanted)):
+            warn(f"The result holds NaN. {Status.LINEAR_SOLVE_FAILED.message}", SolveWarning)
 
 
 @eqx.filter_jit
