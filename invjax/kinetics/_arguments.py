@@ -77,7 +77,7 @@ def as_bounds(model: Analysis, name: str, pair: Any, dtype: np.dtype) -> tuple[A
                 f"{label} is ({known[0]:g}, {known[1]:g}), but the lower bound must be below the "
                 "upper. To hold a parameter at one value, use fixed=."
             )
-        if name == "delay" and not np.isfinite(known).all():
+        if name == "delay" and not np.isfinite(known[1] - known[0]):
             raise ValueError(f"{label} must be finite, because the delay is searched for.")
     return low, high
 

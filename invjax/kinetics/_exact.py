@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax.kinetics._frames import Frames
-from invjax.kinetics._signal import Signal, frame_values, sample_times
+from invjax.kinetics._signal import Signal, frame_values, sample_times, total
 
 _TAYLOR_TERMS = 14
 _MAX_SQUARINGS = 96
@@ -73,7 +73,7 @@ def expm1(matrix: Float[Array, "m m"], times: Float[Array, " t"]) -> Float[Array
     change = jnp.einsum("jab,jt->abt", powers, terms, precision="highest")
 
     def square(change: Array, i: Array) -> Array:
-        product = sum(change[:, j, None] * change[None, j] for j in range(len(matrix)))
+        product = total(change[:, j, None] * change[None, j] for j in range(len(matrix)))
         return jnp.where(i < squarings, 2 * change + product, change)
 
     def while_needed(body: Callable, change: Array, rounds: Array) -> Array:

@@ -15,7 +15,7 @@ from invjax.kinetics._exact import filtered
 from invjax.kinetics._frames import Frames
 from invjax.kinetics._inputs import ExponentialInput, Input
 from invjax.kinetics._models import Model, Params
-from invjax.kinetics._signal import Signal, measured
+from invjax.kinetics._signal import Signal, measured, total
 from invjax.kinetics._table import Table, tabulate
 
 
@@ -43,14 +43,13 @@ class Forward(NamedTuple):
     def tissue(self, p: Params, delay: Array) -> Float[Array, " frames"]:
         """What the frames measure of the compartments."""
         if self.table is not None:
-            return sum(
+            return total(
                 self.table.convolved(amplitude, rate, self.drive, self.frames, delay)
                 for amplitude, rate in self.model.exponentials(p)
             )
-        parts = self.model.system(p)
-        matrix, inflow, observed, initial = (
-            None if part is None else jnp.array(part, delay.dtype) for part in parts
-        )
+        system = self.model.system(p)
+        matrix, inflow = (jnp.array(part, delay.dtype) for part in system[:2])
+        observed, initial = (None if a is None else jnp.array(a, delay.dtype) for a in system[2:])
         checks.check_shape(matrix, inflow.shape * 2, "The system's matrix", "to match its inflow")
         states = filtered(matrix, inflow, self.drive, self.frames, delay, initial)
         return jnp.sum(states if observed is None else states * observed[None, :], axis=1)
@@ -108,6 +107,6 @@ def _simulate(
     delay = p.get("delay", jnp.zeros((), dtype))
     forward = make_forward(model, frames, input, None if delay.ndim else delay)
     rows = {name: jnp.broadcast_to(value, shape).ravel() for name, value in p.items()}
-    curves = chunked_map(forward, rows, 4 if forward.table is None else 1024)
+    curves = chunked_map(forward.__call__, rows, 4 if forward.table is None else 1024)
     possible = _arguments.within_limits(model, rows)
     return jnp.where(possible[:, None], curves, jnp.nan).reshape(*shape, len(frames))

@@ -135,7 +135,7 @@ class Undamped(Method):
             raise ValueError(f"{name} needs a transfer function, and {model} gives none. Use LM().")
         if bounded:
             raise ValueError(f"{name} cannot keep bounds (on {', '.join(bounded)}). Use LM().")
-        fixable = [n for n in (model.transfer().direct, "delay") if n in model.ranges()]
+        fixable = [n for n in (model.transfer().direct, "delay") if n and n in model.ranges()]
         if others := [n for n in fixed if n not in fixable]:
             raise ValueError(f"{name} can fix {' and '.join(fixable)}, not {others[0]}. Use LM().")
 
@@ -256,7 +256,7 @@ class LS(GLLS):
     """
 
     def __init__(self) -> None:
-        super().__init__(steps=0)
+        Undamped.__init__(self, steps=0)
 
 
 class GaussNewton(Undamped):

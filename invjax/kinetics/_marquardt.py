@@ -1,6 +1,5 @@
 """The default method: bounded Levenberg-Marquardt from several starts, which race."""
 
-import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,6 +19,7 @@ from invjax.kinetics._glls import linear_start
 from invjax.kinetics._models import Model, Params
 from invjax.kinetics._problem import Curve, Method, Problem, Solved
 from invjax.kinetics._search import Grid, best_starts, make_grid
+from invjax.kinetics._signal import total
 
 # Solves are stepped this many at a time, which keeps their Jacobians in the cache.
 _LANES = 256
@@ -88,8 +88,8 @@ class LM(Method):
         best = constant(self)._minimise(*constant((problem, plan, curves)), wanted)
 
         def differentiable(x: Array, curve: Curve, ok: Array) -> Array:
-            bounds = {"lower": problem.lower, "upper": problem.upper}
-            return implicit_solution(_gradient, x, (problem, curve), **bounds, ok=ok)
+            low, high = problem.lower, problem.upper
+            return implicit_solution(_gradient, x, (problem, curve), lower=low, upper=high, ok=ok)
 
         ok = wanted & (best.code == int(Status.SUCCESS))
         return Solved(jax.vmap(differentiable)(best.x, curves, ok), best.code, best.steps)
@@ -193,8 +193,7 @@ def _nothing(r: Array, columns: Array) -> GaussNewton:
 
 class _Unrolled(GaussNewton):
     def times(self, v: Array) -> Array:
-        # XLA hands a short sum over an axis to a library that takes ten times as long.
-        return functools.reduce(jnp.add, (self.curvature[:, j] * v[j] for j in range(len(v))))
+        return total(self.curvature[:, j] * v[j] for j in range(len(v)))
 
 
 def _choose(condition: Array, one: Any, other: Any) -> Any:

@@ -61,7 +61,7 @@ def paper_problem(test: int, case: int, *, as_printed: bool = True) -> PaperProb
     y = simulate(model, dict(zip(model.parameters, theta, strict=True)), frames, input)
     # Each sample's noise goes with the interval before it, and the first sample has none.
     root = jnp.sqrt(jnp.diff(frames.start / 60, prepend=-jnp.inf))
-    noise = {1: 0, 2: jnp.cos(60 * y) / 200, 3: y * jnp.cos(3 * y) ** 2 / 8}[case]
+    noise = (0 * y, jnp.cos(60 * y) / 200, y * jnp.cos(3 * y) ** 2 / 8)[case - 1]
     return PaperProblem(model, y + noise / root, frames, input, theta)
 
 
@@ -101,7 +101,10 @@ class _Published(Undamped):
     def __init__(self, method: Undamped, *, trapezoid: bool) -> None:
         self.steps, self.max_steps = method.steps, method.max_steps
         self.rtol, self.history = method.rtol, method.history
-        published = {GaussNewton: _IncompleteNewton, AlternatingGaussNewton: _IncompleteAlternation}
+        published: dict[type, type] = {
+            GaussNewton: _IncompleteNewton,
+            AlternatingGaussNewton: _IncompleteAlternation,
+        }
         self.inner = published.get(type(method), GLLS)()
         self.trapezoid = jnp.asarray(trapezoid)
 

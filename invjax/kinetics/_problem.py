@@ -16,6 +16,7 @@ from invjax._numerics.levenberg_marquardt import with_jacobian
 from invjax.kinetics._arguments import within_limits
 from invjax.kinetics._forward import Forward
 from invjax.kinetics._models import Model, Params
+from invjax.kinetics._signal import total
 
 
 class Curve(NamedTuple):
@@ -154,6 +155,6 @@ def standard_errors(
     spread = jnp.maximum(noise, resolution) * safe.sqrt(jnp.sum(covariance.root**2, axis=0))
     slopes = jax.jacfwd(quantities)(x).T
     slopes = slopes if inside is None else jnp.where(inside[:, None], slopes, 0)
-    along = [sum(row[j] * slopes[j] for j in range(x.size)) for row in covariance.root]
-    std = jnp.where(dof > 0, noise * safe.sqrt(sum(part**2 for part in along)), jnp.nan)
+    along = [total(row[j] * slopes[j] for j in range(x.size)) for row in covariance.root]
+    std = jnp.where(dof > 0, noise * safe.sqrt(total(part**2 for part in along)), jnp.nan)
     return std, jnp.all(covariance.determined & (spread <= widths))

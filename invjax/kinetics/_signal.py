@@ -1,6 +1,8 @@
 """Continuous curves, in the one form that can be filtered exactly. Times are in minutes."""
 
+import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -118,6 +120,11 @@ def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal
     rise = jnp.zeros_like(states[:1]).at[0, 1].set(safe.divide(values[0], time[0] - start[0]))
     knots = jnp.concatenate([start, time[:-1]])
     return Signal(knots, jnp.concatenate([rise, states]), jnp.eye(4, k=1, dtype=time.dtype))
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of a few arrays, as additions that XLA fuses. It runs a short `jnp.sum` slowly."""
+    return functools.reduce(jnp.add, terms)
 
 
 def phi(z: Array) -> list[Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from invjax.kinetics._frames import Frames
-from invjax.kinetics._signal import Signal, frame_values, phi, sample_times
+from invjax.kinetics._signal import Signal, frame_values, phi, sample_times, total
 
 # With q = rate * span, the nodes are even in log((1 + q) / (1 + q / _KNEE)). That is linear near 0,
 # logarithmic above, and finite at infinity, so the table covers every rate that is not negative.
@@ -35,10 +35,10 @@ class Table(NamedTuple):
         first, weights = _cubic_weights(rate * self.span)
         if self.rows.ndim == 2:
             rows = [self.rows.at[first + j].get(mode="promise_in_bounds") for j in range(4)]
-            return sum(amplitude * w * row for w, row in zip(weights, rows, strict=True))
+            return total(amplitude * w * row for w, row in zip(weights, rows, strict=True))
         knot, since = line.locate(sample_times(frames, delay))
         value, integral = (
-            sum(w * self.rows[first + j, part, knot] for j, w in enumerate(weights))
+            total(w * self.rows[first + j, part, knot] for j, w in enumerate(weights))
             for part in range(2)
         )
         value, integral = _advance(rate, value, integral, line.states[knot], since)
