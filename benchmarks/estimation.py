@@ -1,5 +1,7 @@
 """The speed of `Estimator`, beside SciPy."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,33 +69,40 @@ def reconstruction():
         )
 
 
+def scipy_map(A, At, R, mask, weights, counts, probes=32):
+    """The root mean square of CG solves with the Hessian on the pixels of `mask`."""
+    H = scipy.sparse.linalg.LinearOperator(
+        R.shape, lambda v: mask * (At @ (weights * (A @ v)) + R @ v), dtype=float
+    )
+    noise = counts.ravel() ** 0.5 * np.random.default_rng(0).choice([-1, 1], (probes, counts.size))
+    solves = [scipy.sparse.linalg.cg(H, mask * (At @ z), rtol=1e-5)[0] for z in noise]
+    return np.sqrt(np.mean(np.square(solves), axis=0))[mask]
+
+
 def probe_map():
     counts, args = problems.pet_scan(reference_data())
     u = pet_estimator().uncertainty(counts, POISSON, args)
     (A, At, R), free = scipy_matrices(args[0]), np.ravel(u.x) > 0
-    A, At, R = A[:, free], At[free], R[free][:, free]
-    weights = np.ravel(args[1]) * np.exp(-A @ np.ravel(u.x)[free])
-    H = scipy.sparse.linalg.LinearOperator(R.shape, lambda v: At @ (weights * (A @ v)) + R @ v)
-    maps = {}
-
-    def peer():
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (32, counts.size))
-        solves = [
-            scipy.sparse.linalg.cg(H, At @ (counts.ravel() ** 0.5 * z), rtol=1e-5)[0] for z in signs
-        ]
-        maps["peer"] = np.sqrt(np.mean(np.square(solves), axis=0))
-
+    weights = np.ravel(args[1]) * np.exp(-(A @ np.ravel(u.x)))
     first = seconds(lambda: u.std(probes=32))
-    ours, theirs = race(lambda: u.std(probes=32), peer, rounds=2)
-    ratio = np.mean(np.ravel(u.std(probes=32))[free]) / np.mean(maps["peer"])
-    report(
-        "PET map of deviations, 32 probes",
-        duration(ours),
-        f"CG on the free columns {duration(theirs)}",
-        f"{theirs / ours:.1f}x faster",
-        "5x",
-        f"both solve to 1e-5; mean of ours / theirs {ratio:.3f}; first call {duration(first)}",
-    )
+    (ours,) = race(lambda: u.std(probes=32), rounds=3)
+    peers = {
+        "CG on the same matrix": (A, At, R, free),
+        "CG on a copy of the free columns": (A[:, free], At[free], R[free][:, free], free[free]),
+    }
+    for label, matrices in peers.items():
+        start = time.perf_counter()
+        their_map = scipy_map(*matrices, weights, counts)
+        theirs = time.perf_counter() - start
+        ratio = np.nanmean(u.std(probes=32)) / np.mean(their_map)
+        report(
+            "PET map of deviations, 32 probes",
+            duration(ours),
+            f"{label} {duration(theirs)}",
+            f"{theirs / ours:.1f}x faster",
+            "5x",
+            f"both solve to 1e-5; mean of ours / theirs {ratio:.3f}; first call {duration(first)}",
+        )
 
 
 def pixel_variance():
