@@ -230,7 +230,7 @@ def test_the_faults_of_a_measured_data_set_are_named(command, reference_data, mo
     scans = {scan["scan"].split("_desc")[0]: scan for scan in summary()["scans"]}
     bad = scans.pop("sub-01_ses-blocked")
     assert done.status == 1 and bad["state"] == "refused" and "--blood-unit" in bad["message"]
-    assert [scan["state"] for scan in scans.values()] == ["fitted"] * 11
+    assert [scan["state"] for scan in scans.values()] == ["fitted"] * 11, done.err
     assert "line 10: the blood times are out of order" in scans["sub-13_ses-retest"]["warnings"][0]
     assert "blood ends at 2731.8 s" in scans["sub-13_ses-test"]["warnings"][0]
     assert 0.1 < np.median(io.read_table("out/parameters.tsv")["K1"]) < 0.5
