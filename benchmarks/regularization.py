@@ -1,4 +1,4 @@
-"""`regularize` beside SciPy. `benchmarks.regularization_studies` has the figures that are not times."""
+"""`regularize` beside SciPy. `regularization_studies` has the figures that are not times."""
 
 import warnings
 
@@ -120,7 +120,7 @@ def inpaint(y, weights):
 
 
 def inpaint_by_splu(y, weights):
-    """The same search: a scan of 16 points over the same range, and then Brent's method."""
+    """The same search: the same grid, up to where the fit stops changing, and Brent's method."""
     J, w, y = gradient_penalty(y.shape).to_scipy(), weights.ravel(), y.ravel()
     K, W = (J.T @ J).tocsc(), scipy.sparse.diags_array(w, format="csc")
 
@@ -130,7 +130,7 @@ def inpaint_by_splu(y, weights):
         log_det = np.log(np.abs(factors.U.diagonal())).sum() - (y.size - 1) * u
         return np.log(w @ (y - x) ** 2 + np.exp(u) * (x @ (K @ x))) + log_det / (w.sum() - 1)
 
-    grid = np.linspace(-27, 31, 16) + np.log(w.mean() / 4)
+    grid = np.linspace(-27, 31, 16)[4:14] + np.log(w.mean() / 4)
     best = np.argmin([merit(u) for u in grid])
     bounds, options = grid[[best - 1, best + 1]], {"xatol": 1e-4}
     return np.exp(scipy.optimize.minimize_scalar(merit, bounds=bounds, options=options).x)

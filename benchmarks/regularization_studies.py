@@ -82,12 +82,13 @@ def quality():
 EXPONENTS = (1, 2, 4, 8, 16, 32)
 PAIRS = list(itertools.product((0, 0.5, 1, 1.5, 2), repeat=2))
 # The paper's Table 1, in percent, under the true decay: its two labels are interchanged.
+# Zeros at the end of a row are left out.
 PRINTED = {
-    (50, "exponential"): "2 0 0 2 7 14 0 0 0 0 1 1 0 0 0 0 0 0 2 1 0 0 0 0 5 0 0 0 0 0 10 1 0 0 0 0",
-    (50, "algebraic"): "4 12 16 22 21 16 0 0 3 6 10 17 0 0 0 0 4 16 0 0 0 0 1 2" + " 0" * 6 + " 1" + " 0" * 5,
-    (500, "exponential"): "0 0 0 0 0 1" + " 0" * 30,
-    (500, "algebraic"): "0 1 10 18 14 17 0 0 0 3 7 17 0 0 0 0 1 1" + " 0" * 18,
-}  # fmt: skip
+    (50, "exponential"): "2 0 0 2 7 14; 0 0 0 0 1 1; 0; 2 1; 5; 10 1",
+    (50, "algebraic"): "4 12 16 22 21 16; 0 0 3 6 10 17; 0 0 0 0 4 16; 0 0 0 0 1 2; 0; 1",
+    (500, "exponential"): "0 0 0 0 0 1; 0; 0; 0; 0; 0",
+    (500, "algebraic"): "0 1 10 18 14 17; 0 0 0 3 7 17; 0 0 0 0 1 1; 0; 0; 0",
+}
 
 
 @jax.jit
@@ -119,9 +120,9 @@ def simulate(n, decay, draws):
 
 def table_gaps(n, decay, found):
     """The failure rates less the printed ones, in points. A draw fails if every pair is off."""
-    return 100 * np.mean(found.min(axis=1) > 10, axis=1) - np.array(
-        PRINTED[n, decay].split(), float
-    )
+    rows = [np.array(row.split(), float) for row in PRINTED[n, decay].split(";")]
+    printed = np.concatenate([np.pad(row, (0, 6 - len(row))) for row in rows])
+    return 100 * np.mean(found.min(axis=1) > 10, axis=1) - printed
 
 
 def gold_medals(found):

@@ -37,7 +37,8 @@ def cholesky(panel: Callable[[Any], Array], items: Any) -> tuple[Panels, Float[A
             below = jax.lax.linalg.triangular_solve(
                 corner, columns[p:], lower=True, transpose_a=True
             )
-            factor, product = jnp.concatenate([corner, below]), below @ below.T
+            factor = jnp.concatenate([corner, below])
+            product = below @ jax.lax.optimization_barrier(below.T)  # Faster with a real transpose.
         update = jnp.pad(update[p:, p:], [(0, min(p, b))] * 2) + product
         return update, (factor, factor[0] if p == 1 else jnp.diagonal(corner))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 _GOLDEN = 0.381966
@@ -39,6 +40,24 @@ def best_on_grid(values: Float[Array, " points"]) -> tuple[Int[Array, ""], Int[A
     at_first, at_last = values[first] <= level, values[last] <= level
     side = jnp.where(at_first, -1, jnp.where(at_last, 1, 0)).astype(jnp.int32)
     return jnp.where(at_first, first, jnp.where(at_last, last, best)), side
+
+
+def scan_outwards(
+    function: Callable[[Array], Array], grid: Float[Array, " points"]
+) -> Float[Array, " points"]:
+    """A costly function on the grid, from the middle out. Where it stops being finite, it ends."""
+    offsets = np.arange(len(grid)) - len(grid) // 2
+    order = np.argsort(np.abs(offsets), kind="stable")
+
+    def visit(ended: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        (x, side), nan = item, jnp.full_like(item[0], jnp.nan)
+        value = jax.lax.cond(ended[side] & ended[2], lambda _: nan, function, x)
+        known = jnp.isfinite(value)
+        return ended.at[side].set(~known).at[2].max(known), value
+
+    # The flags: whether the last value below, and above, was missing; and whether any was not.
+    sides = (offsets[order] >= 0).astype(np.int32)
+    return jax.lax.scan(visit, jnp.zeros(3, bool), (grid[order], sides))[1][np.argsort(order)]
 
 
 def refine(

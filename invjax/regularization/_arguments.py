@@ -118,7 +118,7 @@ class _Factor(Operator):
 def lift(
     A: Operator, prior: Any, method: Filter | None, penalized: bool, dtype: DTypeLike
 ) -> tuple[Operator | None, Flag]:
-    """The S of x = S w that a prior covariance or column scaling asks for, and whether it exists."""
+    """The S of x = S w for a prior covariance or column scaling, and whether it exists."""
     scaling = isinstance(method, IteratedTikhonov) and method.scale_columns
     if penalized + scaling + (prior is not None) > 1:
         raise ValueError("Give only one of penalty, prior_covariance and scale_columns=True.")
@@ -140,7 +140,7 @@ def lift(
 
 @jax.jit
 def _root(covariance: Array) -> tuple[Array, Array]:
-    """A Cholesky factor, after a shift at rounding level: a smooth kernel is singular to rounding."""
+    """A Cholesky factor, after a tiny shift: a smooth kernel is singular to rounding."""
     n, eps = len(covariance), jnp.finfo(covariance.dtype).eps
     fixed = jax.lax.stop_gradient(covariance)
     diagonal = jnp.diagonal(fixed)

@@ -5,7 +5,7 @@ walks downhill from a balanced strength instead of scanning.
 """
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import jax
@@ -90,8 +90,12 @@ class Conjugate(Normal):
         columns, solver = self.probing.draw(self.system), self.solver(strengths, loose=True)
         if self.searching:
             columns = jnp.concatenate([columns, self.system.y[None]])
-        solve = jax.vmap(lambda y: self.solve(strengths, solver, self.system.adjoint(y)))
-        return ConjugateTrial(self, strengths, columns, *solve(columns))
+
+        def solve(y: Array) -> tuple[Array, Array]:
+            return self.solve(strengths, solver, self.system.adjoint(y))
+
+        solved = self.probing.each(solve, columns, self.system)
+        return ConjugateTrial(self, strengths, columns, *solved)
 
     def criteria(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
         """With one penalty, the integral of the slope: the log-determinant is never formed."""
@@ -117,23 +121,34 @@ class Conjugate(Normal):
         walk = engine._walk if self.system.strengths == 1 else engine._walk_several
         return self, walk(rule, method)
 
+    def _balance(self, rule: StrengthRule, method: Filter, u: Scalar) -> tuple[Scalar, tuple]:
+        """A function with the sign of the rule's slope, and its standard error.
+
+        The slope is a push from the data less a pull from the traces. The log of their ratio is
+        nearly straight in u, so secant steps on it take half as many solves.
+        """
+
+        def merits(u: Scalar) -> tuple[tuple, tuple]:
+            trial = self.trial(jnp.exp(u[None]), method)
+            held = _HeldTraces(self, trial.strengths, trial.columns, trial.solutions, trial.codes)
+            values = rule._merit(trial), rule._merit(held), trial.by_probe(rule)
+            error = self.probing.trace_error(trial.dof, trial.dof_squared, self.system)
+            return values, (trial.plateau, trial.code, safe.divide(error, trial.dof))
+
+        _, slopes, (plateau, code, share) = jax.jvp(merits, (u,), (jnp.ones_like(u),), has_aux=True)
+        slope, push, error = slopes[0], slopes[1], mean_with_error(slopes[2])[1]
+        pull = push - slope
+        error = jnp.fmax(error, share * jnp.abs(pull))
+        opposed = (push > 0) & (pull > self.system.eps**0.5 * push)
+        value = jnp.where(opposed, jnp.log(push / pull), slope)
+        value = jnp.where(code == _SUCCESS, jnp.where(plateau, 0, value), jnp.nan)
+        return value, (value, jnp.where(opposed, error / pull, error), plateau)
+
     def _walk(self, rule: StrengthRule, method: Filter) -> Choice:
-        def slope(u: Scalar) -> tuple[Scalar, tuple]:
-            def merits(u: Scalar) -> tuple[tuple[Scalar, Array], tuple[Array, Array]]:
-                trial = self.trial(jnp.exp(u[None]), method)
-                return (rule._merit(trial), trial.by_probe(rule)), (trial.plateau, trial.code)
-
-            _, (value, each), (plateau, code) = jax.jvp(merits, (u,), (one,), has_aux=True)
-            value = jnp.where(code == _SUCCESS, jnp.where(plateau, 0, value), jnp.nan)
-            return value, (value, mean_with_error(each)[1], plateau)
-
-        one, (low, high) = (
-            jnp.ones((), self.system.dtype),
-            self.limits(),
-        )
-        tolerance = 30 * self.probing.loose_rtol
+        one, (low, high) = jnp.ones((), self.system.dtype), self.limits()
+        tolerance, slope = 50 * self.probing.loose_rtol, partial(self._balance, rule, method)
         u, curvature, (last, spread, plateau) = search.descend(
-            slope, 0 * one, 0 * one, (low, high), stride=2.5, tolerance=tolerance, max_steps=40
+            slope, 0 * one, one / 2, (low, high), stride=2.5, tolerance=tolerance, max_steps=40
         )
         side = jnp.where(plateau | (u <= low) | (u >= high), jnp.sign(u), 0).astype(jnp.int32)
         stalled = (side == 0) & ~(jnp.abs(last) <= (0.1 + tolerance) * curvature)
@@ -214,3 +229,19 @@ class ConjugateTrial(NormalTrial):
     @property
     def log_det(self) -> Scalar:
         return _with_slope(jnp.log(self.strengths[0]), self.null_dim - self.dof)
+
+
+class _HeldTraces(ConjugateTrial):
+    """The same trial, as if its traces did not depend on the strength."""
+
+    @cached_property
+    def dof(self) -> Scalar:
+        return constant(super().dof)
+
+    @property
+    def dof_squared(self) -> Scalar:
+        return constant(super().dof_squared)
+
+    @property
+    def log_det(self) -> Scalar:
+        return jnp.zeros_like(self.strengths[0])

@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
@@ -17,9 +18,20 @@ from invjax.regularization._svd import significant
 from invjax.regularization._system import Scalar, Strengths, System
 
 
+# Batched LAPACK calls wait on XLA's CPU thread pool, and two at once can deadlock a small pool.
+@sequential_vmap
+def _cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@sequential_vmap
+def _substitute(factor: Array, rhs: Array) -> Array:
+    return cho_solve((factor, True), rhs)
+
+
 @jax.custom_jvp
 def _inverse(matrix: Array, factor: Array) -> Array:
-    return cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+    return _substitute(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @_inverse.defjvp
@@ -40,7 +52,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _factor(matrix: Array) -> tuple[Array, Scalar]:
-    factor = jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+    factor = _cholesky(jax.lax.stop_gradient(matrix))
     return factor, _log_det(matrix, factor)
 
 
@@ -100,7 +112,7 @@ class Dense(Factored):
         return _factor(weight * self.gram + _combine(strengths, self.penalty_grams))
 
     def substitute(self, factor: Array, rhs: Array) -> Array:
-        return cho_solve((factor, True), rhs)
+        return _substitute(factor, rhs)
 
     def penalty_log_det(self, strengths: Strengths) -> Scalar:
         null = jnp.all(self.basis == 0, axis=0).astype(strengths.dtype)

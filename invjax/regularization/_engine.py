@@ -69,7 +69,7 @@ class Engine(eqx.Module):
 
     def detach(self) -> Self:
         """Only what `attach` cannot compute again."""
-        return dataclasses.replace(self, system=None, depth=0)
+        return dataclasses.replace(self, system=None, depth=0)  # type: ignore[arg-type]
 
     def settle(self, strengths: Strengths, method: Filter) -> Self:
         """Do what has to wait until the strengths are known."""
@@ -124,9 +124,12 @@ class Engine(eqx.Module):
             return self, self.choose_several(rule, method)
         return self, self.polish(rule, method, self.locate(rule, method))
 
+    def scan(self, rule: StrengthRule, method: Filter, grid: Array) -> Array:
+        return self.criteria(rule, method, grid[:, None])
+
     def locate(self, rule: StrengthRule, method: Filter) -> search.Minimum:
         grid = self.grid(rule, method)
-        values = self.criteria(rule, method, grid[:, None])
+        values = self.scan(rule, method, grid)
         if method._stepwise:
             best, side = search.best_on_grid(values)
             return search.Minimum(grid[best], values[best], jnp.zeros_like(grid[0]), side)

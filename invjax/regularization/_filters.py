@@ -31,7 +31,7 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def _left(self, signal: Array, cut: Array) -> Array:
-        """1 - signal * gain, the share of a component left in the residual, without cancellation."""
+        """1 - signal * gain, the share left in the residual, without cancellation."""
 
     @abc.abstractmethod
     def gamma1(self) -> Scalar:

@@ -18,7 +18,7 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import chebyshev, golub_kahan, safe
 from invjax._numerics.golub_kahan import STEPS_PER_CHECK, GolubKahan
 from invjax._numerics.implicit import constant
-from invjax._numerics.probes import draw, mean_with_error
+from invjax._numerics.probes import draw
 from invjax.regularization._engine import Choice, Kind, Sampler
 from invjax.regularization._filters import Filter
 from invjax.regularization._probing import Probing
@@ -82,21 +82,23 @@ class Krylov(Spectral):
 
     def _project(self, decide: Callable[[Self], Choice]) -> tuple[Self, Choice]:
         """Bidiagonalize until the quadrature holds at the strength that it leads `decide` to."""
-        process, tolerance = self._process, 100 * self.probing.rtol
+        process, tolerance = self._process, self.probing.loose_rtol / 10
 
         def unsettled(states: golub_kahan.State, choice: Choice, limit: Array | int) -> Array:
             shift = _shift(jnp.exp(choice.log_strengths), choice.method)
             gaps = jax.vmap(golub_kahan.gap, (0, None))(states, shift)
             return (states.steps[0] < limit) & (gaps.max() > tolerance)
 
+        def stride(state: golub_kahan.State) -> golub_kahan.State:
+            return jax.lax.fori_loop(0, STEPS_PER_CHECK, lambda _, s: process.step(s), state)
+
         def extend(carry: tuple) -> tuple:
             states, choice, _ = carry
             # An early choice may be far too weak: look again before the work has doubled.
             limit = jnp.minimum(jnp.maximum(2 * states.steps[0], 24), process.max_steps)
-            steps = jax.vmap(process.step)
             states = jax.lax.while_loop(
                 lambda s: (s.steps[0] == 0) | unsettled(s, choice, limit),
-                lambda s: jax.lax.fori_loop(0, STEPS_PER_CHECK, lambda _, s: steps(s), s),
+                lambda s: self.probing.each(stride, s, self.system),
                 states,
             )
             rule = jax.vmap(golub_kahan.quadrature)(states)
@@ -123,14 +125,14 @@ class Krylov(Spectral):
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         engine, choice = self._project(lambda engine: Spectral.choose(engine, rule, method)[1])
 
-        def slope(probe: Array) -> Scalar:
-            pair = jnp.stack([jnp.zeros_like(probe), probe])
-            alone = engine._with_rule(engine.nodes[pair], engine.weights[pair])
-            return alone.slope(rule, choice.method, choice.log_strengths)[0]
+        def slope(multiplicity: Array, u: Strengths) -> Scalar:
+            spectrum = engine.spectrum._replace(multiplicity=multiplicity)
+            return dataclasses.replace(engine, spectrum=spectrum).slope(rule, choice.method, u)[0]
 
-        spread = mean_with_error(jax.vmap(slope)(jnp.arange(1, len(engine.nodes))))[1]
-        curvature = jax.jacfwd(lambda u: engine.slope(rule, choice.method, u))(choice.log_strengths)
-        return engine, choice._replace(log_error=safe.divide(spread, jnp.abs(curvature[0])))
+        counts = engine.spectrum.multiplicity
+        terms, curvature = jax.grad(slope, (0, 1))(counts, choice.log_strengths)
+        error = self.probing.trace_error(counts @ terms, counts @ terms**2, self.system)
+        return engine, choice._replace(log_error=safe.divide(error, jnp.abs(curvature)))
 
     def settle(self, strengths: Strengths, method: Filter) -> Self:
         engine = self
@@ -150,7 +152,7 @@ class Krylov(Spectral):
     @property
     def _tolerance(self) -> Scalar:
         # The root of the gap bounds the relative error in x, and overstates it.
-        return (100 * self.probing.rtol) ** 2
+        return self.probing.loose_rtol**2
 
     @staticmethod
     def _of_signal(function: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
@@ -191,7 +193,7 @@ class Krylov(Spectral):
 
     def _sample(self, strengths: Strengths, method: Filter, kind: Kind, key: PRNGKeyArray) -> Array:
         system, process = self.system, self._process
-        shift, tolerance = constant((_shift(strengths, method), 100 * self.probing.rtol))
+        shift, tolerance = constant((_shift(strengths, method), self.probing.loose_rtol / 10))
         gain = self._of_signal(self.trial(strengths, method).gain)
         fixed = self._of_signal(self.trial(*constant((strengths, method))).gain)
         if kind == "frequentist":

@@ -51,7 +51,8 @@ class Normal(Engine):
         """Beyond these log strengths one term of B is lost in the rounding of the other."""
         eps = self.system.eps
         high = eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
-        return tuple(jnp.asarray(math.log(t), self.system.dtype) for t in (eps**0.75, high))
+        first, last = (jnp.asarray(math.log(t), self.system.dtype) for t in (eps**0.75, high))
+        return first, last
 
     def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
         return jnp.linspace(*self.limits(), self.points)
@@ -153,7 +154,7 @@ class NormalTrial(abc.ABC):
 
     @property
     def plateau(self) -> Bool[Array, ""]:
-        """Whether the fit has all but stopped changing, so that rounding would make false minima."""
+        """Whether the fit has all but stopped changing, so that rounding makes false minima."""
         system, misfit, objective = self.engine.system, self.misfit, self.objective
         level = system.eps**0.3 * objective
         interpolates = (self.observations <= system.unknowns) & (misfit < level)

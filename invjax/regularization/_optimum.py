@@ -22,7 +22,7 @@ from invjax.rules._strength import StrengthRule
 
 
 def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: Choice) -> Strengths:
-    """The chosen log strengths, with their first two derivatives in the engine's system and the rule."""
+    """The chosen log strengths, with two orders of derivatives in the system and the rule."""
     u = choice.log_strengths
     if engine.depth == 0 or method._stepwise:
         return u

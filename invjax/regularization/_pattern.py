@@ -1,5 +1,8 @@
 """Work on the host, on sparsity patterns: orderings, the layout of a band, and null spaces."""
 
+import math
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -44,11 +47,11 @@ def _row_length(operator: Operator) -> float:
     if isinstance(operator, Sparse):
         return operator.matrix.values.size / operator.out_size
     if isinstance(operator, Dense):
-        known = checks.known_value(operator.matrix)
-        traced = known is None or checks.is_traced(operator)
-        return operator.in_size if traced else np.count_nonzero(known) / operator.out_size
+        if checks.is_traced(operator):
+            return operator.in_size
+        return float(np.count_nonzero(np.asarray(operator.matrix))) / operator.out_size
     lengths = [_row_length(part) for part in operator._parts()[0] if isinstance(part, Operator)]
-    return np.prod(lengths) if isinstance(operator, Kronecker) else max(lengths, default=1)
+    return math.prod(lengths) if isinstance(operator, Kronecker) else max(lengths, default=1)
 
 
 def _on_host(operator: Operator) -> scipy.sparse.csr_array | None:
@@ -65,7 +68,7 @@ def gram_pattern(operators: list[Operator]) -> scipy.sparse.csr_array | None:
     """Where the sum of the J'J may be non-zero. None if the indices cannot be seen."""
     rng = np.random.default_rng(0)
 
-    def stand_in(leaf: Array) -> Array:
+    def stand_in(leaf: Any) -> Any:
         if checks.is_traced(leaf) and eqx.is_inexact_array(leaf):
             return np.asarray(rng.uniform(1, 2, leaf.shape), leaf.dtype)
         return leaf
@@ -115,7 +118,8 @@ def lay_out(pattern: scipy.sparse.csr_array, order: np.ndarray | None, bandwidth
         sources = np.full(used.shape, colours * n, np.int32)
         slots = np.full(used.shape, (width + b) * width, np.int32)
         sources[used], slots[used] = source[by_panel], slot[by_panel]
-    return Layout(order, colour.astype(np.int32), sources, slots, colours, b, width)
+    arrays: tuple[Any, Any, Any, Any] = order, colour.astype(np.int32), sources, slots
+    return Layout(*arrays, colours, b, width)
 
 
 def _colour(diagonals: np.ndarray, place: np.ndarray, bandwidth: int) -> np.ndarray:

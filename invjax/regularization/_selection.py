@@ -167,8 +167,8 @@ def _matrix_free(request: Request) -> Engine:
     system, rule, method = request.system, request.rule, request.method
     several_by_gml = system.strengths > 1 and rule is not None and rule._needs_determinant
     by_vector = rule is not None and rule._needs_residual
-    by_solves = (
-        bool(system.penalties) or (isinstance(method, Tikhonov) and (rule is None or by_vector))
+    by_solves = bool(system.penalties) or (
+        isinstance(method, Tikhonov) and (rule is None or by_vector)
     )
     _require(
         "matrix-free",
@@ -183,7 +183,7 @@ def _matrix_free(request: Request) -> Engine:
         (not several_by_gml, "use GML for several strengths: use GCV, or operators.stack for one"),
     )
     # A trace's relative error falls with the size of the problem.
-    probes = request.probes or int(np.clip(2**17 // system.y.size, 4, 32))
+    probes = request.probes or int(np.clip(2**17 // system.y.size, 2, 32))
     rtol = jnp.asarray(1e-6 if request.rtol is None else request.rtol, system.dtype)
     max_steps = request.max_steps or (5000 if by_solves else 1000)
     probing = Probing(request.key, rtol, int(probes), max_steps)

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from invjax._numerics import banded
+from invjax._numerics import banded, search
 from invjax.regularization._engine import Kind
 from invjax.regularization._filters import Filter
 from invjax.regularization._normal import Factored
 from invjax.regularization._pattern import Layout
 from invjax.regularization._system import Scalar, Strengths, System
+from invjax.rules._strength import StrengthRule
 
 # Exact variances keep several arrays of the factor's size for the backward pass.
 _MOST_ENTRIES_FOR_EXACT_VARIANCE = 1.2e7
@@ -59,13 +60,16 @@ class Banded(Factored):
         # A slope costs three factors, and buys digits that only small problems can use.
         return 3 if self._size < 2e5 else 0
 
+    def scan(self, rule: StrengthRule, method: Filter, grid: Array) -> Array:
+        return search.scan_outwards(lambda u: self.merit(rule, method, u[None]), grid)
+
     def _placed(self, v: Array, padding: float = 0) -> Array:
         """A vector in the order of the band, and a whole number of panels long."""
         v = v if self.layout.order is None else v[self.layout.order]
         return jnp.pad(v, (0, -len(v) % self.layout.width), constant_values=padding)
 
     def _cholesky(self, weights: Array, diagonal: Array | None = None) -> tuple[Array, Scalar]:
-        """The factor of the weighted sum of the matrices plus a diagonal, and its log-determinant."""
+        """The factor of the weighted sum of the matrices and a diagonal, and its log det."""
         b, p, n = self.layout.bandwidth, self.layout.width, self.system.unknowns
         if diagonal is None and n % p:
             diagonal = jnp.zeros(n, weights.dtype)

@@ -88,7 +88,7 @@ class Spectral(Engine):
             return self._between_values(jnp.where(real, values, low), high)
         if rule is not None and rule._within_spectrum:
             return jnp.linspace(jnp.log(low), jnp.log(high), self.points)
-        # Data that no component explains can ask for any strength; otherwise the fit stops changing.
+        # Data that no component explains can ask for any strength; else the fit stops changing.
         spare = jnp.sum(self.spectrum.multiplicity, where=~real) - self.null_dim > 0.5
         floor = eps**1.6 * jnp.max(self.spectrum.signal, initial=eps)
         low = jnp.where(spare, floor, jnp.maximum(floor, low * eps**0.5))

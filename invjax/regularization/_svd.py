@@ -160,7 +160,7 @@ class Svd(Spectral):
         return value if self.motion is None else value + self._change(function, strength) @ v
 
     def _quotient(self, function: Function, strength: Scalar) -> Function:
-        """k with f(T T') = f(0) + T k(T'T) T', which takes the larger Gram matrix to the smaller."""
+        """k with f(T T') = f(0) + T k(T'T) T', from the larger Gram matrix to the smaller."""
         t = jax.lax.stop_gradient(strength)
         floor = self.system.eps ** (1 / 3) * (jnp.minimum(t, 1) if self.general else t)
         at_zero = function(jnp.zeros_like(t), jnp.ones_like(t))

@@ -48,7 +48,7 @@ class System(eqx.Module):
     penalties: tuple[Operator, ...]
     observed: Bool[Array, "..."] | None
     lift: Operator | None
-    units: Units | None = None
+    units: Units = eqx.field(default=None)
 
     @property
     def dtype(self) -> jnp.dtype:

@@ -14,8 +14,8 @@ class Discrepancy(StoppingRule, StrengthRule):
 
     This is Morozov's principle. `iterate` stops at the first step at or below that residual, and
     its criterion is the residual over it. With weights, `noise_std` is the noise of a datum of
-    weight 1; with a covariance, it is the factor on the covariance's square root. `regularize` minimises
-    the squared log of that ratio.
+    weight 1; with a covariance, it is the factor on the covariance's square root. `regularize`
+    minimises the squared log of that ratio.
     """
 
     noise_std: Float[Array, ""]

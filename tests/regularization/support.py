@@ -7,20 +7,15 @@ import scipy.linalg
 
 import invjax as ij
 
-# These tests spend their time compiling, so they ask for less optimized code.
-_OPTIONS = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-if jax.__version_info__ < (0, 11):
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-
 
 def quick(function):
-    """`function`, compiled quickly and traced with strict promotion."""
+    """`function`, compiled as a whole, with strict promotion."""
 
     def strict(*args, **options):
         with jax.numpy_dtype_promotion("strict"):
             return function(*args, **options)
 
-    return eqx.filter_jit(strict, compiler_options=_OPTIONS)
+    return eqx.filter_jit(strict)
 
 
 regularize = quick(ij.regularize)
@@ -58,8 +53,3 @@ def likelihood(A, y, K, V=None):
     T = scipy.linalg.null_space((A @ scipy.linalg.null_space(K, rcond=1e-12)).T)
     covariance, u = T.T @ (V + A @ np.linalg.pinv(K, rcond=1e-12) @ A.T) @ T, T.T @ y
     return np.log(u @ np.linalg.solve(covariance, u)) + np.linalg.slogdet(covariance)[1] / len(u)
-
-
-def close(actual, expected, rtol):
-    """Compare in the largest entry, so that entries near zero need no tolerance of their own."""
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * np.max(np.abs(expected)))

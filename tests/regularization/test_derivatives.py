@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import invjax as ij
-from tests.regularization.support import blur, close, differences, quick
+from tests.oracles import close
+from tests.regularization.support import blur, differences, quick
 
 D = ij.operators.difference(12)
 MATRIX_FREE = {"engine": "matrix-free", "rtol": 1e-12}

@@ -6,7 +6,8 @@ import scipy.sparse
 
 import invjax as ij
 from invjax import operators
-from tests.regularization.support import close, likelihood, quick, tikhonov, with_deviations
+from tests.oracles import close
+from tests.regularization.support import likelihood, quick, tikhonov, with_deviations
 
 SHAPE = (14, 15)
 

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import invjax as ij
-from tests.regularization.support import blur, close, quick, regularize, with_deviations
+from tests.oracles import close
+from tests.regularization.support import blur, quick, regularize, with_deviations
 
 FILTERS = [
     ij.Tikhonov(),

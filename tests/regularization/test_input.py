@@ -4,7 +4,8 @@ import pytest
 
 import invjax as ij
 from invjax.regularization import _solve
-from tests.regularization.support import blur, close, differences, quick, tikhonov
+from tests.oracles import close
+from tests.regularization.support import blur, differences, quick, tikhonov
 
 A, Y = blur(8, 6)
 J = differences(6)
@@ -84,5 +85,5 @@ def test_refit_and_picard_reuse_the_factorization():
     x, picard = quick(again)(fit, Y[::-1].copy())
     close(x, tikhonov(root[:, None] * A, root * Y[::-1], 0.5 * np.eye(6))[0], 1e-10)
     U, values, _ = np.linalg.svd(root[:, None] * A, full_matrices=False)
-    close(np.array(picard), [values, np.abs(root * Y @ U), values**2 / (values**2 + 0.1)], 1e-10)
+    close(picard, [values, np.abs(root * Y @ U), values**2 / (values**2 + 0.1)], 1e-10)
     assert "svd" not in str(jax.make_jaxpr(again)(fit, Y))

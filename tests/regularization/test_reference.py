@@ -6,7 +6,8 @@ import pytest
 
 import invjax as ij
 from benchmarks import regularization_studies as studies
-from tests.regularization.support import close, quick, with_deviations
+from tests.oracles import close
+from tests.regularization.support import quick, with_deviations
 
 ONE = ["longley_ridge_fullrank", "mcycle_d2", "mcycle_d3", "nile_identity"]
 TWO = ["airquality_add2_weighted", "trees_add2", "volcano_tensor"]

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import invjax as ij
-from tests.regularization.support import blur, close, differences, likelihood, quick, regularize
+from tests.oracles import close
+from tests.regularization.support import blur, differences, likelihood, quick, regularize
 
 STRENGTHS = np.geomspace(1e-3, 1e3, 13)
 
@@ -78,7 +79,7 @@ def periodogram(A, y, J, t):
 def test_a_rule_finds_the_minimum_of_its_formula(rule, formula):
     (A, y), J = blur(40, 12, noise=0.3), differences(12)
     fit, curve = with_curve(A, y, penalty=J, strength=rule)
-    close(curve.criterion, [formula(A, y, J, t) for t in STRENGTHS], 1e-7)
+    close(curve.criterion, np.array([formula(A, y, J, t) for t in STRENGTHS]), 1e-7)
     assert fit.success
     u = np.log(float(fit.strength))
     best = scipy.optimize.minimize_scalar(lambda u: formula(A, y, J, np.exp(u)), (u - 0.1, u + 0.1))
