@@ -59,7 +59,7 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
         rows = jax.tree.map(lambda leaf: leaf[index].astype(dtype, copy=False), data)
         return jax.device_put(rows._replace(wanted=numbers < places.size))
 
-    firsts, fit_chunk = range(0, places.size, size), _jitted_chunk()
+    firsts, fit_chunk = range(0, places.size, size), jit_at_top(_fit_chunk)
     if len(firsts) == 1:
         return jax.tree.map(lambda a: np.asarray(a)[: places.size], fit_chunk(study, rows_from(0)))
     # Settings such as x64 belong to this thread, so the others are handed a compiled program.
@@ -81,14 +81,17 @@ def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array, Array]:
 
 
 @functools.cache
-def _jitted_chunk() -> Any:
-    """XLA's older CPU emitters, where they still exist, compile this in half the time."""
+def jit_at_top(function: Callable[..., Any]) -> Any:
+    """`filter_jit` for a call outside any trace, which may choose XLA's older CPU emitters.
+
+    Where they still exist, they compile these programs in half the time and run them as fast.
+    """
     options: Any = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         options = None
-    return eqx.filter_jit(_fit_chunk, compiler_options=options)  # type: ignore[call-overload]
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -114,7 +114,7 @@ def best_starts(problem: Problem, grid: Grid, curve: Curve) -> Float[Array, "reg
     _, gain, volume = _linear_fit(grid, *at_best)
     starts = jnp.take_along_axis(grid.points, best[:, :, None], 1)[:, 0]
     for name, value in (
-        (problem.forward.model.gain, safe.divide(gain, 1 - volume)),
+        (problem.forward.model.gain, gain / jnp.maximum(1 - volume, 1e-6)),
         ("vB", volume),
     ):
         if name in problem.free:
@@ -128,7 +128,8 @@ def _linear_fit(
     """How much of y'y the shape e and the blood b explain, and their clipped coefficients."""
     inverse = safe.divide(1, ee)
     overlap = eb * inverse
-    volume = jnp.clip((by - overlap * ey) * safe.divide(1, bb - overlap * eb), *grid.volume_bounds)
+    apart = jnp.maximum(bb - overlap * eb, 1e-6 * bb + 1e-30)
+    volume = jnp.clip((by - overlap * ey) / apart, *grid.volume_bounds)
     left = ey - volume * eb
     gain = jnp.clip(left * inverse, *((1 - volume) * bound for bound in grid.gain_bounds))
     return gain * (2 * left - gain * ee) + volume * (2 * by - volume * bb), gain, volume

@@ -46,7 +46,11 @@ def broken_line(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal:
     """Straight lines that rise from 0 at the injection, join the samples, and hold the last."""
     time = jnp.concatenate([jnp.minimum(time[:1], 0), time])
     values = jnp.concatenate([jnp.zeros_like(values[:1]), values])
-    slopes = jnp.append(safe.divide(jnp.diff(values), jnp.diff(time)), jnp.zeros_like(values[:1]))
+    # Knots may repeat. Fused arithmetic can leave such a width at 0 in one place and at a rounding
+    # error in another, so a test for exactly 0 would let 0 / 0 through.
+    width = jnp.diff(time)
+    wide = width > 4 * float(jnp.finfo(time.dtype).eps) * jnp.abs(time[1:])
+    slopes = jnp.pad(jnp.where(wide, jnp.diff(values) / jnp.where(wide, width, 1), 0), (0, 1))
     return Signal(time, jnp.stack([values, slopes], axis=1), jnp.eye(2, k=1, dtype=values.dtype))
 
 
@@ -117,7 +121,7 @@ def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal
     first = secant - width * (2 * second[:-1] + second[1:]) / 6
     states = jnp.stack([values[:-1], first, second[:-1], third @ second], axis=1)
     start = jnp.minimum(time[:1], 0)
-    rise = jnp.zeros_like(states[:1]).at[0, 1].set(safe.divide(values[0], time[0] - start[0]))
+    rise = jnp.zeros_like(states[:1]).at[0, 1].set(safe.divide(values[0], jnp.maximum(time[0], 0)))
     knots = jnp.concatenate([start, time[:-1]])
     return Signal(knots, jnp.concatenate([rise, states]), jnp.eye(4, k=1, dtype=time.dtype))
 

@@ -90,6 +90,11 @@ def test_count_weights_are_finite_at_empty_frames():
 
 
 @jax.jit
+def _line_in_minutes(seconds, values):
+    return _signal.broken_line(seconds / 60, values)
+
+
+@jax.jit
 def _averages_of_the_line(values, frames):
     return _signal.measured(_signal.through_frames(values, frames), frames, 0.0)
 
@@ -99,6 +104,13 @@ def test_the_line_through_frames_keeps_their_averages(values, gaps):
     duration = np.array([10.0, 10, 30, 60, 300])
     frames = kin.Frames(np.cumsum(gaps + duration) - duration, duration)
     np.testing.assert_allclose(_averages_of_the_line(values, frames), values, atol=1e-9)
+
+
+@given(st.floats(1, 1e4))
+def test_repeated_knots_give_finite_slopes(last):
+    time = np.array([0.5, last, last, np.nextafter(last, np.inf), last])
+    line = _line_in_minutes(time, np.array([1.0, 2, 2, 3, 3]))
+    np.testing.assert_array_equal(line.states[2:, 1], 0)
 
 
 def test_the_spline_is_not_a_knot(rng):
