@@ -131,8 +131,9 @@ def gold_medals(found):
     return np.sum((found == closest) & (closest <= 10), axis=(0, 2))
 
 
-def tables(draws=1000):
+def tables():
     for n, decay in PRINTED:
+        draws = 1000 if n == 50 else 100
         found = simulate(n, decay, draws)
         gaps = table_gaps(n, decay, found)
         gold = gold_medals(found) * 100 // draws

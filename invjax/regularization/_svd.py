@@ -127,10 +127,6 @@ class Svd(Spectral):
     def general(self) -> bool:
         return self.factors.triangle is not None
 
-    @property
-    def chunk(self) -> int:
-        return max(1, min(256, 2**19 // len(self.factors.U)))
-
     def _padded(self, y: Array) -> Array:
         return jnp.pad(y.ravel(), (0, len(self.factors.U) - y.size))
 

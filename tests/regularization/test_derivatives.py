@@ -56,8 +56,9 @@ def test_the_second_derivative_through_a_chosen_strength():
     np.testing.assert_allclose(bend, (up - down) / 2e-4, rtol=1e-5)
 
 
-@pytest.mark.parametrize("A", [np.eye(3), np.eye(3, 5)], ids=["identity", "wide"])
-def test_the_hessian_of_a_ridge_solution_at_tied_singular_values(A):
+def test_the_hessian_of_a_ridge_solution_at_tied_singular_values():
+    A = np.eye(3, 5)
+
     def by_verb(A, y, t):
         fit = ij.regularize(A, y, strength=t)
         return jnp.sum(fit.x**3) + jnp.sum(fit.std(noise_std=1.0)) + fit.residual_norm

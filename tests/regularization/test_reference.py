@@ -103,7 +103,8 @@ def test_tables_1_and_2(decay):
     gaps, gold = studies.table_gaps(50, decay, found), studies.gold_medals(found)
     assert np.abs(gaps).max() <= 15
     assert np.sqrt(np.mean(gaps**2)) <= 4
-    assert studies.PAIRS[np.argmax(gold)] == (0, 0)
+    assert studies.PAIRS[0] == (0, 0)
+    assert gold[0] >= 1.15 * gold[1:].max()
 
 
 @pytest.mark.parametrize("problems", [studies.classical_problems, studies.other_problems])
