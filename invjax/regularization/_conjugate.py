@@ -73,8 +73,7 @@ class Conjugate(Normal):
     def chunk(self) -> int:
         return 1
 
-    def solver(self, strengths: Strengths, *, loose: bool) -> Solver:
-        rtol = self.probing.loose_rtol if loose else self.probing.rtol
+    def solver(self, strengths: Strengths, rtol: Scalar) -> Solver:
         system, strengths, rtol = constant((self.system, strengths, rtol))
         # The error for a given residual grows as the strength falls.
         rtol *= jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
@@ -87,14 +86,18 @@ class Conjugate(Normal):
         return solve
 
     def trial(self, strengths: Strengths, method: Filter) -> "ConjugateTrial":
-        columns, solver = self.probing.draw(self.system), self.solver(strengths, loose=True)
+        columns = self.probing.draw(self.system)
+        rtols = jnp.full(len(columns), self.probing.loose_rtol)
         if self.searching:
             columns = jnp.concatenate([columns, self.system.y[None]])
+            # The data's objective is far smaller than the data, so it needs more digits.
+            rtols = jnp.append(rtols, self.probing.loose_rtol / 30)
 
-        def solve(y: Array) -> tuple[Array, Array]:
-            return self.solve(strengths, solver, self.system.adjoint(y))
+        def solve(item: tuple[Array, Scalar]) -> tuple[Array, Array]:
+            y, rtol = item
+            return self.solve(strengths, self.solver(strengths, rtol), self.system.adjoint(y))
 
-        solved = self.probing.each(solve, columns, self.system)
+        solved = self.probing.each(solve, (columns, rtols), self.system)
         return ConjugateTrial(self, strengths, columns, *solved)
 
     def criteria(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
@@ -182,7 +185,7 @@ class ConjugateTrial(NormalTrial):
 
     @property
     def solver(self) -> Solver:
-        return self.engine.solver(self.strengths, loose=False)
+        return self.engine.solver(self.strengths, self.engine.probing.rtol)
 
     @cached_property
     def _solved(self) -> tuple[Array, Array]:

@@ -33,6 +33,24 @@ class Solved(Trial, Protocol):
         """The status of its solves."""
 
 
+class EngineTrial:
+    """What every trial reads from its engine."""
+
+    engine: Any
+
+    @property
+    def unit(self) -> Scalar:
+        return self.engine.system.units.y
+
+    @property
+    def observations(self) -> Scalar:
+        return self.engine.system.observations
+
+    @property
+    def null_dim(self) -> Scalar:
+        return self.engine.null_dim
+
+
 class Choice(NamedTuple):
     """What a search found. `side` is -1 or 1 for a strength at an end of its range."""
 

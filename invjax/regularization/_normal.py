@@ -16,7 +16,7 @@ from invjax._numerics import safe
 from invjax._numerics.implicit import constant
 from invjax._numerics.probes import draw
 from invjax.operators._diagonal import Identity
-from invjax.regularization._engine import Engine, Kind, Sampler
+from invjax.regularization._engine import Engine, EngineTrial, Kind, Sampler
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, irregular
 from invjax.rules._strength import StrengthRule
@@ -82,7 +82,7 @@ class Normal(Engine):
 
 
 @dataclasses.dataclass
-class NormalTrial(abc.ABC):
+class NormalTrial(EngineTrial, abc.ABC):
     """The fit at one strength, from solves. `rules._strength.Trial` has the terms."""
 
     engine: Any
@@ -118,18 +118,6 @@ class NormalTrial(abc.ABC):
     @property
     def code(self) -> ArrayLike:
         return self._solved[1]
-
-    @property
-    def unit(self) -> Scalar:
-        return self.engine.system.units.y
-
-    @property
-    def observations(self) -> Scalar:
-        return self.engine.system.observations
-
-    @property
-    def null_dim(self) -> Scalar:
-        return self.engine.null_dim
 
     @cached_property
     def residual(self) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from invjax._core.status import Status
 from invjax._numerics import safe
-from invjax.regularization._engine import Choice, Engine, Kind
+from invjax.regularization._engine import Choice, Engine, EngineTrial, Kind
 from invjax.regularization._filters import Filter, Stochastic, Tikhonov
 from invjax.regularization._system import Scalar, Strengths
 from invjax.rules._strength import StrengthRule, log
@@ -127,7 +127,7 @@ class Spectral(Engine):
 
 
 @dataclasses.dataclass
-class FilteredTrial:
+class FilteredTrial(EngineTrial):
     """The fit at one strength, from a spectrum. `rules._strength.SpectralTrial` has the terms."""
 
     engine: Spectral
@@ -164,18 +164,6 @@ class FilteredTrial:
 
     def at(self, strength: Scalar) -> "FilteredTrial":
         return dataclasses.replace(self, strength=strength)
-
-    @property
-    def unit(self) -> Scalar:
-        return self.engine.system.units.y
-
-    @property
-    def observations(self) -> Scalar:
-        return self.engine.system.observations
-
-    @property
-    def null_dim(self) -> Scalar:
-        return self.engine.null_dim
 
     @property
     def stepwise(self) -> bool:

@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import invjax as ij
 from invjax import operators
 from tests.oracles import close
-from tests.regularization.support import likelihood, quick, tikhonov, with_deviations
+from tests.regularization.support import likelihood, quick, regularize, tikhonov, with_deviations
 
 SHAPE = (14, 15)
 
@@ -51,6 +52,15 @@ def test_the_three_engines_agree(rng):
     assert abs(fit.strength - exact.strength) < 4 * fit.strength_std < 0.2 * exact.strength
     for ours, theirs in zip(deviations, expected[3:], strict=True):
         assert abs(np.mean((ours.ravel() / theirs) ** 2) - 1) < 0.1
+
+
+def test_conjugate_gradients_choose_well_on_an_ill_posed_problem():
+    problem, J = ij.problems.phillips(48), operators.difference(48, order=2)
+    exact, fit = (
+        regularize(problem.A, problem.noisy(0.01), penalty=J, engine=name)
+        for name in ("spectral", "matrix-free")
+    )
+    assert abs(fit.strength - exact.strength) < 3 * fit.strength_std
 
 
 def test_golub_kahan_agrees_with_the_svd_at_the_chosen_order():

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
@@ -84,7 +85,9 @@ def test_a_rule_finds_the_minimum_of_its_formula(rule, formula):
     u = np.log(float(fit.strength))
     best = scipy.optimize.minimize_scalar(lambda u: formula(A, y, J, np.exp(u)), (u - 0.1, u + 0.1))
     assert abs(best.x - u) < 1e-4
-    assert best.fun <= curve.criterion.min()
+    # Beyond the largest generalized singular value quasi-optimality falls without bound.
+    rough = scipy.linalg.eigh(J.T @ J, A.T @ A + J.T @ J, eigvals_only=True)[1]
+    assert best.fun <= curve.criterion[1 / rough - 1 > STRENGTHS].min()
 
 
 @given(st.integers(0, 10_000))
