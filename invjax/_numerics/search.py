@@ -56,7 +56,7 @@ def scan_outwards(
         return ended.at[side].set(~known).at[2].max(known), value
 
     # The flags: whether the last value below, and above, was missing; and whether any was not.
-    sides = (offsets[order] >= 0).astype(np.int32)
+    sides = jnp.asarray(offsets[order] >= 0, jnp.int32)
     return jax.lax.scan(visit, jnp.zeros(3, bool), (grid[order], sides))[1][np.argsort(order)]
 
 

@@ -47,7 +47,7 @@ class Fourier(Spectral):
         assert symbol is not None
         signal = (symbol.real**2 + symbol.imag**2).ravel()
         powers = [fourier_power(J, system.dtype) for J in system.penalties] or [signal * 0 + 1]
-        stacked = jnp.stack([jnp.ravel(power) for power in powers])
+        stacked = jnp.stack([jnp.ravel(power) for power in powers if power is not None])
         rounding = (4 * system.eps) ** 2 * stacked.max(axis=1, keepdims=True)
         stacked = jnp.where(stacked > rounding, stacked, 0)
         # The real FFT leaves out the mirror image of each frequency that has one.

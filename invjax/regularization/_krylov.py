@@ -69,7 +69,7 @@ class Krylov(Spectral):
         return dataclasses.replace(engine, spectrum=spectrum)
 
     def detach(self) -> Self:
-        return dataclasses.replace(super().detach(), spectrum=None)
+        return dataclasses.replace(super().detach(), spectrum=None)  # type: ignore[arg-type]
 
     @property
     def _process(self) -> GolubKahan:

@@ -81,6 +81,6 @@ def regularize(
     solver = _selection.select(request, engine, probes, max_steps, rtol)
     weighted = weights is not None or covariance is not None
     whitener = white.A.left if weighted and isinstance(white.A, Product) else None
-    valid = jnp.asarray(white.valid & plain & definite & _selection.assumptions(request, solver))
+    valid = jnp.asarray(white.valid) & plain & definite & _selection.assumptions(request, solver)
     setup = Setup(system, whitener, method, valid, A.in_shape, listed)
     return run(solver, setup, strength, prepared=False)

@@ -154,7 +154,7 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     check_fits(size, "The sparse engine's factor", 'Use engine="matrix-free".')
     anchors = _pattern.anchors(request.penalty, factorize=True)
     _require("sparse", (anchors is not None, "find the null space of a traced matrix as penalty"))
-    anchored = np.zeros(n, bool)
+    anchored: Any = np.zeros(n, bool)
     anchored[anchors] = True
     return Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
 
@@ -190,9 +190,9 @@ def _matrix_free(request: Request) -> Engine:
     if not by_solves:
         return Krylov(probing)
     space = null_space(request.penalty)
-    basis = space.basis() if space is not None and space.dimension <= 16 else None
+    basis: Any = space.basis() if space is not None and space.dimension <= 16 else None
     if rule is None:  # Only a rule reads the dimension.
-        return Conjugate(probing, basis, null_dim=np.zeros((), np.int32))
+        return Conjugate(probing, basis, null_dim=jnp.zeros((), jnp.int32))
     anchors = _pattern.anchors(request.penalty, factorize=system.unknowns <= 2**16)
-    null_dim = None if anchors is None else np.asarray(len(anchors), np.int32)
+    null_dim: Any = None if anchors is None else np.asarray(len(anchors), np.int32)
     return Conjugate(probing, basis, null_dim=null_dim)

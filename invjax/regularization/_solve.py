@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -76,7 +76,7 @@ def solve(
     system: System,
     strength: StrengthRule | Strengths,
     method: Filter | None,
-    valid: Bool[ArrayLike, ""],
+    valid: Bool[Array, ""],
     *,
     prepared: bool,
 ) -> Outcome:
@@ -89,7 +89,7 @@ def solve(
     valid &= True if method is None else method._valid()
 
     if isinstance(strength, StrengthRule):
-        valid &= strength._valid() & (system.observations - engine.null_dim >= 2)
+        valid &= (system.observations - engine.null_dim >= 2) & strength._valid()
         engine, choice = engine.choose(*constant((strength, method)))
         method, at = choice.method if method is None else method, jnp.exp(choice.log_strengths)
     else:

@@ -45,7 +45,7 @@ class Banded(Factored):
         return dataclasses.replace(self, system=system, depth=depth, entries=jnp.stack(picked, 1))
 
     def detach(self) -> Self:
-        return dataclasses.replace(super().detach(), entries=None)
+        return dataclasses.replace(super().detach(), entries=None)  # type: ignore[arg-type]
 
     @property
     def _size(self) -> int:
