@@ -6,36 +6,74 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
+BATCH_AXIS = "batch"
+# The mesh whose devices share the outermost batch, or None. It is part of the key of every jit.
+batch_mesh = jax.make_user_context(None)
 
-def _split(items: PyTree, chunk: int) -> tuple[PyTree, Bool[Array, "chunks size"]]:
-    """Equal chunks, which compile once, and which of their entries are not padding."""
-    length = len(jax.tree.leaves(items)[0])
-    chunks = -(-length // chunk)
-    size = -(-length // chunks)
+
+def _length(items: PyTree) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _devices_for(items: PyTree) -> int:
+    devices = 1 if batch_mesh.value is None else batch_mesh.value.size
+    return devices if _length(items) >= devices else 1
+
+
+def _split(items: PyTree, parts: int) -> tuple[PyTree, Bool[Array, "parts size"]]:
+    """Equal parts, which compile once, and which of their entries are not padding."""
+    length = _length(items)
+    size = -(-length // parts)
 
     def split(leaf: Array) -> Array:
         # Repeating the last item never makes a NaN or a slow solve that was not there already.
-        padding = [(0, chunks * size - length)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(chunks, size, *leaf.shape[1:])
+        padding = [(0, parts * size - length)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(parts, size, *leaf.shape[1:])
 
-    real = jnp.arange(chunks * size).reshape(chunks, size) < length
+    real = jnp.arange(parts * size).reshape(parts, size) < length
     return jax.tree.map(split, items), real
 
 
+def _on_each_device(function: Callable[[Any], Any], shares: PyTree) -> PyTree:
+    """`function` of each share on its own device, with the results stacked."""
+    mesh = batch_mesh.value
+    split = NamedSharding(mesh, PartitionSpec(BATCH_AXIS))
+    # XLA divides the work, for `shard_map` cannot run what was traced outside it. It cannot see
+    # into our kernels, so the mesh names the axis, and their batching rule divides them.
+    with batch_mesh(None):
+        results = jax.vmap(function, axis_name=mesh)(
+            jax.lax.with_sharding_constraint(shares, split)
+        )
+    return jax.lax.with_sharding_constraint(results, split)
+
+
 def chunked_map(function: Callable[[Any], Any], items: PyTree, chunk: int) -> PyTree:
-    """`jax.vmap(function)(items)`, with at most `chunk` items in flight at once."""
-    length = len(jax.tree.leaves(items)[0])
-    if length <= chunk:
+    """`jax.vmap(function)(items)`, with at most `chunk` items in flight at once on a device."""
+    length = _length(items)
+    if (devices := _devices_for(items)) > 1:
+        shares = _split(items, devices)[0]
+        results = _on_each_device(lambda share: chunked_map(function, share, chunk), shares)
+    elif length <= chunk:
         return jax.vmap(function)(items)
-    results = jax.lax.map(jax.vmap(function), _split(items, chunk)[0])
+    else:
+        results = jax.lax.map(jax.vmap(function), _split(items, -(-length // chunk))[0])
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], results)
 
 
 def chunked_sum(function: Callable[[Any], Any], items: PyTree, chunk: int) -> PyTree:
     """The sum of `function` over the items, without ever holding all of its terms."""
+    if (devices := _devices_for(items)) == 1:
+        return _sum_where(function, items, jnp.ones(_length(items), bool), chunk)
+    sums = _on_each_device(
+        lambda share: _sum_where(function, *share, chunk), _split(items, devices)
+    )
+    return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
 
+
+def _sum_where(function: Callable[[Any], Any], items: PyTree, wanted: Array, chunk: int) -> PyTree:
     def add(total: PyTree, part: tuple[PyTree, Array]) -> tuple[PyTree, None]:
         def accumulate(so_far: Array, terms: Array) -> Array:
             real = jnp.expand_dims(part[1], range(1, terms.ndim))
@@ -45,7 +83,8 @@ def chunked_sum(function: Callable[[Any], Any], items: PyTree, chunk: int) -> Py
 
     shapes = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], items))
     zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return jax.lax.scan(jax.checkpoint(add), zero, _split(items, chunk))[0]
+    (parts, wanted), real = _split((items, wanted), -(-_length(items) // chunk))
+    return jax.lax.scan(jax.checkpoint(add), zero, (parts, wanted & real))[0]
 
 
 def in_chunks_under_vmap(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:

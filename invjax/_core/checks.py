@@ -28,6 +28,10 @@ def known_value(value: Any) -> np.ndarray | None:
     """The value on the host, or None under `jit` and `vmap`. It is known under `grad` alone."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
+        return None  # other processes hold parts of it
     return None if value is None else np.asarray(value)
 
 

@@ -1,4 +1,4 @@
-"""Loading the C++ kernels, and making a primitive that uses them on the CPU."""
+"""Loading the C++ kernels."""
 
 import ctypes
 import functools
@@ -6,14 +6,9 @@ import importlib.metadata
 import importlib.util
 import os
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
-import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
-from jaxtyping import Array
 
 from invjax._core.checks import check_choice, warn
 
@@ -71,44 +66,3 @@ def _register() -> str | None:
 
 def _release(version: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", version)[:3]]
-
-
-def make_primitive(
-    name: str, definition: Callable, kernel: Callable, *, multiple_results: bool
-) -> Primitive:
-    """A primitive that lowers to `kernel` on the CPU if bound with `native=True`.
-
-    Everywhere else it lowers to `definition`.
-    """
-    primitive = Primitive(name)
-    primitive.multiple_results = multiple_results
-
-    @functools.partial(jax.jit, static_argnums=0)
-    def compiled(params: tuple, *operands: Array) -> Any:
-        return primitive.bind(*operands, **dict(params))
-
-    def eagerly(*operands: Array, **params: Any) -> Any:
-        with jax.disable_jit(False):
-            return compiled(tuple(params.items()), *operands)
-
-    def portable(*operands: Array, native: bool, **params: Any) -> Any:
-        return definition(*operands, **params)
-
-    def on_cpu(*operands: Array, native: bool, **params: Any) -> Any:
-        return (kernel if native else definition)(*operands, **params)
-
-    primitive.def_impl(eagerly)
-    mlir.register_lowering(primitive, mlir.lower_fun(portable, multiple_results))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results), platform="cpu")
-    return primitive
-
-
-def one_by_one(function: Callable, operands: Sequence[Array], axes: Sequence[int | None]) -> Any:
-    """Batch by a loop, for items that do not share a matrix. The results' batch axis is 0."""
-    pairs = list(zip(operands, axes, strict=True))
-
-    def call(items: list[Array | None]) -> Any:
-        merged = zip(operands, items, strict=True)
-        return function(*(whole if item is None else item for whole, item in merged))
-
-    return jax.lax.map(call, [None if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs])

@@ -8,6 +8,9 @@ namespace invjax {
 
 // Below this many entries a thread costs more to wake than it saves.
 constexpr int64_t kEntriesPerThread = 1 << 16;
+// A x walks each thread's share of the rows forward and A' y walks it backward, piece by piece.
+// Solvers alternate the two, so each starts on what the other left in the cache.
+constexpr int64_t kPiecesPerThread = 16;
 
 template <int W, class T, class Index, class Pool>
 bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* x, T* y, int64_t count) {
@@ -16,8 +19,9 @@ bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* x, T*
   const Image<T, W> image = scratch[0];
   Vectorized([&] { return image.Load(x, A.columns, count), true; });
   // More pieces than threads, so that a thread that wakes late holds nobody up.
-  const int64_t pieces = threads == 1 ? 1 : 8 * threads;
-  return ParallelFor(pool, threads, pieces, [&](int64_t p) {
+  const int64_t pieces = threads == 1 ? 1 : kPiecesPerThread * threads;
+  return ParallelFor(pool, threads, pieces, [&](int64_t turn) {
+    const int64_t p = turn % threads * kPiecesPerThread + turn / threads;
     return Vectorized([&] {
       return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
         Lanes<T, W> dot;
@@ -40,11 +44,16 @@ bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, const T* y,
     return Vectorized([&] {
       const Image<T, W> image = images[p];
       std::memset(image.data, 0, images.stride * W * sizeof(T));
-      return A.ForRows(A.Split(p, pieces), A.Split(p + 1, pieces), [&](int64_t i) {
+      const auto add = [&](int64_t i) {
         Lanes<T, W> factor;
         Gather<T, W>(factor, y + i, A.rows, count);
         A[i].template AddTo<W>(image, factor);
-      });
+      };
+      const int64_t each = threads == 1 ? 1 : kPiecesPerThread, all = each * pieces;
+      for (int64_t part = (p + 1) * each; part > p * each; --part) {
+        if (!A.ForRows(A.Split(part - 1, all), A.Split(part, all), add)) return false;
+      }
+      return true;
     });
   };
   const int64_t slices = std::clamp<int64_t>(pieces * n * W / (4 * kEntriesPerThread), 1, threads);

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import ad, batching
+from jax.interpreters import ad
 from jaxtyping import Array, Float
 
-from invjax.operators._kernels.backend import make_primitive, one_by_one, use_native
+from invjax.operators._kernels.backend import use_native
 from invjax.operators._kernels.csr import Csr, row_of_each_entry
+from invjax.operators._kernels.primitive import define_batching, make_primitive, one_by_one
 
 # The definition holds one number for each entry and vector. This many at once is enough.
 _CHUNK = 2**24
@@ -104,4 +105,4 @@ ad.defjvp(
     lambda tangent, *operands, **params: product_p.bind(*operands[:3], tangent, **params),
 )
 ad.primitive_transposes[product_p] = _transpose
-batching.primitive_batchers[product_p] = _batch
+define_batching(product_p, _batch)

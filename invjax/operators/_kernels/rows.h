@@ -131,8 +131,13 @@ struct Row {
     int64_t e = 0;
     for (; e + 8 <= size; e += 8) {
       Prefetch(e);
+      // Read before the first store, which the compiler must assume could change them.
+      T a[8];
+      Lanes<T, W>* target[8];
 #pragma GCC unroll 8
-      for (int k = 0; k < 8; ++k) x[column[e + k]] += value[e + k] * factor;
+      for (int k = 0; k < 8; ++k) a[k] = value[e + k], target[k] = &x[column[e + k]];
+#pragma GCC unroll 8
+      for (int k = 0; k < 8; ++k) *target[k] += a[k] * factor;
     }
     Prefetch(e);
     for (; e < size; ++e) x[column[e]] += value[e] * factor;
@@ -167,7 +172,7 @@ struct Csr {
   // Calls visit(i) for first <= i < last. Checking a few rows at a time finds them in the cache.
   template <class Visit>
   bool ForRows(int64_t first, int64_t last, const Visit& visit) const {
-    constexpr int64_t kRowsPerCheck = 4;
+    constexpr int64_t kRowsPerCheck = 8;
     for (int64_t from = first; from < last; from += kRowsPerCheck) {
       const int64_t to = std::min(last, from + kRowsPerCheck);
       if (!Holds(from, to)) return false;

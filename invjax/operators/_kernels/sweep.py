@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching
 from jaxtyping import Array, Float, Int
 
-from invjax.operators._kernels.backend import make_primitive, one_by_one, use_native
+from invjax.operators._kernels.backend import use_native
 from invjax.operators._kernels.csr import Csr
+from invjax.operators._kernels.primitive import define_batching, make_primitive, one_by_one
 
 
 class _Operands(NamedTuple):
@@ -194,4 +195,4 @@ sweep_p = make_primitive("invjax_sweep", _definition, _kernel, multiple_results=
 sweep_p.def_abstract_eval(_abstract)
 ad.primitive_jvps[sweep_p] = _jvp
 ad.primitive_transposes[sweep_p] = _transpose
-batching.primitive_batchers[sweep_p] = _batch
+define_batching(sweep_p, _batch)

@@ -1,0 +1,96 @@
+"""More than one device, on JAX's own sharding: spread a batch, or the rows of a matrix."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from invjax._core import checks
+from invjax._core.batching import BATCH_AXIS, batch_mesh, chunked_map
+from invjax._core.checks import Shape
+from invjax.operators import Operator, as_operator
+from invjax.operators._base import Sparse
+from invjax.operators._sharded import AXIS, from_blocks
+
+__all__ = ["batch_map", "shard_rows", "spread"]
+
+
+def spread(devices: Sequence[Any] | None = None) -> AbstractContextManager:
+    """A context in which batches are shared among `devices`, by default all of them.
+
+    That is the items of `batch_map`, the curves of `kinetics.fit`, the probes of an error map or a
+    trace, and the draws of a Monte Carlo check. Everything else is copied to each device.
+    """
+    return batch_mesh(_mesh(devices, BATCH_AXIS))
+
+
+def batch_map(function: Callable[[Any], Any], items: PyTree, *, chunk: int = 8) -> PyTree:
+    """`jax.vmap(function)(items)`, with at most `chunk` items in flight on a device.
+
+    Memory is bounded whatever the number of items, and a solver's loop runs only as long as its own
+    chunk needs. Inside `spread` the items are shared among the devices. It is differentiable.
+    """
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(items)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"items must be arrays of one length above 0, not {sorted(lengths)}.")
+    chunk = checks.as_count(chunk, "chunk")
+    # Tracing first makes the matrices that `function` closes over arguments, not constants.
+    mapped = eqx.filter_closure_convert(lambda items: chunked_map(function, items, chunk), items)
+    return eqx.filter_jit(mapped)(items)
+
+
+def shard_rows(
+    A: Any, *, out_shape: int | Shape | None = None, devices: Sequence[Any] | None = None
+) -> Operator:
+    """A with an equal share of its rows on each of `devices`, by default all of them.
+
+    It serves every method that only applies A: SIRT, Landweber, MLEM, CGLS and `Estimator`.
+
+    Args:
+        A: a matrix, or an operator with entries. If no process can hold all of it, a function
+            that takes a `slice` of the rows and returns that block. Each process calls it only
+            for its own devices.
+        out_shape: the shape of the data. It is required with a function.
+    """
+    if not callable(A) or hasattr(A, "matvec"):
+        whole = A if isinstance(A, Operator) or scipy.sparse.issparse(A) else as_operator(A)
+        A, shape = _slicer(whole)
+        out_shape = shape if out_shape is None else out_shape
+        if np.prod(out_shape) != np.prod(shape):
+            raise ValueError(f"out_shape is {out_shape}, but A has {np.prod(shape)} rows.")
+    if out_shape is None:
+        raise ValueError("out_shape is required when A is a function of a slice of rows.")
+
+    def block_of(rows: slice) -> Sparse:
+        block = as_operator(A(rows)).to_sparse()
+        if block.out_size != rows.stop - rows.start:
+            raise ValueError(f"A gave {block.out_size} rows for rows {rows.start} to {rows.stop}.")
+        return block
+
+    return from_blocks(_mesh(devices, AXIS), block_of, checks.as_shape(out_shape, "out_shape"))
+
+
+def _slicer(whole: Any) -> tuple[Callable[[slice], Any], Shape]:
+    """A function that cuts blocks on the host, and the shape of the data."""
+    if not isinstance(whole, Operator):
+        return scipy.sparse.csr_array(whole).__getitem__, whole.shape[:1]
+    matrix = whole.to_scipy()
+
+    def block_of(rows: slice) -> Sparse:
+        stored = as_operator(matrix[rows]).to_sparse()
+        return Sparse(stored.matrix, whole.in_shape, stored.out_shape, whole.dtype is None)
+
+    return block_of, whole.out_shape
+
+
+def _mesh(devices: Sequence[Any] | None, axis: str) -> Mesh:
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError("devices must be a list of JAX devices, such as jax.devices().")
+    return Mesh(np.array(devices), (axis,))

@@ -1,0 +1,96 @@
+"""A sparse matrix whose rows are spread over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from invjax._core.checks import Shape
+from invjax.operators._base import NoEntriesError, Operator, Sparse
+from invjax.operators._kernels.csr import Csr, Entries
+from invjax.operators._kernels.product import product
+
+AXIS = "rows"
+_SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+class RowSharded(Operator):
+    """Each leaf of `blocks` has a leading axis over the devices. Blocks are padded to one size."""
+
+    blocks: Csr
+    mesh: Mesh = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
+    follows_input: bool = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return None if self.follows_input else np.dtype(self.blocks.values.dtype)
+
+    def _apply(self, x: Array) -> Array:
+        y = self._on_blocks(product, x.ravel(), _WHOLE, _SPLIT)
+        return y[: self.out_size].reshape(self.out_shape)
+
+    def _apply_transpose(self, y: Array) -> Array:
+        def summed(block: Csr, part: Array) -> Array:
+            return jax.lax.psum(product(block, part, transposed=True), AXIS)
+
+        padding = self.mesh.size * (self.blocks.indptr.shape[1] - 1) - self.out_size
+        x = self._on_blocks(summed, jnp.pad(y.ravel(), (0, padding)), _SPLIT, _WHOLE)
+        return x.reshape(self.in_shape)
+
+    def _on_blocks(
+        self, function: Callable, vector: Array, takes: PartitionSpec, gives: PartitionSpec
+    ) -> Array:
+        def local(blocks: Csr, vector: Array) -> Array:
+            return function(jax.tree.map(lambda leaf: leaf[0], blocks), vector)
+
+        specs: dict[str, Any] = {"in_specs": (_SPLIT, takes), "out_specs": gives}
+        return jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)(self.blocks, vector)
+
+    def _entries(self) -> Entries:
+        raise NoEntriesError(
+            "A matrix that is spread over devices is never gathered. Use a method that only "
+            "applies it: SIRT, Landweber, MLEM, CGLS or an Estimator."
+        )
+
+
+def from_blocks(mesh: Mesh, block_of: Callable[[slice], Sparse], out_shape: Shape) -> RowSharded:
+    """Build each of this process' blocks in turn, and put it on its device."""
+    rows = int(np.prod(out_shape))
+    each = -(-rows // mesh.size)
+    mine = {}
+    for i, device in enumerate(mesh.devices.flat):
+        if device.process_index == jax.process_index():
+            # A device past the last row holds that row again, and its padding hides it.
+            first = min(i * each, rows - 1)
+            mine[device] = jax.device_put(block_of(slice(first, min(first + each, rows))), device)
+    if len({block.in_shape for block in mine.values()}) > 1:
+        raise ValueError("The blocks of A must all have the same in_shape.")
+    example = next(iter(mine.values()))
+    sizes = np.max([(b.matrix.values.size, b.matrix.width) for b in mine.values()], axis=0)
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        sizes = process_allgather(sizes).max(axis=0)
+    entries, width = map(int, sizes)
+
+    def joined(name: str, size: int, mode: str) -> Array:
+        parts = (getattr(block.matrix, name) for block in mine.values())
+        padded = [jnp.pad(part, (0, size - part.size), mode)[None] for part in parts]
+        sharding = NamedSharding(mesh, _SPLIT)
+        return jax.make_array_from_single_device_arrays((mesh.size, size), sharding, padded)
+
+    blocks = Csr(
+        joined("values", entries, "constant"),
+        joined("indices", entries, "constant"),
+        joined("indptr", each + 1, "edge"),
+        example.in_size,
+        width,
+    )
+    return RowSharded(blocks, mesh, example.in_shape, out_shape, example.follows_input)
