@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard invjax/operators/_kernels/*.h invjax/operators/_kernels/*.cc)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test notebooks lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
 
 test: $(VENV)/.installed
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+notebooks: $(VENV)/.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m notebook tests/test_notebooks.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
