@@ -1,0 +1,120 @@
+"""CGLS and its stopping tests, beside SciPy's lsqr and PyLops' cgls."""
+
+import jax
+import numpy as np
+import pylops
+import scipy.io
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+import invjax as ij
+from benchmarks.harness import duration, main, race, reference_data, report, seconds
+from benchmarks.matrices import SIZES, gap, matrix
+
+STEPS = 20
+
+
+def steps():
+    for size in SIZES:
+        steps_on(size)
+
+
+def steps_on(size):
+    A, csr, y, label = matrix(size)
+    # Wrapped by hand, since SciPy would otherwise copy the matrix on each call.
+    wrapped = LinearOperator(csr.shape, csr.dot, csr.T.dot, dtype=float)
+    theirs = pylops.aslinearoperator(wrapped)
+
+    def ours():
+        return ij.iterate(A, y, ij.CGLS(), max_steps=STEPS).x
+
+    peers = {
+        "SciPy": lambda: lsqr(wrapped, y, atol=0, btol=0, conlim=0, iter_lim=STEPS)[0],
+        "PyLops": lambda: pylops.optimization.basic.cgls(theirs, y, niter=STEPS, tol=0)[0],
+    }
+    mine, *times = (time / STEPS for time in race(ours, *peers.values(), rounds=3))
+    for (name, peer), time in zip(peers.items(), times, strict=True):
+        note = f"{gap(ours(), peer())} after {STEPS} steps"
+        report(
+            f"CGLS step, {label}",
+            duration(mine),
+            f"{name} {duration(time)}",
+            f"{time / mine:.1f} x",
+            "2 x",
+            note,
+        )
+
+
+def cost_of_a_test():
+    A, _, y, label = matrix("small")
+    y = jax.device_put(y)
+
+    def run(rule):
+        options = {"stop": rule, "max_steps": 60, "full_history": True}
+        solve = jax.jit(lambda A, y: ij.iterate(A, y, ij.CGLS(), **options))
+        return lambda: solve(A, y)
+
+    tested, plain = (time / 60 for time in race(run(ij.FTest()), run(None), rounds=30))
+    report(
+        f"CGLS step with `FTest()`, {label}",
+        duration(tested),
+        f"without {duration(plain)}",
+        f"adds {tested / plain - 1:.1%}",
+        "adds 3 %",
+    )
+
+
+def many_small():
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(1000, 60, 12))
+    data = rng.normal(matrices @ np.cos(np.arange(12)))
+    rule = ij.Tolerance(rtol=1e-10)
+    batch = jax.jit(jax.vmap(lambda A, y: ij.iterate(A, y, ij.CGLS(), stop=rule).x))
+    arrays = jax.device_put((matrices, data))
+
+    def loop():
+        return np.array(
+            [lsqr(A, y, atol=1e-10, btol=1e-10)[0] for A, y in zip(matrices, data, strict=True)]
+        )
+
+    first = seconds(lambda: batch(*arrays))
+    mine, theirs = race(lambda: batch(*arrays), loop)
+    note = f"{gap(batch(*arrays), loop())}; first call {duration(first)}"
+    report(
+        "1,000 problems of 60 x 12 under `vmap`",
+        duration(mine),
+        f"lsqr loop {duration(theirs)}",
+        f"{theirs / mine:.0f} x",
+        "20 x",
+        note,
+    )
+
+
+def steps_saved():
+    heat, rng = ij.problems.heat_assimilation(), np.random.default_rng(0)
+    cases = {"heat": (np.asarray(heat.A.to_dense()), np.ravel(heat.x))}
+    for name in ("well1033", "illc1033", "well1850", "illc1850"):
+        A = scipy.io.mmread(reference_data() / f"harwell_boeing/{name}.mtx").toarray()
+        cases[name] = (A, np.cos(np.arange(1, A.shape[1] + 1)))
+    for name, (A, x) in cases.items():
+        y = rng.normal(A @ x, 1e-3)
+        exact = np.linalg.lstsq(A, y)[0]
+        stored = scipy.sparse.csr_array(A)
+        ours, (theirs, _, count, *_) = (
+            ij.iterate(stored, y, ij.CGLS(), stop=ij.FTest()),
+            lsqr(stored, y),
+        )
+        energy = [f"{np.sum((A @ (z - exact)) ** 2) / 1e-6:.3g}" for z in (ours.x, theirs)]
+        errors = [f"{np.linalg.norm(z - x) / np.linalg.norm(x):.2g}" for z in (ours.x, theirs)]
+        note = f"energy error / noise variance {' and '.join(energy)}; error in x {' and '.join(errors)}"
+        report(
+            f"steps of `FTest()` on {name}",
+            ours.step,
+            f"default lsqr {count}",
+            f"{count / ours.step:.1f} x",
+            f"energy under {x.size}",
+            note,
+        )
+
+
+if __name__ == "__main__":
+    main(steps, cost_of_a_test, many_small, steps_saved)
