@@ -3,6 +3,8 @@
 import sys
 
 import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
 
 from benchmarks import harness, pet_data
 from invjax import kinetics as kin
@@ -52,6 +54,32 @@ def shortcuts(folder):
         print(f"SRTM, midpoints={midpoints}: BPND, R1, k2", *map(_percent, found.T), sep=" | ")
 
 
+def rectangle_rule(folder):
+    """SRTM by the rectangle rule: on a coarse grid beside kinfitr, on a fine one beside invjax."""
+    coarse, fine = [], []
+    for row in pet_data.rows_of(folder / "pet" / "simref_kinfitr_fits.tsv")[:15]:
+        table, frames, reference = pet_data.scan(folder, row["measurement"], "simref")
+        y, weights, points = table[row["region"]], table["weight"], kin.Frames(frames.mid, None)
+        exact = kin.fit(kin.SRTM(), y, points, reference, weights=weights).params["BPND"].item()
+        data = np.asarray(frames.mid) / 60, table["Reference"], y, weights
+        coarse.append(_bpnd_by_rectangles(1024, *data) / float(row["BPnd"]) - 1)
+        fine.append(_bpnd_by_rectangles(32768, *data) / exact - 1)
+    print("1,024 points to kinfitr:", _percent(np.abs(coarse)))
+    print("32,768 points to invjax:", _percent(np.abs(fine)))
+
+
+def _bpnd_by_rectangles(count, minutes, reference, y, weights):
+    grid, step = np.linspace(0, minutes[-1], count, retstep=True)
+    drive = np.interp(grid, np.append(0, minutes), np.append(0, reference))
+
+    def residual(x):
+        r1, k2, rate = x[0], x[1], x[1] / (1 + x[2])
+        summed = lfilter([step], [1, -np.exp(-rate * step)], drive)
+        return weights**0.5 * (np.interp(minutes, grid, r1 * drive + (k2 - r1 * rate) * summed) - y)
+
+    return least_squares(residual, [1, 0.1, 1], bounds=(0, 10)).x[2]
+
+
 def simulation(folder):
     """Coverage at the noise of a measured region, and GLLS without noise."""
     table, frames, blood = pet_data.scan(folder, "cgyu_1")
@@ -70,6 +98,6 @@ def simulation(folder):
 
 
 if __name__ == "__main__":
-    for case in kinfitr, shortcuts, simulation:
+    for case in kinfitr, shortcuts, rectangle_rule, simulation:
         if case.__name__ in (sys.argv[1:] or [case.__name__]):
             case(harness.reference_data())
