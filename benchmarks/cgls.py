@@ -105,7 +105,9 @@ def steps_saved():
         )
         energy = [f"{np.sum((A @ (z - exact)) ** 2) / 1e-6:.3g}" for z in (ours.x, theirs)]
         errors = [f"{np.linalg.norm(z - x) / np.linalg.norm(x):.2g}" for z in (ours.x, theirs)]
-        note = f"energy error / noise variance {' and '.join(energy)}; error in x {' and '.join(errors)}"
+        note = "energy error / noise variance {} and {}; error in x {} and {}".format(
+            *energy, *errors
+        )
         report(
             f"steps of `FTest()` on {name}",
             ours.step,

@@ -68,7 +68,7 @@ def chunked_sum(function: Callable[[Any], Any], items: PyTree, chunk: int) -> Py
     if (devices := _devices_for(items)) == 1:
         return _sum_where(function, items, jnp.ones(_length(items), bool), chunk)
     sums = _on_each_device(
-        lambda share: _sum_where(function, *share, chunk), _split(items, devices)
+        lambda share: _sum_where(function, share[0], share[1], chunk), _split(items, devices)
     )
     return jax.tree.map(lambda leaf: jnp.sum(leaf, axis=0, dtype=leaf.dtype), sums)
 

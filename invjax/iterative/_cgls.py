@@ -31,7 +31,6 @@ class CGLS(Method):
     preconditioner: Any
     damping: Float[Array, ""] | None
 
-    _linear = False
     _descends = True
     _gathered_fields = ("preconditioner",)
 

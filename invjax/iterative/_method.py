@@ -58,12 +58,15 @@ class Stepper(eqx.Module):
 class Method(eqx.Module):
     """An iteration for `iterate`."""
 
-    # Whether a step is x + M (y - A x) for a fixed M, and whether it has a `Descent`.
-    _linear: eqx.AbstractVar[bool]
-    _descends: ClassVar[bool] = False
+    _descends: ClassVar[bool] = False  # whether it has a `Descent`
     _starts_uniform: ClassVar[bool] = False
     # Fields that `_gather` stands in for. A function among them must not key the compilation.
     _gathered_fields: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def _linear(self) -> bool:
+        """Whether a step is x + M (y - A x) for a fixed M."""
+        return False
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
         """Before compiling: refuse what it cannot do, and return what it needs beyond A."""

@@ -71,7 +71,7 @@ class Search(eqx.Module):
         y = self.tracker.y
         size = safe.norm(y)
         limit = _DIVERGED * jnp.maximum(size, start.residual_norm)
-        unit = None
+        unit = jnp.ones_like(size)
         if start.gradient is not None:
             unit = safe.norm(self.tracker.stepper.A._apply_transpose(y))
             unit = jnp.where(unit > 0, unit, start.gradient)
@@ -82,7 +82,7 @@ class Search(eqx.Module):
             # A residual at rounding level is an exact fit.
             exact = progress.residual_norm <= 4 * jnp.finfo(y.dtype).eps * size
             progress = progress._replace(residual_norm=jnp.where(exact, 0, progress.residual_norm))
-            if unit is not None:
+            if progress.gradient is not None:
                 progress = progress._replace(gradient=safe.divide(progress.gradient, unit))
             return self.rule._judge(memory, progress)
 

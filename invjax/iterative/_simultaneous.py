@@ -68,11 +68,13 @@ class Simultaneous(BoundedMethod):
             required.append(self._converges(relaxation, A, rows, columns))
         return _Steps(A, rows, relaxation * columns, box), required
 
-    def _converges(self, relaxation: Array, A: Operator, *weights: Array) -> Requirement:
+    def _converges(
+        self, relaxation: Array, A: Operator, rows: Array, columns: Array
+    ) -> Requirement:
         radius = jax.lax.cond(
             self._normalized & (relaxation > 0) & (relaxation < 2),
             lambda: jnp.ones_like(relaxation),
-            lambda: spectral_radius(*jax.lax.stop_gradient((A, *weights)), _POWERS),
+            lambda: spectral_radius(A, rows, columns, _POWERS),
         )
         message = "relaxation must be above 0 and below {:.4g} for this A, or the steps diverge."
         return Requirement((relaxation > 0) & ~(relaxation * radius >= 2), message, 2 / radius)

@@ -26,7 +26,7 @@ class Stationary(Method):
     """
 
     step: Callable[[Operator, Array, Array], Array]
-    _linear: bool = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
 
     _gathered_fields = ("step",)
 
@@ -36,7 +36,11 @@ class Stationary(Method):
         if not callable(step):
             raise TypeError(f"step must be a function step(A, y, x), not {type(step).__name__}.")
         checks.check_choice(linear, (False, True), "linear")
-        self.step, self._linear = step, linear
+        self.step, self.linear = step, linear
+
+    @property
+    def _linear(self) -> bool:
+        return self.linear
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Traced:
         def checked(parts: tuple, y: Array, x: Array) -> Array:

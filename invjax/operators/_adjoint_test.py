@@ -28,7 +28,7 @@ def adjoint_test(A: Any, *, rtol: float | None = None, key: PRNGKeyArray | None 
     u, v, forward, back = (np.asarray(jnp.reshape(a, (4, -1)), np.float64) for a in arrays)
     gap = np.linalg.norm(np.sum(forward * v, axis=1) - np.sum(u * back, axis=1))
     # For unit noise y, <A x, y> has the standard deviation |A x|.
-    mismatch = float(gap / max(np.linalg.norm(forward), np.linalg.norm(back), 1e-300))
+    mismatch = float(gap / np.max([np.linalg.norm(forward), np.linalg.norm(back), 1e-300]))
     if not mismatch <= rtol:
         raise AssertionError(
             f"A.T is not the adjoint of A: <A x, y> and <x, A.T y> differ by {mismatch:.2g} of "

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -33,8 +33,17 @@ class Operator(eqx.Module):
     two shapes flattened in C order.
     """
 
-    in_shape: eqx.AbstractVar[Shape]
-    out_shape: eqx.AbstractVar[Shape]
+    if TYPE_CHECKING:  # A subclass makes each a field or a property.
+
+        @property
+        def in_shape(self) -> Shape: ...
+
+        @property
+        def out_shape(self) -> Shape: ...
+
+    else:
+        in_shape: eqx.AbstractVar[Shape]
+        out_shape: eqx.AbstractVar[Shape]
 
     # NumPy then leaves `array @ A` and `number * A` to this class.
     __array_ufunc__ = None

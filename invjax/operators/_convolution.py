@@ -1,7 +1,7 @@
 """Convolution with a kernel, in any number of dimensions."""
 
 import itertools
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from invjax.operators._base import Operator
 from invjax.operators._kernels.csr import Entries
 
 Boundary = Literal["zero", "periodic", "reflect"]
-_PAD_MODES = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
+_PAD_MODES: dict[str, Any] = {"zero": "constant", "periodic": "wrap", "reflect": "symmetric"}
 # Up to this many taps, adding shifted copies beats the FFT and is exact where the result is 0.
 _MOST_DIRECT_TAPS = 32
 

@@ -114,7 +114,9 @@ class Lineax(Operator):
         leaves, structure = jax.tree.flatten(self.operator.in_structure())
         parts = jnp.split(x.ravel(), np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)
-        vector = structure.unflatten(p.reshape(like.shape).astype(like.dtype) for p, like in pairs)
+        vector = jax.tree.unflatten(
+            structure, [p.reshape(like.shape).astype(like.dtype) for p, like in pairs]
+        )
         out = [part.ravel().astype(x.dtype) for part in jax.tree.leaves(self.operator.mv(vector))]
         return jnp.concatenate(out).reshape(self.out_shape)
 

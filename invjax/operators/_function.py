@@ -66,7 +66,7 @@ def _one_real_array(output: Any) -> Array:
 
 
 @eqx.filter_jit
-def _value_and_linear_part(operator: Function, x: Array) -> tuple[Array, Array]:
+def _value_and_linear_part(operator: Function, x: Any) -> tuple[Array, Array]:
     return operator._apply(x), jax.jvp(operator._apply, (jnp.zeros_like(x),), (x,))[1]
 
 

@@ -57,7 +57,7 @@ def fbp(
         if isinstance(geometry, FanBeam)
         else _arcs(geometry.angles, np.pi)[:, None]
     )
-    return _reconstruct(geometry, grid, data, weights.astype(data.dtype), filter, cutoff)
+    return _reconstruct(geometry, grid, data, jnp.asarray(weights, data.dtype), filter, cutoff)
 
 
 def _gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -111,7 +111,7 @@ def _reconstruct(
         return image + values * geometry._magnification(y * cos - x * sin) ** 2, None
 
     image, _ = jax.lax.scan(
-        add, jnp.zeros(grid.shape, data.dtype), (geometry.angles.astype(data.dtype), views)
+        add, jnp.zeros(grid.shape, data.dtype), (jnp.asarray(geometry.angles, data.dtype), views)
     )
     return image / (geometry.spacing * geometry._magnification(0.0))
 

@@ -6,6 +6,7 @@ v = (-sin t, cos t). A position u on the detector is a length, 0 where the axis 
 """
 
 import abc
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -147,7 +148,7 @@ class Grid(eqx.Module):
     @property
     def radius(self) -> float:
         """How far the corners are from the axis."""
-        return float(np.hypot(*self.shape)) * self.pixel_size / 2
+        return math.hypot(*self.shape) * self.pixel_size / 2
 
     def centres(self) -> tuple[Float[np.ndarray, "1 columns"], Float[np.ndarray, "rows 1"]]:
         """The x of each column and the y of each row."""

@@ -66,7 +66,7 @@ def _sweep_one(s: _Operands, *, width: int, transposed: bool, record: bool) -> t
     inside = slots < s.indptr[rows + 1][:, None]
     slots = jnp.where(inside, slots, entries)
 
-    def read(array: Array, where: Array, **hints: bool) -> Array:
+    def read(array: Array, where: Array, **hints: Any) -> Array:
         return array.at[where].get(mode="fill", fill_value=0, **hints)
 
     columns = jnp.where(inside, read(s.indices, slots).astype(jnp.int32), n + lane)
@@ -100,8 +100,8 @@ def _definition(*operands: Array, **params: Any) -> list:
     s = _Operands(*operands)
     if s.x.ndim == 1:
         return list(_sweep_one(s, **params))
-    axes = _Operands(*[None] * 7, gain=0 if s.gain.ndim > 1 else None, offset=0, x=0)
-    x, dots, _ = jax.vmap(functools.partial(_definition, **params), tuple(axes))(*s)
+    axes = (*[None] * 7, 0 if s.gain.ndim > 1 else None, 0, 0)
+    x, dots, _ = jax.vmap(functools.partial(_definition, **params), axes)(*s)
     return [x, dots, jnp.zeros(0, jnp.uint8)]
 
 
