@@ -10,7 +10,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -25,22 +24,14 @@ _MOST_THREADS = 8
 
 @eqx.filter_jit
 def fit_traced(study: Study, data: Rows) -> Answer:
-    """Fit everything in one program. The leaves of `data` have the curves' leading shape."""
+    """Fit everything in one program. The leaves of `data` have the curves' leading shape.
+
+    The costly stages work in chunks themselves. No loop may go around the whole: reverse mode
+    drops a custom derivative rule inside a `scan`, and second derivatives would then be wrong.
+    """
     shape = data.wanted.shape
-    count = math.prod(shape)
-    chunks = -(-count // study.chunk_sizes()[1])
-    size = -(-count // chunks)
-
-    def split(leaf: Array) -> Array:
-        rows = leaf.reshape(count, *leaf.shape[len(shape) :])
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, padding).reshape(chunks, size, *rows.shape[1:])
-
-    def join(leaf: Array) -> Array:
-        return jax.lax.collapse(leaf, 0, 2)[:count].reshape((*shape, *leaf.shape[2:]))
-
-    answers = jax.lax.map(lambda rows: study.fit(rows)[0], jax.tree.map(split, data))
-    return jax.tree.map(join, answers)
+    rows = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[len(shape) :]), data)
+    return jax.tree.map(lambda a: a.reshape((*shape, *a.shape[1:])), study.fit(rows)[0])
 
 
 def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.ndarray, np.ndarray]:

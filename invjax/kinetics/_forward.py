@@ -34,6 +34,11 @@ class Forward(NamedTuple):
         delay = p.get("delay", jnp.zeros((), self.drive.knots.dtype))
         return self.model.mix(p, self.tissue(p, delay), self.blood(delay))
 
+    @property
+    def batch(self) -> int:
+        """How many curves to evaluate at once."""
+        return 4 if self.table is None else 256
+
     def blood(self, delay: Array) -> Float[Array, " frames"]:
         """What the frames measure of whole blood, or of the reference region."""
         if self.shared_blood is not None:
@@ -107,6 +112,6 @@ def _simulate(
     delay = p.get("delay", jnp.zeros((), dtype))
     forward = make_forward(model, frames, input, None if delay.ndim else delay)
     rows = {name: jnp.broadcast_to(value, shape).ravel() for name, value in p.items()}
-    curves = chunked_map(forward.__call__, rows, 4 if forward.table is None else 1024)
+    curves = chunked_map(forward.__call__, rows, forward.batch)
     possible = _arguments.within_limits(model, rows)
     return jnp.where(possible[:, None], curves, jnp.nan).reshape(*shape, len(frames))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core import checks
+from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.implicit import constant
@@ -145,14 +146,17 @@ class Undamped(Method):
     def solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
     ) -> Solved:
-        def solve_one(curve: Curve, wanted: Array) -> Solved:
-            r = make_regression(problem, curve)
-            state = constant(self)._iterate(constant(r), wanted)
-            ok = wanted & (state.code == int(Status.SUCCESS))
+        def iterate(item: tuple[Curve, Array]) -> _State:
+            r = make_regression(*constant((problem, item[0])))
+            return constant(self)._iterate(r, item[1])
+
+        def differentiable(curve: Curve, wanted: Array, state: _State) -> Solved:
+            r, ok = make_regression(problem, curve), wanted & (state.code == int(Status.SUCCESS))
             theta = _with_derivative(r, state.theta, ok, constant(self))
             return Solved(guarded(r, ok).point(theta), state.code, state.steps, state.history)
 
-        return jax.vmap(solve_one)(curves, wanted)
+        states = chunked_map(iterate, (constant(curves), wanted), problem.forward.batch)
+        return jax.vmap(differentiable)(curves, wanted, states)
 
     def _iterate(self, r: Regression, wanted: Array) -> _State:
         theta, full_rank = self.start(r)

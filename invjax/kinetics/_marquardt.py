@@ -100,7 +100,9 @@ class LM(Method):
         So steps go only to the curves that need them, and no answer depends on its neighbours.
         """
         if grid is None:
-            starts = jax.vmap(lambda curve: linear_start(problem, curve))(curves)[:, None]
+            starts = chunked_map(
+                lambda c: linear_start(problem, c)[None], curves, problem.forward.batch
+            )
         else:
             starts = chunked_map(lambda curve: best_starts(problem, grid, curve), curves, _BLOCK)
         n, rivals = starts.shape[:2]

@@ -51,7 +51,7 @@ def make_grid(problem: Problem, fixed: Params, weights: Array | None) -> Grid:
         return jnp.full(2, fixed.get(name or "", absent), dtype)
 
     flat = points.reshape(-1, len(problem.free))
-    shapes = chunked_map(shape, flat, 4 if forward.table is None else 2048)
+    shapes = chunked_map(shape, flat, forward.batch if forward.table is None else 2048)
     delays = jnp.full(len(points), fixed.get("delay", 0), dtype)
     if "delay" in problem.free:
         delays = points[:, 0, problem.free.index("delay")]

@@ -125,7 +125,7 @@ class CompartmentStudy(Study):
                 problem = guarded(problem, sound)
             return report(problem, curve, solved)
 
-        return chunked_map(report_one, (curves, solved), 256)
+        return chunked_map(report_one, (curves, solved), self.problem.forward.batch)
 
     def chunk_sizes(self) -> tuple[int, int]:
         table = self.problem.forward.table
