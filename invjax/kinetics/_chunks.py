@@ -59,7 +59,7 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
     whole: Any = None
     for first, part in zip(firsts, progress(parts, "Fitting", total=len(firsts)), strict=True):
         whole = whole or jax.tree.map(
-            lambda a: np.empty((places.size, *a.shape[1:]), a.dtype), part
+            lambda a: _aligned((places.size, *a.shape[1:]), a.dtype), part
         )
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[first : first + size] = source[: places.size - first]
@@ -83,6 +83,13 @@ def jit_at_top(function: Callable[..., Any]) -> Any:
     except jax.errors.JaxRuntimeError:
         options = None
     return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a 64-byte boundary, which JAX can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    spare = np.empty(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

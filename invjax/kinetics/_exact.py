@@ -69,7 +69,7 @@ def expm1(matrix: Float[Array, "m m"], times: Float[Array, " t"]) -> Float[Array
         return jnp.sum(power[:, :, None] * (matrix / norm)[None], axis=1), power
 
     powers = jax.lax.scan(next_power, matrix / norm, length=_TAYLOR_TERMS)[1]
-    terms = jnp.stack([scaled**j / math.factorial(j) for j in range(1, _TAYLOR_TERMS + 1)])
+    terms = jnp.stack([scaled**j / float(math.factorial(j)) for j in range(1, _TAYLOR_TERMS + 1)])
     change = jnp.einsum("jab,jt->abt", powers, terms, precision="highest")
 
     def square(change: Array, i: Array) -> Array:

@@ -8,7 +8,17 @@ from hypothesis import strategies as st
 
 from invjax import kinetics as kin
 from invjax.kinetics._forward import make_forward
-from tests.kinetics.study import BLOOD, DURATION, FRAMES, START, TRUTH, by_ode, two_tissue_matrix
+from tests.kinetics.study import (
+    BLOOD,
+    DURATION,
+    FRAMES,
+    PLASMA,
+    START,
+    TIME,
+    TRUTH,
+    by_ode,
+    two_tissue_matrix,
+)
 
 CASES = {
     "usual": TRUTH,
@@ -70,6 +80,16 @@ def test_complex_roots():
     matrix, inflow = map(np.array, Ring().system(p)[:2])
     assert np.abs(np.linalg.eigvals(matrix).imag).max() > 0.1
     assert _error(kin.simulate(Ring(), p, FRAMES, BLOOD), by_ode(matrix, inflow)[0]) < 1e-9
+
+
+def test_the_exact_path_with_x64_off():
+    p = {"K1": 0.1, "k2": 0.3}
+    expected = np.array(kin.simulate(Ring(), p, FRAMES, BLOOD))
+    with jax.enable_x64(False):
+        frames = kin.Frames(START.tolist(), DURATION.tolist())
+        found = kin.simulate(Ring(), p, frames, kin.Blood(TIME.tolist(), PLASMA.tolist()))
+    assert found.dtype == np.float32
+    assert _error(np.array(found), expected) < 1e-4
 
 
 def test_a_changed_system_does_not_inherit_the_fast_path():
