@@ -1,15 +1,16 @@
-"""`invjax demo`: a simulated PET scan, reconstructed by an iteration that stops itself."""
+"""`invjax demo`: simulated PET, from an iteration that stops itself to an error bar on Ki."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-HELP = "reconstruct a simulated PET scan, stopping by GCV, and draw the result"
+HELP = "reconstruct simulated PET scans, fit their kinetics, and draw the result"
 EXAMPLES = """\
   invjax demo
   invjax demo --out pet.png
 """
 _SWEEPS = 100
+_STATIC_SIZE, _DYNAMIC_SIZE, _DRAWS = 95, 16, 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,49 +29,82 @@ def run(args: argparse.Namespace) -> int:
     import invjax as ij
     from invjax.cli._output import saved_figure
 
-    scan = ij.problems.pet_scan()
-    counts = np.random.default_rng(0).poisson(scan.y)
-    art = ij.ART(relaxation=0.025)
-    solution = ij.iterate(
-        scan.A, counts, art, stop=ij.GCV(), x0="uniform", max_steps=_SWEEPS, full_history=True
-    )
+    rng = np.random.default_rng(0)
+    scan = ij.problems.pet_scan(_STATIC_SIZE)
+    counts = rng.poisson(scan.y)
+    sweeps = ij.problems.sweep_study(scan, counts, max_steps=_SWEEPS)
+    chosen = int(sweeps.solution.step)
+    print(f"Simulated a PET scan of {counts.sum():,} counts, and ran ART ({ij.backend()} backend).")
+    print(f"GCV chose sweep {chosen}, from the counts alone. The best sweep was {sweeps.best}.")
+    print(f"The chosen sweep's true error is {sweeps.loss:.3f} times the least.")
+    print("Now a dynamic scan: frames by GML, their variances, and kinetics.", flush=True)
 
-    # Only a simulation knows the truth, and so which sweep was the best.
-    images = [ij.iterate(scan.A, counts, art, x0="uniform", max_steps=0).x]
-    for _ in range(_SWEEPS):
-        images.append(ij.iterate(scan.A, counts, art, x0=images[-1], max_steps=1).x)
-    errors = np.array([np.mean((scan.A @ image - scan.y) ** 2) for image in images])
-    chosen, best = int(solution.step), int(errors.argmin())
+    dynamic = ij.problems.dynamic_pet(_DYNAMIC_SIZE)
+    study = ij.problems.uptake_study(dynamic, rng.poisson(dynamic.y, (_DRAWS, *dynamic.y.shape)))
+    rows = zip(dynamic.names, study.Ki[0], study.std[0], dynamic.Ki, study.scatter(), strict=True)
+    for name, Ki, std, true, scatter in rows:
+        print(
+            f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f});"
+            f" {_DRAWS} scans scatter by {scatter:.5f}"
+        )
 
     with saved_figure(args.out) as figure:
-        _draw(figure, scan.x, images, solution, errors)
-    print(f"Simulated a PET scan of {counts.sum():,} counts, and ran ART ({ij.backend()} backend).")
-    print(f"GCV chose sweep {chosen}, from the counts alone. The best sweep was {best}.")
-    print(f"The chosen sweep's true error is {errors[chosen] / errors[best]:.3f} times the least.")
+        figure.set_size_inches(12, 9)
+        figure.set_layout_engine("constrained")
+        axes = figure.subplot_mosaic("abcd;eeff;ghii")
+        _draw_sweeps(axes, scan.x, sweeps)
+        _draw_uptake(axes, dynamic, study)
     print(f"Wrote {args.out}")
     return 0
 
 
-def _draw(figure: Any, truth: Any, images: list, solution: Any, errors: Any) -> None:
-    chosen = int(solution.step)
-    figure.set_size_inches(11, 6.2)
-    figure.set_layout_engine("constrained")
-    axes = figure.subplot_mosaic("abcd;eeff")
+def _draw_sweeps(axes: dict[str, Any], truth: Any, sweeps: Any) -> None:
+    chosen = int(sweeps.solution.step)
     panels = {
         "Truth": truth,
-        "Too early: sweep 1": images[1],
-        f"Chosen by GCV: sweep {chosen}": solution.x,
-        f"Too late: sweep {_SWEEPS}": images[-1],
+        "Too early: sweep 1": sweeps.images[1],
+        f"Chosen by GCV: sweep {chosen}": sweeps.solution.x,
+        f"Too late: sweep {_SWEEPS}": sweeps.images[-1],
     }
     for name, (title, image) in zip("abcd", panels.items(), strict=True):
         axes[name].imshow(image, cmap="gray", vmin=0, vmax=0.6 * float(truth.max()))
         axes[name].set(title=title, xticks=[], yticks=[])
     curves = {
-        "GCV, from the counts alone": solution.history.criterion,
-        "True mean squared error in A x": errors,
+        "GCV, from the counts alone": sweeps.solution.history.criterion,
+        "True mean squared error in A x": sweeps.errors,
     }
     for name, (title, curve) in zip("ef", curves.items(), strict=True):
         axes[name].plot(range(3, _SWEEPS + 1), curve[3:])
         axes[name].plot(chosen, curve[chosen], "o", color="C3", label=f"chosen: sweep {chosen}")
         axes[name].set(title=title, xlabel="sweep")
         axes[name].legend()
+
+
+def _draw_uptake(axes: dict[str, Any], scan: Any, study: Any) -> None:
+    image, curves, uptake = (axes[name] for name in "ghi")
+    image.imshow(study.images[0, -1], cmap="gray")
+    image.set(title="Dynamic scan: last frame, by GML", xticks=[], yticks=[])
+    minutes, fitted = scan.frames.mid / 60, study.fit.fitted[0]
+    for i, name in enumerate(scan.names):
+        colour = f"C{i}"
+        image.contour(scan.regions[i], [scan.regions[i].max() / 2], colors=colour)
+        deviation = study.variances[0, i] ** 0.5
+        curves.errorbar(minutes, study.curves[0, i], deviation, fmt=".", color=colour)
+        curves.plot(minutes, fitted[i], color=colour, label=name)
+        uptake.hist(
+            (study.Ki[:, i] - study.Ki[:, i].mean()) / study.std[:, i],
+            bins=16,
+            range=(-4, 4),
+            histtype="step",
+            color=colour,
+            label=name,
+        )
+    curves.set(title="Regions and their fits", xlabel="minutes", ylabel="activity")
+    curves.legend()
+    uptake.axvspan(-1, 1, color="0.9", zorder=0, label="the error bar")
+    uptake.set(
+        title=f"Ki in {_DRAWS} repeats of the whole chain",
+        ylabel="scans",
+        xlabel="distance from the mean Ki, in predicted deviations",
+    )
+    uptake.legend()

@@ -1,10 +1,12 @@
 """Test problems with their true solutions."""
 
 from invjax.problems._blur import blur_2d
+from invjax.problems._dynamic_pet import dynamic_pet
 from invjax.problems._integral import baart, blur_1d, deriv2, foxgood, gravity, heat, phillips, shaw
 from invjax.problems._least_squares import heat_assimilation, spectrum, with_spectrum
-from invjax.problems._pet import pet_scan
+from invjax.problems._pet import pet_scan, sweep_study
 from invjax.problems._problem import Problem
+from invjax.problems._uptake import uptake_study
 
 __all__ = [
     "Problem",
@@ -12,6 +14,7 @@ __all__ = [
     "blur_1d",
     "blur_2d",
     "deriv2",
+    "dynamic_pet",
     "foxgood",
     "gravity",
     "heat",
@@ -20,5 +23,7 @@ __all__ = [
     "phillips",
     "shaw",
     "spectrum",
+    "sweep_study",
+    "uptake_study",
     "with_spectrum",
 ]
