@@ -1,0 +1,159 @@
+"""What a solver costs as a layer: gradients, batches, sweeps and memory.
+
+python -m benchmarks.pipelines [gradient hyperparameters batch sweep memory]
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import invjax as ij
+from benchmarks.harness import duration, main, race, report, seconds
+
+SIZE, STRENGTH = 64, 30.0
+
+
+@functools.cache
+def scan():
+    """A fan-beam scan of a 64 x 64 head with values up to 1, and eight noisy sinograms of it."""
+    problem = ij.problems.pet_scan(SIZE, views=180)
+    A, x = problem.A, problem.x / problem.x.max()
+    return A, x, ij.noise.Gaussian(std=0.3).sample(A @ x, draws=8)
+
+
+def objective(x, y, args):
+    A, strength = args
+    return jnp.sum((A @ x - y) ** 2) + jnp.sum(strength * x**2)
+
+
+def estimator(A, y, strength, **options):
+    return ij.Estimator(objective, jnp.zeros((SIZE, SIZE)), **options)(y, (A, strength)).x
+
+
+def regularize(A, y, strength):
+    return ij.regularize(A, y, strength=strength, engine="matrix-free").x
+
+
+def cgls(A, y, strength):
+    method = ij.CGLS(damping=strength**0.5)
+    return ij.iterate(A, y, method, stop=ij.Tolerance(rtol=1e-10), max_steps=256).x
+
+
+# Three ways to one answer.
+SOLVERS = {"Estimator": estimator, "regularize": regularize, "iterate, CGLS": cgls}
+
+
+def error_of(solver):
+    return lambda A, y, strength: jnp.sum((solver(A, y, strength) - scan()[1]) ** 2)
+
+
+@functools.cache
+def jitted(solver):
+    return jax.jit(solver)
+
+
+def compare(case, ours, peer, peer_name, target, accuracy):
+    first = seconds(ours)
+    mine, theirs = race(ours, peer)
+    note = f"{accuracy()}; first call {duration(first)}"
+    peer_time = f"{peer_name} {duration(theirs)}"
+    report(case, duration(mine), peer_time, f"{mine / theirs:.2f} x the time", target, note)
+
+
+def gradient():
+    A, truth, data = scan()
+    for name, solver in SOLVERS.items():
+        solve = functools.partial(jitted(solver), A, data[0])
+        slope = functools.partial(jax.jit(jax.grad(error_of(solver), 2)), A, data[0], STRENGTH)
+
+        def accuracy(solve=solve, slope=slope):
+            above, below = (jnp.sum((solve(STRENGTH + h) - truth) ** 2) for h in (0.05, -0.05))
+            return f"{abs((above - below) / 0.1 / slope() - 1):.0e} from finite differences"
+
+        one = functools.partial(solve, STRENGTH)
+        compare(f"Solve and gradient: {name}", slope, one, "the solve", "at most 3", accuracy)
+
+
+def hyperparameters():
+    A, _, data = scan()
+
+    @jax.jit
+    @jax.grad
+    def slope(grid, A, y):
+        strength = jax.image.resize(grid, (SIZE, SIZE), "nearest")
+        return ij.tuning.gcv(lambda y: estimator(A, y, strength), A, y)
+
+    many, one = (functools.partial(slope, np.full((n, n), STRENGTH), A, data[0]) for n in (10, 1))
+
+    def accuracy():
+        return f"the 100 slopes sum to the one within {abs(many().sum() / one().sum() - 1):.0e}"
+
+    compare("Gradient of GCV in 100 strengths", many, one, "in one", "at most 1.2", accuracy)
+
+
+def batch():
+    A, _, data = scan()
+    for name, solver in SOLVERS.items():
+        one = functools.partial(jitted(solver), A, data[0], STRENGTH)
+        eight = functools.partial(jax.jit(jax.vmap(solver, (None, 0, None))), A, data, STRENGTH)
+
+        def accuracy(one=one, eight=eight):
+            return f"{jnp.abs(eight()[0] - one()).max():.0e} from the single solve"
+
+        compare(f"Batch of 8 images: {name}", eight, one, "one image", "at most 3", accuracy)
+
+
+def sweep():
+    A, _, data = scan()
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+
+    def compilations(solver, strengths):
+        events.clear()
+        for strength in strengths:
+            solver(A, data[0], strength)
+        return sum("backend_compile" in name for name in events)
+
+    for name, solver in SOLVERS.items():
+        jax.clear_caches()
+        first, later = compilations(solver, [STRENGTH]), compilations(solver, [10.0, 20.0, 50.0])
+        case, note = f"Sweep of 4 strengths, no jit: {name}", f"{first} for the first strength"
+        report(case, f"{later} later compilations", "", "", "0", note)
+
+
+def memory():
+    """XLA's own count of a gradient's working memory, which does not vary from run to run."""
+    A, _, data = scan()
+
+    def implicit(A, y, strength, steps):
+        return estimator(A, y, strength, max_steps=steps)
+
+    def unrolled(A, y, relaxation, steps):
+        return ij.iterate(A, y, ij.Landweber(relaxation=relaxation), max_steps=steps).x
+
+    def plain_scan(A, y, relaxation, steps):
+        def step(x, _):
+            return x + relaxation * (A.T @ (y - A @ x)), None
+
+        return jax.lax.scan(step, jnp.zeros(A.in_shape), length=steps)[0]
+
+    def megabytes(solver, steps):
+        slope = jax.jit(jax.grad(error_of(functools.partial(solver, steps=steps)), 2))
+        return slope.lower(A, data[0], 1e-5).compile().memory_analysis().temp_size_in_bytes / 1e6
+
+    plain = [megabytes(plain_scan, steps) for steps in (64, 4096)]
+    for name, solver, target in (("Estimator", implicit, "1"), ("iterate", unrolled, "at most 8")):
+        few, many = (megabytes(solver, steps) for steps in (64, 4096))
+        report(
+            f"Memory of a gradient at 64 and 4,096 steps: {name}",
+            f"{few:.2f} and {many:.2f} MB",
+            f"lax.scan {plain[0]:.2f} and {plain[1]:.0f} MB",
+            f"grows {many / few:.2f} x",
+            target,
+        )
+
+
+if __name__ == "__main__":
+    main(gradient, hyperparameters, batch, sweep, memory)
