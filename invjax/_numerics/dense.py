@@ -7,7 +7,10 @@ LAPACK would be called once for each item.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
+
+from invjax._numerics.derivative_rule import custom_jvp
 
 _UNROLLED = 6
 
@@ -19,11 +22,24 @@ def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
 
 
+@custom_jvp
+def _lapack_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    # A batched call waits on XLA's CPU threads, and two at once can deadlock a small pool.
+    return sequential_vmap(jnp.linalg.cholesky)(matrix)
+
+
+@_lapack_cholesky.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    factor, change = _lapack_cholesky(*primals), (tangents[0] + tangents[0].T) / 2
+    inner = solve_lower(factor, solve_lower(factor, change).T)
+    return factor, factor @ (jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
+
+
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor L of `matrix` = L L'. It holds NaN unless that is positive definite."""
     n = len(matrix)
     if n > _UNROLLED:
-        return jnp.linalg.cholesky(matrix)
+        return _lapack_cholesky(matrix)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for i in range(n):
         for j in range(i + 1):

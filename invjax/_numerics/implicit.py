@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from invjax._numerics import dense
 from invjax._numerics.cg import LinearMap
+from invjax._numerics.derivative_rule import custom_jvp
 
 Gradient = Callable[[Array, Any], Array]
 # From (x, params, free): the inverse Hessian on the free set.
@@ -97,7 +98,7 @@ def _guard(inputs: PyTree, tangents: PyTree, ok: Array) -> tuple[PyTree, PyTree]
     return inputs, jax.tree.map(lambda tangent: jnp.where(ok, tangent, 0), tangents)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def _solution(inputs: tuple, x: Array, free: Array, ok: Array, **_: Any) -> Array:
     return x
 

@@ -12,6 +12,7 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
+from invjax._numerics.derivative_rule import custom_jvp
 from invjax._numerics.implicit import constant
 from invjax._numerics.newton import RUNNING
 from invjax.kinetics._models import Model, Params
@@ -217,7 +218,7 @@ class Undamped(Method):
         return jax.lax.custom_root(normal_equations, theta, lambda _, t: t, solve_linear)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def _with_derivative(r: Regression, theta: Array, ok: Array, method: Undamped) -> Array:
     return theta
 

@@ -10,6 +10,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from invjax._numerics import dense
+from invjax._numerics.derivative_rule import custom_jvp
 from invjax.operators._structure import matrix_of
 from invjax.regularization._engine import Kind
 from invjax.regularization._filters import Filter
@@ -18,41 +20,35 @@ from invjax.regularization._svd import significant
 from invjax.regularization._system import Scalar, Strengths, System
 
 
-# Batched LAPACK calls wait on XLA's CPU thread pool, and two at once can deadlock a small pool.
-@sequential_vmap
-def _cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-@sequential_vmap
+@sequential_vmap  # as for `dense.cholesky`
 def _substitute(factor: Array, rhs: Array) -> Array:
     return cho_solve((factor, True), rhs)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _inverse(matrix: Array, factor: Array) -> Array:
     return _substitute(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-@_inverse.defjvp
+@_inverse.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = _inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log_det(matrix: Array, factor: Array) -> Scalar:
     """Its rule takes a few products, where autodiff through the factor takes many solves."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(factor)))
 
 
-@_log_det.defjvp
+@_log_det.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _log_det(*primals), jnp.sum(_inverse(*primals) * tangents[0])
 
 
 def _factor(matrix: Array) -> tuple[Array, Scalar]:
-    factor = _cholesky(jax.lax.stop_gradient(matrix))
+    factor = dense.cholesky(jax.lax.stop_gradient(matrix))
     return factor, _log_det(matrix, factor)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from invjax._core.status import Status
 from invjax._numerics import dense
+from invjax._numerics.derivative_rule import custom_jvp
 from invjax._numerics.implicit import constant
 from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter
@@ -54,7 +55,7 @@ def _correction(inputs: tuple) -> Strengths:
     return _step(engine, rule, method, first, inverse) - first
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def _second_order(inputs: tuple) -> Strengths:
     """`_correction`, traced only for a second derivative."""
     return jnp.zeros_like(inputs[-1][1])
@@ -76,7 +77,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return zero, sum(terms[1:], terms[0])
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def _jacobians(parts: tuple[PyTree, PyTree]) -> PyTree:
     """Those of `_correction` in the first part of its inputs: zero, but with derivatives."""
     count = len(eqx.combine(*parts)[-1][1])
