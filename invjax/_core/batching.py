@@ -50,17 +50,27 @@ def _on_each_device(function: Callable[[Any], Any], shares: PyTree) -> PyTree:
     return jax.lax.with_sharding_constraint(results, split)
 
 
+def _joined(results: PyTree, length: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], results)
+
+
+def over_devices(function: Callable[[Any], Any], items: PyTree) -> PyTree:
+    """`function(items)` for a function of a whole batch, with a share of it on each device."""
+    if (devices := _devices_for(items)) == 1:
+        return function(items)
+    return _joined(_on_each_device(function, _split(items, devices)[0]), _length(items))
+
+
 def chunked_map(function: Callable[[Any], Any], items: PyTree, chunk: int) -> PyTree:
     """`jax.vmap(function)(items)`, with at most `chunk` items in flight at once on a device."""
-    length = _length(items)
-    if (devices := _devices_for(items)) > 1:
-        shares = _split(items, devices)[0]
-        results = _on_each_device(lambda share: chunked_map(function, share, chunk), shares)
-    elif length <= chunk:
-        return jax.vmap(function)(items)
-    else:
-        results = jax.lax.map(jax.vmap(function), _split(items, -(-length // chunk))[0])
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:length], results)
+
+    def in_chunks(share: PyTree) -> PyTree:
+        if (length := _length(share)) <= chunk:
+            return jax.vmap(function)(share)
+        chunks = _split(share, -(-length // chunk))[0]
+        return _joined(jax.lax.map(jax.vmap(function), chunks), length)
+
+    return over_devices(in_chunks, items)
 
 
 def chunked_sum(function: Callable[[Any], Any], items: PyTree, chunk: int) -> PyTree:

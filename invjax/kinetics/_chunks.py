@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from invjax._core.batching import batch_mesh, over_devices
 from invjax._core.progress import progress
 from invjax._core.status import Status
 from invjax.kinetics._problem import Answer
@@ -26,12 +27,12 @@ _MOST_THREADS = 8
 def fit_traced(study: Study, data: Rows) -> Answer:
     """Fit everything in one program. The leaves of `data` have the curves' leading shape.
 
-    The costly stages work in chunks themselves. No loop may go around the whole: reverse mode
-    drops a custom derivative rule inside a `scan`, and second derivatives would then be wrong.
+    The costly stages work in chunks themselves.
     """
     shape = data.wanted.shape
     rows = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[len(shape) :]), data)
-    return jax.tree.map(lambda a: a.reshape((*shape, *a.shape[1:])), study.fit(rows)[0])
+    answer = over_devices(study.fit, rows)[0]
+    return jax.tree.map(lambda a: a.reshape((*shape, *a.shape[1:])), answer)
 
 
 def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.ndarray, np.ndarray]:
@@ -67,7 +68,7 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
 
 
 def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array, Array]:
-    answer, uptake = study.fit(rows)
+    answer, uptake = over_devices(study.fit, rows)
     return answer, rows.values, uptake
 
 
@@ -95,7 +96,8 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map`, with one item at work on each core: a chunk's kernels are too small to share out."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS)
+    # Programs that span devices must start in one order on all of them.
+    threads = min(cores or 1, _MOST_THREADS) if batch_mesh.value is None else 1
     pending: collections.deque[Future] = collections.deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
