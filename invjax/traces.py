@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._numerics import safe
-from invjax._numerics.probes import DISTRIBUTIONS, Distribution, draw, mean_with_error
+from invjax._numerics.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
 from invjax.operators import Operator, as_operator
 
 __all__ = ["Estimate", "estimate", "gcv_loss_bound", "probe_std"]
@@ -48,7 +48,7 @@ def _estimate(B: Operator, count: int, distribution: Distribution, key: PRNGKeyA
         w = draw(key, 1, B.in_shape, checks.working_dtype(B), distribution)[0]
         return jnp.vdot(w, B._apply(w))
 
-    return Estimate(*mean_with_error(chunked_map(sample, jax.random.split(key, count), 32)))
+    return Estimate(*mean_with_error(chunked_map(sample, jax.random.split(apart(key), count), 32)))
 
 
 def probe_std(B: Any, *, distribution: Distribution = "rademacher") -> Float[Array, ""]:

@@ -14,6 +14,11 @@ Distribution = Literal["rademacher", "gaussian", "normalized"]
 DISTRIBUTIONS = get_args(Distribution)
 
 
+def apart(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for probes that noise simulated from the same key, or from its splits, never shares."""
+    return jax.random.fold_in(key, 2**31 - 1)
+
+
 def draw(
     key: PRNGKeyArray,
     count: int,

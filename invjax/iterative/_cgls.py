@@ -32,7 +32,6 @@ class CGLS(Method):
     damping: Float[Array, ""] | None
 
     _descends = True
-    _gathered_fields = ("preconditioner",)
 
     def __init__(self, *, preconditioner: Any = None, damping: ArrayLike | None = None) -> None:
         self.preconditioner = _preconditioners.checked(preconditioner)
@@ -42,6 +41,9 @@ class CGLS(Method):
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
         return _preconditioners.gather(self.preconditioner, A, y.dtype)
+
+    def _parameters(self) -> Method:
+        return CGLS(damping=self.damping)
 
     def _set_up(
         self, A: Operator, gathered: Any, y: Array, x0: Array, key: PRNGKeyArray

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
+from invjax._numerics.probes import apart
 from invjax.iterative._bounds import spread
 from invjax.iterative._method import Method, Requirement
 from invjax.iterative._probing import Tracker, with_probes
@@ -69,20 +70,8 @@ def iterate(
     max_steps = checks.as_count(max_steps, "max_steps", minimum=0)
 
     gathered = method._gather(A, y, weights is not None or covariance is not None)
-    bare = eqx.tree_at(
-        lambda m: [getattr(m, name) for name in m._gathered_fields],
-        method,
-        replace_fn=lambda _: None,
-        is_leaf=lambda leaf: leaf is None,
-    )
-    system = System(
-        A,
-        y,
-        _start(x0, method, A, y),
-        checks.cast_floats(bare, y.dtype),
-        gathered,
-        checks.as_key(key),
-    )
+    parameters = checks.cast_floats(method._parameters(), y.dtype)
+    system = System(A, y, _start(x0, method, A, y), parameters, gathered, checks.as_key(key))
     rule = checks.cast_floats(stop, y.dtype)
     solution, required = _solve(system, rule, observed, jnp.asarray(valid), max_steps, full_history)
 
@@ -145,7 +134,7 @@ def _solve(
     y = fixed.y
     tracker = Tracker(stepper, y)
     if isinstance(rule, GCV):
-        key = jax.random.fold_in(fixed.key, 1)
+        key = apart(fixed.key)
         tracker = with_probes(rule, stepper, y, linear=fixed.method._linear, key=key)
     observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
     search = Search(tracker, rule, observations, max_steps, full_history)

@@ -60,8 +60,6 @@ class Method(eqx.Module):
 
     _descends: ClassVar[bool] = False  # whether it has a `Descent`
     _starts_uniform: ClassVar[bool] = False
-    # Fields that `_gather` stands in for. A function among them must not key the compilation.
-    _gathered_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def _linear(self) -> bool:
@@ -71,6 +69,10 @@ class Method(eqx.Module):
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
         """Before compiling: refuse what it cannot do, and return what it needs beyond A."""
         return None
+
+    def _parameters(self) -> "Method":
+        """Itself without what `_gather` stands in for: a function must not key the compilation."""
+        return self
 
     @abc.abstractmethod
     def _set_up(

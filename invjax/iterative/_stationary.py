@@ -28,8 +28,6 @@ class Stationary(Method):
     step: Callable[[Operator, Array, Array], Array]
     linear: bool = eqx.field(static=True)
 
-    _gathered_fields = ("step",)
-
     def __init__(
         self, step: Callable[[Operator, Array, Array], Array], *, linear: bool = False
     ) -> None:
@@ -50,6 +48,9 @@ class Stationary(Method):
             return new
 
         return trace(checked, (self.step, A), y, jax.ShapeDtypeStruct(A.in_shape, y.dtype))
+
+    def _parameters(self) -> Method:
+        return eqx.tree_at(lambda method: method.step, self, None)
 
     def _set_up(
         self, A: Operator, gathered: Traced, y: Array, x0: Array, key: PRNGKeyArray
