@@ -69,7 +69,9 @@ def dynamic_pet(size: int = 24, *, counts: float = 3e6) -> DynamicScan:
     x = jnp.asarray(np.einsum("rf,rij->fij", curves, tissues))
 
     angles = np.linspace(0, np.pi, 3 * size // 2, endpoint=False)
-    geometry = tomography.ParallelBeam(angles, detectors=size + 2)
+    geometry = tomography.ParallelBeam(
+        angles, detectors=size + 2, spacing=1.0, center=(size + 1) / 2
+    )
     A = tomography.projector(geometry, (size, size), model="strip")
     rates = np.asarray(jax.vmap(lambda image: A @ image)(x))
     exposure = _SECONDS * counts / (_SECONDS @ rates.sum(axis=(1, 2)))

@@ -1,6 +1,7 @@
 """From the counts of a dynamic PET scan to the net uptake Ki, with its error bar."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -133,7 +134,7 @@ def _stopped(scan: DynamicScan, rule: GCV, y: Array) -> _Frame:
 
 @eqx.filter_jit
 def _reconstruct(scan: DynamicScan, counts: Array, solver: Fit | GCV) -> list[Array]:
-    one_frame = _regularized if isinstance(solver, Fit) else _stopped
+    one_frame: Callable = _regularized if isinstance(solver, Fit) else _stopped
     found = jax.vmap(functools.partial(one_frame, scan, solver))(counts)
     images = found.x / scan.exposure[:, None, None]
     curves = jnp.einsum("rij,fij->rf", scan.regions, images)

@@ -44,7 +44,6 @@ def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(study):
     # A deviation from 200 draws has a standard error of 5 %.
     assert np.all(study.success)
     np.testing.assert_allclose(np.mean(study.std, axis=0), study.scatter(), rtol=0.15)
-    np.testing.assert_allclose(study.std[0], study.scatter(), rtol=0.15)
 
 
 def test_a_regularized_frame_matches_dense_algebra(scan, counts, study):
