@@ -41,12 +41,11 @@ def run(args: argparse.Namespace) -> int:
 
     dynamic = ij.problems.dynamic_pet(_DYNAMIC_SIZE)
     study = ij.problems.uptake_study(dynamic, rng.poisson(dynamic.y, (_DRAWS, *dynamic.y.shape)))
-    rows = zip(dynamic.names, study.Ki[0], study.std[0], dynamic.Ki, study.scatter(), strict=True)
-    for name, Ki, std, true, scatter in rows:
-        print(
-            f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f});"
-            f" {_DRAWS} scans scatter by {scatter:.5f}"
-        )
+    rows = zip(dynamic.names, study.Ki[0], study.std[0], dynamic.Ki, strict=True)
+    for name, Ki, std, true in rows:
+        print(f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f})")
+    ratios = ", ".join(f"{ratio:.2f}" for ratio in study.std.mean(axis=0) / study.scatter())
+    print(f"Over {_DRAWS} scans the mean error bars are {ratios} times the scatter of Ki.")
 
     with saved_figure(args.out) as figure:
         figure.set_size_inches(12, 9)
