@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard invjax/operators/_kernels/*.h invjax/operators/_kernels/*.cc)
 
-.PHONY: demo test notebooks lint benchmark
+.PHONY: demo test notebooks lint sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -19,6 +19,12 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+sanitize:
+	mkdir -p build
+	$(CXX) -std=c++17 -O1 -g -pthread -Wno-psabi -fsanitize=address,undefined -fno-sanitize-recover=all \
+		-Iinvjax/operators/_kernels tests/operators/sanitize.cc -o build/sanitize
+	build/sanitize
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox
