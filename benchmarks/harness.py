@@ -20,7 +20,7 @@ def seconds(function):
 
 
 def race(*functions, rounds=5):
-    """The best time of each function after a warm-up, taking turns so that all meet the same noise."""
+    """The best time of each function after a warm-up, in turns so that all meet one noise."""
     for function in functions:
         seconds(function)
     times = [[seconds(function) for function in functions] for _ in range(rounds)]

@@ -14,7 +14,7 @@ from invjax._core.layout import as_arrays, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.probes import draw, mean_with_error
+from invjax._numerics.probes import apart, draw, mean_with_error
 from invjax.operators import as_operator, identity
 from invjax.operators._whiten import whiten
 from invjax.rules._gcv import gcv_function
@@ -110,7 +110,8 @@ def _measure(reconstruct: Callable, A: Any, y: Any, weights: Any, probes: Any, k
 
     def predict(white: Array) -> tuple[Array, Array]:
         found: Any = reconstruct(safe.divide(white, root))
-        x, ok = (found.x, found.success) if isinstance(found, Result) else (found, jnp.array(True))
+        is_result = isinstance(found, Result)
+        x, ok = (found.x, found.success) if is_result else (found, jnp.array(True))
         fitted = forward(jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), x))
         checks.check_shape(fitted, y.shape, "A applied to reconstruct(y)", "that of y")
         return root * fitted.astype(y.dtype), ok
@@ -135,9 +136,7 @@ def _trace(linear: Callable, like: Array, probes: Any, key: PRNGKeyArray) -> tup
     if isinstance(probes, str):
         checks.check_choice(probes, ("exact",), "probes, if not a count,")
         return chunked_map(entry, jnp.arange(like.size), _CHUNK).sum(), jnp.zeros((), like.dtype)
-    # Noise that was simulated from the same key must not be correlated with the probes.
-    key = jax.random.fold_in(key, 2**31 - 1)
-    keys = jax.random.split(key, checks.as_count(probes, "probes"))
+    keys = jax.random.split(apart(key), checks.as_count(probes, "probes"))
     return mean_with_error(chunked_map(sample, keys, _CHUNK))
 
 
@@ -244,8 +243,8 @@ def _descend(
             otherwise=-1,
         )
         here = jax.tree.map(jnp.exp, logs), value
-        kept = optax.tree.where(value < best.loss, here, (best.params, best.loss))
-        best = Tuned(code, *kept, count, best.history.at[count].set(value))
+        params, least = optax.tree.where(value < best.loss, here, (best.params, best.loss))
+        best = Tuned(code, params, least, count, best.history.at[count].set(value))
         mark = jnp.where(gained, value, search.mark)
         return _Search(optax.apply_updates(logs, change), state, best, unit, mark, idle)
 
