@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard invjax/operators/_kernels/*.h invjax/operators/_kernels/*.cc)
 
-.PHONY: demo test notebooks lint sanitize benchmark
+.PHONY: demo test notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -19,6 +19,12 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed
+	$(BIN)/mkdocs build --strict
+
+installs: $(VENV)/.installed
+	tests/installs.sh $(BIN)/python $(KINDS)
 
 sanitize:
 	mkdir -p build

@@ -30,7 +30,7 @@ def nist():
         for start in (case["start1"], case["start2"]):
             estimator = ij.Estimator.least_squares(residual, start)
             u = estimator.uncertainty(case["y"], args=x)
-            steps.append(int(estimator(case["y"], x).steps))
+            steps.append(int(estimator(case["y"], x).steps_taken))
             values.append(problems.digits(u.x, case["certified"]))
             deviations.append(problems.digits(u.std(), case["certified_sd"]))
         row(name, steps, f"{np.min(values):.1f}", f"{np.min(deviations):.1f}")

@@ -85,7 +85,7 @@ def simulation(folder):
     table, frames, blood = pet_data.scan(folder, "cgyu_1")
     model, weights, fixed = kin.TwoTissue(), table["weight"], {"delay": 2.0}
     truth = kin.fit(model, table["FC"], frames, blood, weights=weights, fixed=fixed)
-    std = np.sqrt(float(truth.rss / truth.dof) / np.where(weights > 0, weights, np.inf))
+    std = float(truth.noise_std) / np.sqrt(np.where(weights > 0, weights, np.inf))
     draws = np.asarray(truth.fitted) + std * np.random.default_rng(0).normal(
         size=(8000, len(frames))
     )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from invjax._core import lapack
 from invjax._core.checks import (
     as_count,
     as_key,
@@ -119,7 +120,7 @@ class Gaussian(Noise):
             deviation = Layout.of(mean).broadcast(self.std, flat.dtype, "std", "y")
             return lambda z: deviation * z
         check_shape(self.covariance, flat.shape * 2, "covariance", f"y has {flat.size} entries")
-        factor = jnp.linalg.cholesky(self.covariance.astype(flat.dtype))
+        factor = lapack.cholesky(self.covariance.astype(flat.dtype))
         return lambda z: factor @ z
 
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:

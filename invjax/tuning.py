@@ -12,7 +12,7 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.layout import as_arrays, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.probes import apart, draw, mean_with_error
 from invjax.operators import as_operator, identity
@@ -141,24 +141,24 @@ def _trace(linear: Callable, like: Array, probes: Any, key: PRNGKeyArray) -> tup
 
 
 class Tuned(Result):
-    """The best `params` that `minimize` met, their `loss`, and the `steps` that it took.
+    """The best `params` that `minimize` met, their `loss`, and its `steps_taken`.
 
     `history` has the loss at each of `max_steps + 1` points from the start, NaN past the end.
     """
 
     params: PyTree
     loss: Scalar
-    steps: Int[Array, ""]
+    steps_taken: Int[Array, ""]
     history: Float[Array, " points"]
 
-    _shown: ClassVar[tuple[str, ...]] = ("params", "loss", "steps")
+    _shown: ClassVar[tuple[str, ...]] = ("params", "loss", "steps_taken")
 
 
 def minimize(
     loss: Callable[..., Scalar],
     start: PyTree,
     *args: Any,
-    optimizer: Any = None,
+    method: Any = None,
     max_steps: int = 200,
     rtol: ArrayLike = 1e-4,
 ) -> Tuned:
@@ -168,7 +168,7 @@ def minimize(
         loss: A differentiable scalar. It compiles once for each function and each set of shapes.
         start: A pytree of positive numbers and arrays, which gives `params` its structure.
         args: Pytrees for the loss. Pass data and matrices here, so that they are not compiled in.
-        optimizer: Any Optax optimiser. It sees the loss over its size at the start. The default is
+        method: Any Optax optimiser. It sees the loss over its size at the start. The default is
             Adam with a short memory, which changes a parameter by up to about 30 % a step.
         max_steps: The most steps to take.
         rtol: Stop once 10 steps in a row have lowered the loss by less than this part of it.
@@ -178,8 +178,8 @@ def minimize(
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, *args), not {type(loss).__name__}.")
-    if not (optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))):
-        raise TypeError(f"optimizer must be one of Optax, such as optax.adam(0.1): {optimizer!r}.")
+    if not (method is None or (hasattr(method, "init") and hasattr(method, "update"))):
+        raise TypeError(f"method must be one of Optax, such as optax.adam(0.1): {method!r}.")
     start = as_arrays(start, "start", tree_dtype(start, args))
     if not jax.tree.leaves(start):
         raise ValueError("start must hold at least one hyperparameter.")
@@ -188,7 +188,7 @@ def minimize(
         checks.check_positive(leaf, name)
     # Python floats become arrays, so that a sweep over one compiles once.
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, args)
-    tuned = _descend(loss, start, args, optimizer, max_steps, rtol)
+    tuned = _descend(loss, start, args, method, max_steps, rtol)
     if checks.is_false(jnp.isfinite(tuned.history[0])):
         raise ValueError(
             f"loss is {tuned.history[0]} at start. Call it there, outside jit, to see why; a risk "
@@ -210,12 +210,12 @@ class _Search(NamedTuple):
 
 @eqx.filter_jit
 def _descend(
-    loss: Callable, start: PyTree, args: tuple, optimizer: Any, max_steps: int, rtol: Scalar
+    loss: Callable, start: PyTree, args: tuple, method: Any, max_steps: int, rtol: Scalar
 ) -> Tuned:
     import optax
 
-    optimizer = optax.adam(0.3, b1=0.7, b2=0.95) if optimizer is None else optimizer
-    optimizer = optax.with_extra_args_support(optimizer)
+    method = optax.adam(0.3, b1=0.7, b2=0.95) if method is None else method
+    method = optax.with_extra_args_support(method)
     dtype = jax.tree.leaves(start)[0].dtype
 
     def loss_at(logs: PyTree) -> Scalar:
@@ -224,13 +224,13 @@ def _descend(
         return value
 
     def step(search: _Search) -> _Search:
-        logs, best, count = search.logs, search.best, search.best.steps + 1
+        logs, best, count = search.logs, search.best, search.best.steps_taken + 1
         value, gradient = jax.value_and_grad(loss_at)(logs)
         unit = jnp.where(count == 0, safe.magnitude(value), search.unit)
         gradient = jax.tree.map(lambda leaf: leaf / unit, gradient)
         scaled = {"value": value / unit, "grad": gradient, "value_fn": lambda x: loss_at(x) / unit}
         with jax.numpy_dtype_promotion("standard"):  # Optax raises floats to integer powers
-            change, state = optimizer.update(gradient, search.state, logs, **scaled)
+            change, state = method.update(gradient, search.state, logs, **scaled)
 
         gained = value + rtol.astype(dtype) * jnp.abs(value) < search.mark
         idle = jnp.where(gained, 0, search.idle + 1)
@@ -240,7 +240,7 @@ def _descend(
             (~finite, Status.DIVERGED),
             (idle >= _PATIENCE, Status.SUCCESS),
             (count >= max_steps, Status.MAX_STEPS),
-            otherwise=-1,
+            otherwise=RUNNING,
         )
         here = jax.tree.map(jnp.exp, logs), value
         params, least = optax.tree.where(value < best.loss, here, (best.params, best.loss))
@@ -249,6 +249,8 @@ def _descend(
         return _Search(optax.apply_updates(logs, change), state, best, unit, mark, idle)
 
     logs, infinity, before = jax.tree.map(jnp.log, start), jnp.array(jnp.inf, dtype), jnp.int32(-1)
-    best = Tuned(before, start, infinity, before, jnp.full(max_steps + 1, jnp.nan, dtype))
-    search = _Search(logs, optimizer.init(logs), best, infinity, infinity, before)
-    return jax.lax.while_loop(lambda search: search.best._code < 0, step, search).best
+    best = Tuned(
+        jnp.int32(RUNNING), start, infinity, before, jnp.full(max_steps + 1, jnp.nan, dtype)
+    )
+    search = _Search(logs, method.init(logs), best, infinity, infinity, before)
+    return jax.lax.while_loop(lambda search: search.best._code == RUNNING, step, search).best

@@ -92,7 +92,7 @@ def test_minimize_finds_the_strength_of_least_gcv():
     best = min(grid, key=lambda strength: dense_risks(strength, np.ones(20))[0])
     np.testing.assert_allclose(tuned.params, best, rtol=0.02)
     assert tuned.loss == np.nanmin(tuned.history)
-    assert np.isfinite(tuned.history).sum() == tuned.steps + 1
+    assert np.isfinite(tuned.history).sum() == tuned.steps_taken + 1
 
 
 def bowl(params, scale):
@@ -102,10 +102,10 @@ def bowl(params, scale):
 START = {"a": 1.0, "b": [1.0, 2.0]}
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
-def test_minimize_in_a_batch_ignores_scale_and_isolates_a_bad_item(optimizer):
+@pytest.mark.parametrize("method", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_minimize_in_a_batch_ignores_scale_and_isolates_a_bad_item(method):
     scales = np.array([1e-12, 1e12, np.nan])
-    tuned = jax.vmap(lambda scale: tuning.minimize(bowl, START, scale, optimizer=optimizer))(scales)
+    tuned = jax.vmap(lambda scale: tuning.minimize(bowl, START, scale, method=method))(scales)
     assert list(tuned.status) == [ij.Status.SUCCESS] * 2 + [ij.Status.NON_FINITE_INPUT]
     np.testing.assert_allclose(tuned.params["a"][:2], 50, rtol=0.05)
     np.testing.assert_allclose(tuned.params["b"][:2], 0.01, rtol=0.05)
@@ -132,7 +132,7 @@ def test_a_search_that_fails_warns_and_keeps_its_best_point():
     with pytest.warns(ij.SolveWarning, match="DIVERGED"):
         assert 2 < tuning.minimize(cliff, 1.0).params < 3
     with pytest.warns(ij.SolveWarning, match="MAX_STEPS"):
-        assert tuning.minimize(cliff, 1.0, max_steps=2).steps == 2
+        assert tuning.minimize(cliff, 1.0, max_steps=2).steps_taken == 2
     with pytest.raises(ValueError, match="loss is nan at start"):
         tuning.minimize(cliff, 4.0)
 
@@ -148,7 +148,7 @@ def test_a_search_that_fails_warns_and_keeps_its_best_point():
         (lambda: tuning.minimize(jnp.sum, {"a": [1, 0]}), r"start\['a'\]\[1\] is 0"),
         (lambda: tuning.minimize(jnp.sum, {}), "at least one"),
         (lambda: tuning.minimize(jnp.sin, [1, 2]), "What loss returns has shape"),
-        (lambda: tuning.minimize(jnp.sum, 1.0, optimizer="adam"), "optimizer must be"),
+        (lambda: tuning.minimize(jnp.sum, 1.0, method="adam"), "method must be"),
     ],
 )
 def test_bad_input_is_named(call, message):

@@ -1,6 +1,6 @@
 """Batches in chunks, so that working memory is bounded whatever their length."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -59,6 +59,17 @@ def over_devices(function: Callable[[Any], Any], items: PyTree) -> PyTree:
     if (devices := _devices_for(items)) == 1:
         return function(items)
     return _joined(_on_each_device(function, _split(items, devices)[0]), _length(items))
+
+
+def one_by_one(function: Callable, operands: Sequence[Array], axes: Sequence[int | None]) -> Any:
+    """Batch by a loop, for items that do not share a matrix. The results' batch axis is 0."""
+    pairs = list(zip(operands, axes, strict=True))
+
+    def call(items: list[Array | None]) -> Any:
+        merged = zip(operands, items, strict=True)
+        return function(*(whole if item is None else item for whole, item in merged))
+
+    return jax.lax.map(call, [None if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs])
 
 
 def chunked_map(function: Callable[[Any], Any], items: PyTree, chunk: int) -> PyTree:

@@ -6,6 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+RUNNING = -1  # in place of a status, inside a loop that has more to do
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `message` gives the cause and a remedy.

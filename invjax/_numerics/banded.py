@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import lapack
+
 Panels = Float[Array, "panels p+b p"]
 
 
@@ -33,10 +35,8 @@ def cholesky(panel: Callable[[Any], Array], items: Any) -> tuple[Panels, Float[A
             below = factor[1:]
             product = below * below.T
         else:
-            corner = jax.lax.linalg.cholesky(_symmetric(columns[:p]), symmetrize_input=False)
-            below = jax.lax.linalg.triangular_solve(
-                corner, columns[p:], lower=True, transpose_a=True
-            )
+            corner = lapack.cholesky(_symmetric(columns[:p]))
+            below = lapack.solve_triangular(corner, columns[p:].T, lower=True).T
             factor = jnp.concatenate([corner, below])
             product = below @ jax.lax.optimization_barrier(below.T)  # Faster with a real transpose.
         update = jnp.pad(update[p:, p:], [(0, min(p, b))] * 2) + product
@@ -75,4 +75,4 @@ def _symmetric(lower: Array) -> Array:
 def _divide(corner: Array, v: Array, *, transposed: bool) -> Array:
     if len(corner) == 1:
         return v / corner[0]
-    return jax.scipy.linalg.solve_triangular(corner, v, lower=True, trans=int(transposed))
+    return lapack.solve_triangular(corner, v, lower=True, trans=int(transposed))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 
 LinearMap = Callable[[Array], Array]
@@ -53,7 +53,7 @@ def cg(
             (~jnp.isfinite(size), Status.BREAKDOWN),
             (size <= target, Status.SUCCESS),
             (steps >= max_steps, Status.LINEAR_SOLVE_FAILED),
-            otherwise=-1,
+            otherwise=RUNNING,
         )
 
     def step(carry: tuple) -> tuple:
@@ -82,5 +82,5 @@ def cg(
 
     zeros, zero, steps = jnp.zeros_like(b), jnp.zeros((), b.dtype), jnp.int32(0)
     start = CGResult(zeros, b, steps, status(b, steps)), zeros, zero + jnp.inf, zero, zero
-    result = jax.lax.while_loop(lambda carry: carry[0].code < 0, step, start)[0]
+    result = jax.lax.while_loop(lambda carry: carry[0].code == RUNNING, step, start)[0]
     return result._replace(x=unit * result.x, residual=unit * result.residual)

@@ -7,10 +7,9 @@ LAPACK would be called once for each item.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
-from invjax._numerics.derivative_rule import custom_jvp
+from invjax._core import lapack
 
 _UNROLLED = 6
 
@@ -22,24 +21,11 @@ def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
 
 
-@custom_jvp
-def _lapack_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    # A batched call waits on XLA's CPU threads, and two at once can deadlock a small pool.
-    return sequential_vmap(jnp.linalg.cholesky)(matrix)
-
-
-@_lapack_cholesky.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    factor, change = _lapack_cholesky(*primals), (tangents[0] + tangents[0].T) / 2
-    inner = solve_lower(factor, solve_lower(factor, change).T)
-    return factor, factor @ (jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
-
-
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor L of `matrix` = L L'. It holds NaN unless that is positive definite."""
     n = len(matrix)
     if n > _UNROLLED:
-        return _lapack_cholesky(matrix)
+        return lapack.cholesky(matrix)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for i in range(n):
         for j in range(i + 1):
@@ -54,7 +40,7 @@ def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """A lower L with L L' = matrix' matrix, by QR: the condition number is never squared."""
     m, n = matrix.shape
     if n > _UNROLLED:
-        return jnp.linalg.qr(jnp.pad(matrix, [(0, max(n - m, 0)), (0, 0)]), mode="r").T
+        return lapack.qr(jnp.pad(matrix, [(0, max(n - m, 0)), (0, 0)]), mode="r").T
     columns = list(matrix.T)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for j in range(n):  # Modified Gram-Schmidt, whose R is as accurate as Householder's.
@@ -71,7 +57,7 @@ def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
 def solve_lower(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solve L x = b for a vector or a matrix b."""
     if len(factor) > _UNROLLED:
-        return jax.scipy.linalg.solve_triangular(factor, b, lower=True)
+        return lapack.solve_triangular(factor, b, lower=True)
     x: list[Array] = []
     for i in range(len(factor)):
         x.append((b[i] - sum(factor[i, k] * x[k] for k in range(i))) / factor[i, i])
@@ -82,7 +68,7 @@ def cho_solve(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Ar
     """Solve L L' x = b for a vector or a matrix b."""
     n = len(factor)
     if n > _UNROLLED:
-        return jax.scipy.linalg.cho_solve((factor, True), b)
+        return lapack.solve_triangular(factor, solve_lower(factor, b), lower=True, trans=1)
     x = list(solve_lower(factor, b))
     for i in reversed(range(n)):
         x[i] = (x[i] - sum(factor[k, i] * x[k] for k in range(i + 1, n))) / factor[i, i]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import lapack
 from invjax._numerics import safe
 from invjax._numerics.cg import LinearMap
 
@@ -137,7 +138,7 @@ def _with_svd(state: State, function: Callable[[Array, Array, Array], tuple]) ->
             diagonal = jnp.where(
                 jnp.arange(size, dtype=jnp.int32) < state.steps, state.alphas[:size], 0
             )
-            U, values, Vt = jnp.linalg.svd(jnp.diag(diagonal) + jnp.diag(state.betas[1:size], -1))
+            U, values, Vt = lapack.svd(jnp.diag(diagonal) + jnp.diag(state.betas[1:size], -1))
             values = jnp.where(values > eps * values[0], values, 0)
             return tuple(jnp.pad(a, (0, capacity - size)) for a in function(U, values, Vt.T))
 

@@ -12,15 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from invjax._numerics import dense
 from invjax._numerics.cg import LinearMap
 from invjax._numerics.derivative_rule import custom_jvp
+from invjax._numerics.trees import constant
 
 Gradient = Callable[[Array, Any], Array]
 # From (x, params, free): the inverse Hessian on the free set.
 Inverse = Callable[[Array, Any, Array], LinearMap]
-
-
-def constant(tree: PyTree) -> PyTree:
-    """The pytree with no derivative in any of its arrays. Other leaves pass through."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
 def free_set(

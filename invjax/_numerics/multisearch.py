@@ -1,7 +1,7 @@
 """Minimising a function of a few variables: Newton's method, and scans along each axis."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._numerics import search
 from invjax._numerics.newton import DampedNewton, Quadratic, State
+from invjax._numerics.trees import either
 
 Function = Callable[[Array], Array]
 
@@ -32,10 +33,6 @@ def _quadratic(function: Function, x: Array) -> Quadratic:
     return Quadratic(value, gradient, hessian)
 
 
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _unvisited(x: Array) -> State:
     """A state that is done, at an infinite value."""
     model = Quadratic(jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), jnp.diag(jnp.ones_like(x)))
@@ -53,7 +50,7 @@ def descend(
         x = jnp.where(count == 0, start, solver.propose(state))
         model = solver.evaluate(x)
         first = solver._replace(evaluate=lambda _: model).init(x)
-        return count + 1, _either(count == 0, first, solver.update(state, x, model))
+        return count + 1, either(count == 0, first, solver.update(state, x, model))
 
     def running(carry: tuple[Array, State]) -> Array:
         return (carry[0] < steps) & ((carry[0] == 0) | ~carry[1].done)
@@ -81,7 +78,7 @@ def minimize(
         lower = (values.min() < best.model.value - slack) & (rounds <= 2 * k)
         start, steps = points[jnp.argmin(values)], jnp.where(lower, 50, 0)
         found = descend(function, start, (grid[0], grid[-1]), rtol, steps)
-        return rounds + 1, _either(lower, found, best), values.reshape(k, -1), lower
+        return rounds + 1, either(lower, found, best), values.reshape(k, -1), lower
 
     start = 0, _unvisited(jnp.zeros(k, grid.dtype)), jnp.zeros(shape[:2], grid.dtype), True
     _, best, values, _ = jax.lax.while_loop(lambda carry: carry[-1], one_round, start)

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import dense, safe
 from invjax._numerics.implicit import free_set
-
-RUNNING = -1
+from invjax._numerics.trees import either
 
 
 class Quadratic(eqx.Module):
@@ -123,7 +122,7 @@ class DampedNewton(NamedTuple):
         leap = (jnp.abs(s) > jnp.abs(x)) & (new.lengths() < 0.01 * model.lengths())
         sound = new.finite() & ~(leap.any() & (state.damping < 1e3))
         accept = sound & (predicted > 0) & (actual > 1e-4 * predicted) & ~state.done
-        x, model = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (trial, new), (x, model))
+        x, model = either(accept, (trial, new), (x, model))
 
         # Nielsen's (1999) update, with a faster fall while the model is very good.
         shrink = jnp.maximum(0.1, 1 - (2 * actual / predicted - 1) ** 3)

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.cg import LinearMap, cg, on_free
-from invjax._numerics.newton import RUNNING, decrease, stationary_tolerance
+from invjax._numerics.newton import decrease, stationary_tolerance
+from invjax._numerics.trees import either
 
 _QUASI_NEWTON_STEPS = 80
 _MEMORY = 5
@@ -152,7 +153,7 @@ class NewtonCG(NamedTuple):
         converged = by_newton & small
         last = jnp.clip(x + new.direction, self.lower, self.upper)
         new = new._replace(x=jnp.where(converged, last, x))
-        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+        point = either(accept, new, old)
 
         # After a refusal, go to the minimum of the parabola through what it showed.
         shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - actual))), 0.1, 0.5)

@@ -41,6 +41,15 @@ def draw(
     return probes.reshape(count, *shape)
 
 
+def irregular(size: int, dtype: DTypeLike) -> Float[Array, " size"]:
+    """A fixed vector with no pattern, within 1/2 of 0. A hash compiles faster than a generator."""
+    state = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for _ in range(2):
+        state *= jnp.uint32(2654435761)
+        state ^= state >> 15
+    return state.astype(dtype) / 2.0**32 - 0.5
+
+
 def mean_with_error(
     samples: Float[Array, "count ..."],
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:

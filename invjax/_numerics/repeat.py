@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from invjax._numerics.trees import either
+
 
 def repeat(step: Callable[[Any], Any], state: Any, count: Int[Array, ""], limit: int) -> Any:
     """Apply `step` `count` times, where `count <= limit`.
@@ -25,7 +27,7 @@ def repeat(step: Callable[[Any], Any], state: Any, count: Int[Array, ""], limit:
 
     def one(carry: tuple) -> tuple:
         done, old = carry
-        return done + 1, jax.tree.map(functools.partial(jnp.where, done < count), step(old), old)
+        return done + 1, either(done < count, step(old), old)
 
     def block(inner: Callable, carry: tuple) -> tuple:
         @functools.partial(jax.checkpoint, prevent_cse=False)

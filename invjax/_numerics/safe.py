@@ -29,3 +29,10 @@ def norm(x: Float[Array, "..."]) -> Float[Array, ""]:
     """The Euclidean norm of all entries, without overflow, and with derivative 0 at 0."""
     unit = magnitude(x)
     return unit * sqrt(jnp.sum(jnp.square(x / unit)))
+
+
+def power(base: Float[Array, "..."], exponent: ArrayLike) -> Float[Array, "..."]:
+    """`base ** exponent` for both at least 0, with 0^0 = 1 and finite derivatives at base 0."""
+    zero = base <= 0
+    value = jnp.exp(exponent * jnp.log(jnp.where(zero, 1, base)))
+    return jnp.where(zero, jnp.where(exponent == 1, base, jnp.where(exponent == 0, 1, 0)), value)

@@ -69,7 +69,7 @@ def make_plan(args: argparse.Namespace) -> Plan:
     else:
         refuse(args, ("since",), "is for logan, ma1 and patlak")
         model = _COMPARTMENTS[args.model]()
-    if not model.accepts(reference=args.reference is not None):
+    if not model._accepts(reference=args.reference is not None):
         remedy = "Leave --reference out." if args.reference else "Add --reference REGION."
         raise ValueError(f"--model {args.model} needs another kind of input. {remedy}")
     if args.reference is not None:

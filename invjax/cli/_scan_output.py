@@ -81,7 +81,7 @@ def _parameters(outcome: Outcome) -> dict[str, Any]:
     return {
         "region": outcome.scan.regions,
         **_estimates(outcome),
-        **{name: np.asarray(getattr(fit, name)) for name in ("rss", "dof", "aic")},
+        **{name: np.asarray(getattr(fit, name)) for name in ("rss", "residual_dof", "aic")},
         "status": [Status(code).name for code in np.asarray(fit.status)],
     }
 

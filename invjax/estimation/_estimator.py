@@ -37,15 +37,15 @@ _LARGEST_DENSE = 200
 
 
 class Solution(Result):
-    """An estimate `x`, shaped like `x0`, and the `steps` taken.
+    """An estimate `x`, shaped like `x0`, and the `steps_taken`.
 
     After a failure `x` is the best point found, and its derivatives are 0.
     """
 
     x: PyTree
-    steps: Int[Array, "..."]
+    steps_taken: Int[Array, "..."]
 
-    _shown: ClassVar[tuple[str, ...]] = ("x", "steps")
+    _shown: ClassVar[tuple[str, ...]] = ("x", "steps_taken")
 
 
 class Estimator(eqx.Module):
@@ -71,7 +71,7 @@ class Estimator(eqx.Module):
     that are off their bounds (Fessler, 1995, equation 9).
     """
 
-    function: Callable
+    _function: Callable
     x0: PyTree
     lower: PyTree
     upper: PyTree
@@ -96,7 +96,7 @@ class Estimator(eqx.Module):
     ) -> None:
         if not callable(objective):
             raise TypeError(f"objective must be a function of (x, y, args), not {objective!r}.")
-        self.function = _as_pytree(objective)
+        self._function = _as_pytree(objective)
         self.x0 = as_arrays(x0, "x0")
         check_finite_leaves(self.x0, "x0")
         if Layout.of(self.x0).size == 0:
@@ -181,7 +181,7 @@ class Estimator(eqx.Module):
         for label, leaf in named_leaves(args, "args"):
             if eqx.is_inexact_array(leaf) and leaf.dtype.kind != "c":
                 check_real(leaf.dtype, label)
-        dtype = tree_dtype(start, y, args, self.function)
+        dtype = tree_dtype(start, y, args, self._function)
         start, y = as_arrays(start, name, dtype), as_arrays(y, "y", dtype)
         x_layout, y_layout = Layout.of(self.x0), Layout.of(y)
         x_layout.match(start, name, "the estimator's x0")
@@ -196,7 +196,7 @@ class Estimator(eqx.Module):
             for bound, missing in ((self.lower, -np.inf), (self.upper, np.inf))
         )
         problem = Problem(
-            trace_function(self.function, args, x_layout, y_layout, dtype, self._least_squares),
+            trace_function(self._function, args, x_layout, y_layout, dtype, self._least_squares),
             y_layout.flatten(y).astype(dtype),
             lower,
             upper,

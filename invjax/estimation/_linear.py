@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from invjax._core.batching import chunked_map, chunked_sum
 from invjax._numerics import probes, safe
 from invjax._numerics.cg import LinearMap
-from invjax._numerics.implicit import constant, free_solver
+from invjax._numerics.implicit import free_solver
+from invjax._numerics.trees import constant
 from invjax.estimation._curvature import inverse_hessian
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem

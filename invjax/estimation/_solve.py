@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from invjax._core.batching import in_chunks_under_vmap
 from invjax._core.status import Status, first_status
-from invjax._numerics.implicit import constant, implicit_solution
+from invjax._numerics.implicit import implicit_solution
 from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import newton
 from invjax._numerics.newton_cg import NewtonCG
+from invjax._numerics.trees import constant
 from invjax.estimation._curvature import hessian_status, inverse_hessian
 from invjax.estimation._foreign import solve_foreign
 from invjax.estimation._preconditioner import precondition

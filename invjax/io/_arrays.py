@@ -95,7 +95,7 @@ def _read(source: PathLike, vector: bool, allow_missing: bool, options: TextOpti
 def _numeric(table: Table) -> list[int] | None:
     """The columns without those of labels or remarks, or None for all."""
     rows, count = table.shape
-    kept = [index for index in range(count) if not table.is_text(index)]
+    kept = [index for index in range(count) if not table._is_text(index)]
     if rows < 2 or len(kept) in (0, count):
         return None
     warn(f"{table.path}: {count - len(kept)} of its {count} columns hold text, and were left out.")

@@ -90,7 +90,7 @@ def _read_recording(
     sidecar = Sidecar(sidecar_files(table.path), text.get("encoding"))
     columns = describe_columns(table, sidecar)
     if not (measured := by_role(table, columns, *BLOOD_ROLES)):
-        raise table.error(
+        raise table._error(
             "needs a column plasma_radioactivity, parent_plasma, whole_blood_radioactivity or "
             f"metabolite_parent_fraction. It has {listed(table.names or [])}."
         )
@@ -101,7 +101,7 @@ def _read_recording(
         values = table[column.place]
         if (wrong := np.isinf(values) | (~np.isfinite(time) & ~np.isnan(values))).any():
             cause = f"the {quoted(column.name)} sample needs a finite time and value. Correct it."
-            raise table.error(cause, int(np.argmax(wrong)))
+            raise table._error(cause, int(np.argmax(wrong)))
         if role == "parent_fraction":
             values = _as_fractions(table, values, column)
         if (kept := ~np.isnan(values) & (time >= 0)).any():
@@ -121,7 +121,7 @@ def _warn_of_misspelling(table: Table, columns: list[Column], known: dict[str, C
 def _sample_times(table: Table, columns: list[Column], unit: str) -> np.ndarray:
     if not (named := by_role(table, columns, "time")):
         if not by_role(table, columns, "start"):
-            raise table.error(f"needs a column named time. It has {listed(table.names or [])}.")
+            raise table._error(f"needs a column named time. It has {listed(table.names or [])}.")
         return np.asarray(table_frames(table, columns, Sidecar([]), unit).mid, np.float64)
     time = seconds(table, named, unit, allow_missing=True)["time"]
     rows = np.flatnonzero(np.isfinite(time))
@@ -142,7 +142,7 @@ def _as_fractions(table: Table, values: np.ndarray, column: Column) -> np.ndarra
     if (wrong := (values < -0.1) | (values > 1.1)).any():
         cause = f"the parent fraction {values[wrong][0]:g} is not from 0 to 1."
         remedy = f"If it is in per cent, name the column '{column.name} (%)'."
-        raise table.error(f"{cause} {remedy}", int(np.argmax(wrong)))
+        raise table._error(f"{cause} {remedy}", int(np.argmax(wrong)))
     return values
 
 

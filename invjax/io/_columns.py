@@ -41,7 +41,7 @@ class Column(NamedTuple):
 def describe_columns(table: Table, sidecar: Sidecar) -> list[Column]:
     """Every column of a table that must have a header."""
     if table.names is None:
-        raise table.error(
+        raise table._error(
             f"needs a header with one name for each of its {table.shape[1]} columns above this "
             "line. If names hold spaces, separate the cells by tabs or commas."
         )
@@ -51,7 +51,7 @@ def describe_columns(table: Table, sidecar: Sidecar) -> list[Column]:
         beside = sidecar.column_unit(name)
         if unit and beside and not same_unit(unit, beside):
             cause = f"{quoted(name)} is in {unit} here, and in {beside} in {sidecar.path(name)}."
-            raise table.error(f"{cause} Correct one of them.")
+            raise table._error(f"{cause} Correct one of them.")
         columns.append(Column(place, name, role, unit or beside))
     return columns
 
@@ -76,7 +76,7 @@ def by_role(table: Table, columns: list[Column], *roles: str) -> dict[str, Colum
     found = {role: [c for c in columns if c.role == role] for role in roles}
     for role, same in found.items():
         if len(same) > 1:
-            raise table.error(f"{listed([c.name for c in same])} all give the {role}. Keep one.")
+            raise table._error(f"{listed([c.name for c in same])} all give the {role}. Keep one.")
     return {role: same[0] for role, same in found.items() if same}
 
 
@@ -90,11 +90,11 @@ def seconds(
         if column.unit and not (role == "end" and becquerels_in(column.unit)):
             if (scale := seconds_in(column.unit)) is None:
                 cause = f"{quoted(column.unit)}, the unit of {quoted(column.name)}, is not a time."
-                raise table.error(f"{cause} Write s, min or h.")
+                raise table._error(f"{cause} Write s, min or h.")
             scales[role] = scale
     shared = set(scales.values()) or {seconds_in(default) or 1.0}
     if len(shared) > 1 and len(scales) < len(times):
-        raise table.error("its time columns have different units. State the unit of each.")
+        raise table._error("its time columns have different units. State the unit of each.")
     return {
         role: scales.get(role, min(shared))
         * table.numbers([column.place], allow_missing=allow_missing)[:, 0]

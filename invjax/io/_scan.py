@@ -197,7 +197,7 @@ def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
     for region, curve in zip(regions, curves, strict=True):
         if unit and (own := region.unit or shared):
             if (factor := conversion(own, unit)) is None:
-                raise table.error(f"{quoted(region.name)} is in {own}, and others in {unit}.")
+                raise table._error(f"{quoted(region.name)} is in {own}, and others in {unit}.")
             curve *= factor
     weights = _weights(table, columns)
     # A region with no value at all keeps its weights, so that its status says what is wrong.
@@ -213,7 +213,7 @@ def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
 
 def _regions(table: Table, columns: list[Column]) -> list[Column]:
     def is_region(column: Column) -> bool:
-        if column.role not in (None, "time") or table.is_text(column.place):
+        if column.role not in (None, "time") or table._is_text(column.place):
             return False
         # `MID` may be the midbrain, and then its values do not rise as times do.
         return column.role is None or (framed and bool((np.diff(table[column.place]) <= 0).any()))
@@ -226,11 +226,11 @@ def _regions(table: Table, columns: list[Column]) -> list[Column]:
     ]:
         warn(f"{table.path}: columns of text or blood are not regions: {listed(left)}.")
     if not regions:
-        raise table.error("has no column of a region's activity. Check that it is the right file.")
+        raise table._error("has no column of a region's activity. Check that it is the right file.")
     if unnamed := [region.place + 1 for region in regions if not region.name]:
-        raise table.error(f"column {unnamed[0]} has no name. Name it, or remove it.")
+        raise table._error(f"column {unnamed[0]} has no name. Name it, or remove it.")
     if twice := [name for name, n in Counter(r.name for r in regions).items() if n > 1]:
-        raise table.error(f"several columns are named {listed(twice)}. Rename them.")
+        raise table._error(f"several columns are named {listed(twice)}. Rename them.")
     return regions
 
 
@@ -239,5 +239,7 @@ def _weights(table: Table, columns: list[Column]) -> np.ndarray | None:
         return None
     weights = table.numbers([found["weight"].place], allow_missing=False)[:, 0]
     if (weights < 0).any():
-        raise table.error("the weight is negative. Make it 0 or more.", int(np.argmax(weights < 0)))
+        raise table._error(
+            "the weight is negative. Make it 0 or more.", int(np.argmax(weights < 0))
+        )
     return weights

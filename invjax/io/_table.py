@@ -62,7 +62,7 @@ class Table:
         index = self._index(column)
         return [_unguarded(row.cells[index]) for row in self._rows]
 
-    def is_text(self, column: str | int) -> bool:
+    def _is_text(self, column: str | int) -> bool:
         """Whether a column holds words and no number, as labels and remarks do."""
         index = self._index(column)
         if any(is_number(row.cells[index]) for row in self._rows):
@@ -84,7 +84,7 @@ class Table:
             raise self._bad_cell(self._rows[at], indices[column], "a finite number")
         return values
 
-    def error(self, cause: str, row: int | None = None) -> FileError:
+    def _error(self, cause: str, row: int | None = None) -> FileError:
         """An error about a row, or about the header."""
         return FileError(self.path, cause, self._header_line if row is None else self.lines[row])
 
@@ -97,7 +97,7 @@ class Table:
         found = found or [i for i, name in enumerate(names) if name.casefold() == wanted]
         if len(found) != 1:
             count = "several columns" if found else "no column"
-            raise self.error(f"has {count} named {quoted(column)}. Its names: {listed(names)}.")
+            raise self._error(f"has {count} named {quoted(column)}. Its names: {listed(names)}.")
         return found[0]
 
     def _convert_plain(self, cells: list[str], target: np.ndarray) -> bool:

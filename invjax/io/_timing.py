@@ -56,7 +56,7 @@ def table_frames(table: Table, columns: list[Column], sidecar: Sidecar, unit: st
         named |= by_role(table, columns, "time")
     times = seconds(table, named, unit)
     if len(times) < 2 and "time" not in times:
-        raise table.error(
+        raise table._error(
             "needs the columns frame_start, and frame_end or frame_duration; or time, for "
             f"samples at instants. It has {listed(table.names or [])}."
         )
@@ -64,14 +64,14 @@ def table_frames(table: Table, columns: list[Column], sidecar: Sidecar, unit: st
         length = times["end"] - times["start"]
         if (wrong := np.abs(length - times["duration"]) > 0.02 * np.abs(length) + 0.1).any():
             cause = "the duration is not the end minus the start. Correct it, or remove a column."
-            raise table.error(cause, int(np.argmax(wrong)))
+            raise table._error(cause, int(np.argmax(wrong)))
     start, duration = _start_and_duration(times)
     for wrong, cause in (
         (np.diff(start, prepend=-np.inf) <= 0, "does not start after the one above"),
         (np.zeros(1, bool) if duration is None else duration <= 0, "does not end after it starts"),
     ):
         if wrong.any():
-            raise table.error(f"this frame {cause}. Check its times.", int(np.argmax(wrong)))
+            raise table._error(f"this frame {cause}. Check its times.", int(np.argmax(wrong)))
     start = start - injection_time(sidecar)
     with naming(table.path):
         return Frames(start, duration)

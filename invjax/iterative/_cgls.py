@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from invjax._core import checks
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax.iterative import _preconditioners
-from invjax.iterative._method import RUNNING, Method, Requirement, Stepper
+from invjax.iterative._method import Method, Requirement, Stepper
 from invjax.operators import Operator
 from invjax.rules._base import Descent
 

@@ -12,6 +12,7 @@ from invjax._core import checks
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics.probes import apart
+from invjax._numerics.trees import constant
 from invjax.iterative._bounds import spread
 from invjax.iterative._method import Method, Requirement
 from invjax.iterative._probing import Tracker, with_probes
@@ -128,8 +129,7 @@ def _solve(
     full_history: bool,
 ) -> tuple[Solution, list[Requirement]]:
     # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
-    arrays, rest = eqx.partition((system, rule), eqx.is_inexact_array)
-    fixed, rule = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    fixed, rule = constant((system, rule))
     stepper, x0, required = fixed.set_up()
     y = fixed.y
     tracker = Tracker(stepper, y)

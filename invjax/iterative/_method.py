@@ -7,10 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from invjax._core.status import RUNNING
 from invjax.operators import Operator
 from invjax.rules._base import Descent
-
-RUNNING = -1  # in place of a status: the method has more to do
 
 
 class Requirement(NamedTuple):

@@ -1,10 +1,10 @@
 """The largest eigenvalue of a step's matrix, which limits its relaxation."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._numerics import safe
+from invjax._numerics.probes import irregular
 from invjax.operators import Operator
 
 
@@ -15,10 +15,7 @@ def spectral_radius(A: Operator, rows: Array, columns: Array, steps: int) -> Flo
     pattern, which no symmetry of A can hide an eigenvector from.
     """
     root = safe.sqrt(columns)
-    index = jnp.arange(A.in_size, dtype=jnp.uint32) + jnp.uint32(1)
-    for _ in range(2):
-        index = (index ^ (index >> 15)) * jnp.uint32(2654435761)
-    start = (index.astype(rows.dtype) / 2.0**32 - 0.25).reshape(A.in_shape)
+    start = (irregular(A.in_size, rows.dtype) + 0.25).reshape(A.in_shape)
 
     def multiply(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         image = root * A._apply_transpose(rows * A._apply(root * safe.divide(*carry)))

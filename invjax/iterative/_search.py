@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
-from invjax.iterative._method import RUNNING
+from invjax._numerics.trees import either
 from invjax.iterative._probing import Tracker
 from invjax.rules._base import Progress, StoppingRule, Verdict
 
@@ -118,11 +118,7 @@ class Search(eqx.Module):
         converged = (ending == Status.SUCCESS) & (self.rule is not None)
         undecided = old.running & (old.code == RUNNING)
         take = undecided & verdict.keep & ~diverged
-        choice = jax.tree.map(
-            lambda new, kept: jnp.where(take, new, kept),
-            _choice(state, progress, verdict),
-            old.choice,
-        )
+        choice = either(take, _choice(state, progress, verdict), old.choice)
         code = first_status(
             (~undecided, old.code),
             (failed, ending),

@@ -9,7 +9,6 @@ from invjax.kinetics._inputs import Blood, ExponentialInput, Reference
 from invjax.kinetics._marquardt import LM
 from invjax.kinetics._metabolites import fit_parent_fraction
 from invjax.kinetics._models import SRTM, LinearSystem, Model, OneTissue, System, TwoTissue
-from invjax.kinetics._paper import paper_fit, paper_problem
 from invjax.kinetics._result import Fit
 
 __all__ = [
@@ -36,7 +35,5 @@ __all__ = [
     "count_weights",
     "fit",
     "fit_parent_fraction",
-    "paper_fit",
-    "paper_problem",
     "simulate",
 ]

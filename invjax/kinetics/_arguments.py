@@ -21,10 +21,10 @@ def prepare_input(model: Analysis, frames: Frames, input: Input) -> Input:
         raise TypeError(f"frames must be a Frames, not {type(frames).__name__}.")
     if not isinstance(input, Input):
         raise TypeError(f"input must be a Blood or a Reference, not {type(input).__name__}.")
-    if not model.accepts(reference=isinstance(input, Reference)):
+    if not model._accepts(reference=isinstance(input, Reference)):
         other = "Blood" if isinstance(input, Reference) else "Reference"
         raise TypeError(f"{type(model).__name__} needs a {other}, not a {type(input).__name__}.")
-    return input.prepare(frames)
+    return input._prepare(frames)
 
 
 def precision_of(input: Input) -> np.dtype:
@@ -47,7 +47,7 @@ def as_parameter(model: Analysis, name: str, value: Any, argument: str, dtype: n
     label = f'{argument}["{name}"]'
     array = checks.as_real(value, label, dtype)
     if (known := checks.known_value(array)) is not None:
-        low, high = model.limits(name)
+        low, high = model._limits(name)
         bad = (known < low) | (known > high) | (np.isnan(known) & (known.ndim == 0))
         checks.refuse_where(bad, known, label, f"from {low:g} to {high:g}")
     return array
@@ -55,7 +55,7 @@ def as_parameter(model: Analysis, name: str, value: Any, argument: str, dtype: n
 
 def within_limits(model: Analysis, p: Params) -> Bool[Array, "..."]:
     """Whether every parameter makes sense, where a trace kept `as_parameter` from looking."""
-    inside = [(p[n] >= model.limits(n)[0]) & (p[n] <= model.limits(n)[1]) for n in p]
+    inside = [(p[n] >= model._limits(n)[0]) & (p[n] <= model._limits(n)[1]) for n in p]
     return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))
 
 
@@ -66,7 +66,7 @@ def as_bounds(model: Analysis, name: str, pair: Any, dtype: np.dtype) -> tuple[A
         raise ValueError(f"{label} must be a pair (lower, upper), not {pair!r}.")
     low, high = (
         as_parameter(model, name, limit if given is None else given, "bounds", dtype)
-        for given, limit in zip(pair, model.limits(name), strict=True)
+        for given, limit in zip(pair, model._limits(name), strict=True)
     )
     if low.ndim or high.ndim:
         raise ValueError(f"{label} must hold two numbers: all curves share their bounds.")

@@ -135,8 +135,8 @@ def _by_curve(answer: Answer, names: tuple[str, ...]) -> dict[str, Any]:
         {name: answer.estimates[..., part, i] for i, name in enumerate(sorted(names))}
         for part in range(2)
     )
-    others = {name: getattr(answer, name) for name in ("rss", "dof", "steps", "history")}
-    return {"_params": params, "_std": std, **others}
+    counts = {"residual_dof": answer.dof, "steps_taken": answer.steps}
+    return {"_params": params, "_std": std, "rss": answer.rss, "history": answer.history, **counts}
 
 
 def _compartment_parameters(
@@ -145,23 +145,23 @@ def _compartment_parameters(
     """The names to report, the values of what is fixed by default, and the free ones' bounds."""
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as LM() or GLLS(), not {method!r}.")
-    ranges = model.ranges()
+    ranges = model._ranges()
     _arguments.check_names(fixed, ranges, "fixed")
     _arguments.check_names(bounds, ranges, "bounds")
     if both := [name for name in fixed if name in bounds]:
         raise ValueError(f"{both[0]} is in both fixed and bounds. Give it in one of them.")
-    method.check(model, list(fixed), list(bounds))
+    method._check(model, list(fixed), list(bounds))
     defaults = {n: low for n, (low, high) in ranges.items() if low == high and n not in bounds}
     free = {
         name: _arguments.as_bounds(model, name, bounds.get(name, pair), dtype)
-        if method.keeps_bounds
+        if method._keeps_bounds
         else np.array([-math.inf, math.inf], dtype)
         for name, pair in ranges.items()
         if name not in fixed and name not in defaults
     }
     if not free:
         raise ValueError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
-    return (*ranges, *model.derived_names()), defaults, {n: tuple(b) for n, b in free.items()}
+    return (*ranges, *model._derived_names()), defaults, {n: tuple(b) for n, b in free.items()}
 
 
 def _graphical_parameters(
@@ -171,9 +171,9 @@ def _graphical_parameters(
     if method is not None or bounds:
         raise ValueError(f"{type(model).__name__} is a linear fit, and takes no method or bounds.")
     reference = isinstance(input, Reference)
-    defaults = model.defaults(reference=reference)
+    defaults = model._defaults(reference=reference)
     _arguments.check_names(fixed, defaults, "fixed")
-    names = keys_of(lambda: model.results(jnp.ones(2), reference=reference))
+    names = keys_of(lambda: model._results(jnp.ones(2), reference=reference))
     return (*names, *defaults), defaults
 
 
@@ -224,6 +224,6 @@ def _check_units(code: np.ndarray, uptake: np.ndarray, study: Study) -> None:
         if 2 * large.sum() > judged.sum():
             raise UnitError(f"{message} {remedy}")
         checks.warn(f"{message} They were not fitted. {remedy}")
-    has_scale = judged.any() and math.isfinite(study.options.model.most_uptake)
+    has_scale = judged.any() and math.isfinite(study.options.model._most_uptake)
     if has_scale and 0 < np.max(uptake[judged]) < _LEAST_UPTAKE:
         checks.warn(f"Every curve is far too small for its input. {remedy}")

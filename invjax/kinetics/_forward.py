@@ -32,7 +32,7 @@ class Forward(NamedTuple):
 
     def __call__(self, p: Params) -> Float[Array, " frames"]:
         delay = p.get("delay", jnp.zeros((), self.drive.knots.dtype))
-        return self.model.mix(p, self.tissue(p, delay), self.blood(delay))
+        return self.model._mix(p, self.tissue(p, delay), self.blood(delay))
 
     @property
     def batch(self) -> int:
@@ -64,8 +64,8 @@ def make_forward(
     model: Model, frames: Frames, input: Input, delay: Array | None, *, fast: bool = True
 ) -> Forward:
     """The forward model for one `delay`, or for any if that is None."""
-    drive, seen = input.signals(frames)
-    fast = fast and model.offers("exponentials") and not isinstance(input, ExponentialInput)
+    drive, seen = input._signals(frames)
+    fast = fast and model._offers("exponentials") and not isinstance(input, ExponentialInput)
     table = tabulate(drive, frames, delay) if fast else None
     blood = None if delay is None else measured(seen, frames, delay)
     return Forward(model, frames, drive, seen, table, blood)
@@ -88,13 +88,13 @@ def simulate(
     if not isinstance(model, Model):
         raise TypeError(f"model must be a compartment model, such as TwoTissue(), not {model!r}.")
     input = _arguments.prepare_input(model, frames, input)
-    _arguments.check_names(params, [*model.ranges(), *model.derived_names()], "params")
+    _arguments.check_names(params, [*model._ranges(), *model._derived_names()], "params")
     dtype = checks.common_precision(*params.values()) or _arguments.precision_of(input)
     if missing := [name for name in model.parameters if name not in params]:
         raise ValueError(f"params lacks {', '.join(missing)}.")
     values = {
         name: _arguments.as_parameter(model, name, params.get(name, 0.0), "params", dtype)
-        for name in model.ranges()
+        for name in model._ranges()
     }
     shapes = {name: value.shape for name, value in values.items()}
     try:

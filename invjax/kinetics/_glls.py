@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core import checks
+from invjax._core import checks, lapack
 from invjax._core.batching import chunked_map
-from invjax._core.status import Status, first_status
+from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.derivative_rule import custom_jvp
-from invjax._numerics.implicit import constant
-from invjax._numerics.newton import RUNNING
+from invjax._numerics.trees import constant, guarded
 from invjax.kinetics._models import Model, Params
-from invjax.kinetics._problem import Curve, Method, Problem, Solved, guarded
+from invjax.kinetics._problem import Curve, Method, Problem, Solved
 from invjax.kinetics._regression import Regression, make_regression
 
 
@@ -73,11 +72,9 @@ def linear_start(problem: Problem, curve: Curve) -> Float[Array, " free"]:
 def _least_squares(matrix: Array, b: Array) -> tuple[Array, Array]:
     """The solution by QR, and whether the columns, each scaled to length 1, are independent."""
     lengths = jax.vmap(safe.norm, 1)(jax.lax.stop_gradient(matrix))
-    q, r = jnp.linalg.qr(safe.divide(matrix, lengths[None, :]))
+    q, r = lapack.qr(safe.divide(matrix, lengths[None, :]))
     full_rank = jnp.min(jnp.abs(jnp.diag(r))) > len(b) * float(jnp.finfo(b.dtype).eps)
-    return jax.scipy.linalg.solve_triangular(
-        r, jnp.sum(q * b[:, None], axis=0)
-    ) / lengths, full_rank
+    return lapack.solve_triangular(r, jnp.sum(q * b[:, None], axis=0)) / lengths, full_rank
 
 
 class _State(NamedTuple):
@@ -97,8 +94,8 @@ class Undamped(Method):
     rtol: Float[Array, ""] | None
     history: bool = eqx.field(static=True)
 
-    keeps_bounds: ClassVar[bool] = False
-    usual_max_steps: ClassVar[int] = 500
+    _keeps_bounds: ClassVar[bool] = False
+    _usual_max_steps: ClassVar[int] = 500
 
     def __init__(
         self,
@@ -115,7 +112,7 @@ class Undamped(Method):
         checks.check_choice(history, (False, True), "history")
         self.steps = None if steps is None else checks.as_count(steps, "steps", minimum=0)
         limit = (
-            self.usual_max_steps if max_steps is None else checks.as_count(max_steps, "max_steps")
+            self._usual_max_steps if max_steps is None else checks.as_count(max_steps, "max_steps")
         )
         self.max_steps = limit if self.steps is None else self.steps
         self.rtol = None if rtol is None else checks.as_scalar(rtol, "rtol")
@@ -124,27 +121,27 @@ class Undamped(Method):
         self.history = history
 
     @abc.abstractmethod
-    def step(self, r: Regression, theta: Array) -> Step:
+    def _step(self, r: Regression, theta: Array) -> Step:
         """One iteration."""
 
-    def start(self, r: Regression) -> tuple[Array, Array]:
+    def _start(self, r: Regression) -> tuple[Array, Array]:
         """The first iterate, and whether it could be found."""
         return least_squares_start(r)
 
-    def check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
+    def _check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
         name = type(self).__name__
-        if not model.offers("transfer"):
+        if not model._offers("_transfer"):
             raise ValueError(f"{name} needs a transfer function, and {model} gives none. Use LM().")
         if bounded:
             raise ValueError(f"{name} cannot keep bounds (on {', '.join(bounded)}). Use LM().")
-        fixable = [n for n in (model.transfer().direct, "delay") if n and n in model.ranges()]
+        fixable = [n for n in (model._transfer().direct, "delay") if n and n in model._ranges()]
         if others := [n for n in fixed if n not in fixable]:
             raise ValueError(f"{name} can fix {' and '.join(fixable)}, not {others[0]}. Use LM().")
 
-    def plan(self, problem: Problem, fixed: Params, weights: Array | None) -> None:
+    def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> None:
         return None
 
-    def solve(
+    def _solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
     ) -> Solved:
         def iterate(item: tuple[Curve, Array]) -> _State:
@@ -160,7 +157,7 @@ class Undamped(Method):
         return jax.vmap(differentiable)(curves, wanted, states)
 
     def _iterate(self, r: Regression, wanted: Array) -> _State:
-        theta, full_rank = self.start(r)
+        theta, full_rank = self._start(r)
         code = first_status(
             (~wanted | ~full_rank, Status.RANK_DEFICIENT),
             (self.steps == 0, Status.SUCCESS),
@@ -176,9 +173,11 @@ class Undamped(Method):
 
     def _next(self, r: Regression, state: _State) -> _State:
         """As in the paper, the step from the iterate that passes the test is still taken."""
-        step, k = self.step(r, state.theta), state.steps
+        step, k = self._step(r, state.theta), state.steps
         size = jnp.maximum(safe.norm(step.residual), state.first_norm)
-        gradient = safe.norm(step.matrix.T @ step.residual) / jnp.linalg.norm(step.matrix, 2)
+        gradient = (
+            safe.norm(step.matrix.T @ step.residual) / lapack.svd(step.matrix, compute_uv=False)[0]
+        )
         move = safe.norm(step.matrix @ (step.theta - state.theta))
 
         eps = float(jnp.finfo(size.dtype).eps)
@@ -205,15 +204,15 @@ class Undamped(Method):
     def _replay(self, r: Regression, theta: Array) -> Array:
         """The answer `theta` as a function of the data: through the steps, or as a fixed point."""
         if self.steps is not None:
-            step = jax.checkpoint(lambda theta: self.step(r, theta).theta)
-            return jax.lax.fori_loop(0, self.steps, lambda _, t: step(t), self.start(r)[0])
+            step = jax.checkpoint(lambda theta: self._step(r, theta).theta)
+            return jax.lax.fori_loop(0, self.steps, lambda _, t: step(t), self._start(r)[0])
 
         def normal_equations(theta: Array) -> Array:
-            step = self.step(r, theta)
+            step = self._step(r, theta)
             return jnp.sum(step.matrix * step.residual[:, None], axis=0)
 
         def solve_linear(g: Any, b: Array) -> Array:
-            return jnp.linalg.solve(jax.jacfwd(g)(b), b)
+            return lapack.solve(jax.jacfwd(g)(b), b)
 
         return jax.lax.custom_root(normal_equations, theta, lambda _, t: t, solve_linear)
 
@@ -250,7 +249,7 @@ class GLLS(Undamped):
         history: keep every iterate, its equation 60 and its rate of convergence in `fit.history`.
     """
 
-    def step(self, r: Regression, theta: Array) -> Step:
+    def _step(self, r: Regression, theta: Array) -> Step:
         return glls_step(r, theta)
 
 
@@ -270,10 +269,10 @@ class GaussNewton(Undamped):
     The Jacobian comes from autodiff. The paper's equation 50 lacks a term, and takes more steps.
     """
 
-    def step(self, r: Regression, theta: Array) -> Step:
-        return newton_step(r, theta, self.derivative(r, theta))
+    def _step(self, r: Regression, theta: Array) -> Step:
+        return newton_step(r, theta, self._derivative(r, theta))
 
-    def derivative(self, r: Regression, theta: Array) -> Array:
+    def _derivative(self, r: Regression, theta: Array) -> Array:
         """G, the derivative of the model in alpha."""
         return r.model_columns(theta)
 
@@ -282,13 +281,13 @@ class AlternatingGaussNewton(GaussNewton):
     """Solve for beta, then take a Gauss-Newton step in alpha alone (Negoita and Renaut, 2005,
     algorithm 3), with the options of `GLLS`. It converges linearly and very slowly."""
 
-    usual_max_steps: ClassVar[int] = 10_000
+    _usual_max_steps: ClassVar[int] = 10_000
 
-    def step(self, r: Regression, theta: Array) -> Step:
+    def _step(self, r: Regression, theta: Array) -> Step:
         d, y, before = r.linear_columns(theta), r.target(), theta[r.poles :]
         beta, d_has_rank = _least_squares(d, y)
         theta = theta.at[r.poles :].set(beta)
-        g = self.derivative(r, theta)
+        g = self._derivative(r, theta)
         change, g_has_rank = _least_squares(g, d @ beta - y)
         theta = theta.at[: r.poles].add(-change)
         return Step(theta, jnp.concatenate([g, d], axis=1), d @ before - y, d_has_rank & g_has_rank)

@@ -35,20 +35,20 @@ class Graphical(Analysis):
             raise ValueError(f"since must be one time, but has shape {jnp.shape(since)}.")
         self.since = as_seconds([since], "since", unit)[0]
 
-    def defaults(self, *, reference: bool) -> dict[str, float]:
+    def _defaults(self, *, reference: bool) -> dict[str, float]:
         """What may be given in `fixed`, with the values that stand otherwise."""
         return {"k2_ref": math.inf} if reference else {"vB": 0.0, "delay": 0.0}
 
     @abc.abstractmethod
-    def regression(self, t: Terms) -> tuple[Array, Array, Array]:
+    def _regression(self, t: Terms) -> tuple[Array, Array, Array]:
         """The dependent variable, and the two that it is regressed on."""
 
     @abc.abstractmethod
-    def results(self, coefficients: Array, *, reference: bool) -> Params:
+    def _results(self, coefficients: Array, *, reference: bool) -> Params:
         """The two fitted parameters, and then any derived ones."""
 
     @abc.abstractmethod
-    def tissue(self, t: Terms, coefficients: Array) -> Array:
+    def _tissue(self, t: Terms, coefficients: Array) -> Array:
         """The fitted equation, solved for the tissue's value."""
 
 
@@ -58,13 +58,13 @@ class Patlak(Graphical):
     It uses the frames whose middle is at or after `since`. vB and the delay are 0 unless fixed.
     """
 
-    def regression(self, t: Terms) -> tuple[Array, Array, Array]:
+    def _regression(self, t: Terms) -> tuple[Array, Array, Array]:
         return _ratios(t.input, t.tissue, t.input_area)
 
-    def results(self, coefficients: Array, *, reference: bool) -> Params:
+    def _results(self, coefficients: Array, *, reference: bool) -> Params:
         return {"Ki": coefficients[0], "V0": coefficients[1]}
 
-    def tissue(self, t: Terms, coefficients: Array) -> Array:
+    def _tissue(self, t: Terms, coefficients: Array) -> Array:
         return coefficients[0] * t.input_area + coefficients[1] * t.input
 
 
@@ -76,19 +76,19 @@ class Logan(Graphical):
     (Logan and others, 1996); that second term is left out unless `k2_ref` is fixed.
     """
 
-    def accepts(self, *, reference: bool) -> bool:
+    def _accepts(self, *, reference: bool) -> bool:
         return True
 
-    def regression(self, t: Terms) -> tuple[Array, Array, Array]:
+    def _regression(self, t: Terms) -> tuple[Array, Array, Array]:
         return _ratios(t.tissue, t.tissue_area, t.input_area)
 
-    def results(self, coefficients: Array, *, reference: bool) -> Params:
+    def _results(self, coefficients: Array, *, reference: bool) -> Params:
         slope, intercept = coefficients
         if reference:
             return {"DVR": slope, "intercept": intercept, "BPND": slope - 1}
         return {"VT": slope, "intercept": intercept}
 
-    def tissue(self, t: Terms, coefficients: Array) -> Array:
+    def _tissue(self, t: Terms, coefficients: Array) -> Array:
         return safe.divide(t.tissue_area - coefficients[0] * t.input_area, coefficients[1])
 
 
@@ -98,14 +98,14 @@ class MA1(Logan):
     C = (int(C) - VT int(Cp)) / intercept. Its options are those of `Logan`.
     """
 
-    def regression(self, t: Terms) -> tuple[Array, Array, Array]:
+    def _regression(self, t: Terms) -> tuple[Array, Array, Array]:
         return t.tissue, t.input_area, t.tissue_area
 
-    def results(self, coefficients: Array, *, reference: bool) -> Params:
+    def _results(self, coefficients: Array, *, reference: bool) -> Params:
         line = safe.divide(jnp.stack([-coefficients[0], 1]), coefficients[1])
-        return super().results(line, reference=reference)
+        return super()._results(line, reference=reference)
 
-    def tissue(self, t: Terms, coefficients: Array) -> Array:
+    def _tissue(self, t: Terms, coefficients: Array) -> Array:
         return coefficients[0] * t.input_area + coefficients[1] * t.tissue_area
 
 
@@ -120,7 +120,7 @@ def fit_line(
     """The weighted regression of one curve. `rss` is in the method's own variables."""
     zero = jnp.zeros((), curve.values.dtype)
     volume, delay = curve.fixed.get("vB", zero), curve.fixed.get("delay", zero)
-    drive, seen = input.signals(frames)
+    drive, seen = input._signals(frames)
     values = bridge_gaps(curve.values, curve.roots > 0, frames)
     area = evaluate(through_frames(values, frames), frames.mid / 60)[1]
     drive_area, blood_area = (evaluate(s, (frames.mid - delay) / 60)[1] for s in (drive, seen))
@@ -133,7 +133,7 @@ def fit_line(
     )
 
     late = frames.mid >= method.since
-    y, *columns = method.regression(terms)
+    y, *columns = method._regression(terms)
     roots = jnp.where(late, curve.roots, 0)
     unit = safe.magnitude(roots * y)
     y, matrix = roots * y / unit, (roots / unit)[:, None] * jnp.stack(columns, axis=1)
@@ -143,11 +143,12 @@ def fit_line(
     x = jnp.stack([safe.divide(factor[2, 0] - factor[1, 0] * second, factor[0, 0]), second])
 
     def quantities(x: Array) -> Array:
-        return stacked({**method.results(x, reference=reference), **curve.fixed})
+        return stacked({**method._results(x, reference=reference), **curve.fixed})
 
     rss = jnp.sum((jnp.sum(matrix * x[None, :], axis=1) - y) ** 2)
     dof = jnp.sum(jnp.any(matrix != 0, axis=1), dtype=jnp.int32) - 2
     std, determined = standard_errors(quantities, x, matrix, rss, dof)
     code = first_status((~determined, Status.UNIDENTIFIABLE))
-    fitted = jnp.where(late, (1 - volume) * method.tissue(terms, x) + volume * blood, jnp.nan)
-    return Answer(jnp.stack([quantities(x), std]), fitted, rss * unit**2, dof, code, jnp.int32(0))
+    fitted = jnp.where(late, (1 - volume) * method._tissue(terms, x) + volume * blood, jnp.nan)
+    estimates = jnp.stack([quantities(x), std / unit])
+    return Answer(estimates, fitted, rss * unit**2, dof, code, jnp.int32(0))

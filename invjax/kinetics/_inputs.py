@@ -21,11 +21,11 @@ class Input(eqx.Module):
     """The base of every input."""
 
     @abc.abstractmethod
-    def signals(self, frames: Frames) -> tuple[Signal, Signal]:
+    def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         """The curve that enters the tissue, and the one that is seen directly."""
 
     @abc.abstractmethod
-    def prepare(self, frames: Frames) -> Self:
+    def _prepare(self, frames: Frames) -> Self:
         """Check the input against the frames, and return it ready to be compiled."""
 
 
@@ -116,11 +116,11 @@ class Blood(Input):
         time = jnp.append(self.time, self.time[-1] + later)
         return Blood(time, with_tail(self.plasma), with_tail(self.whole_blood))
 
-    def signals(self, frames: Frames) -> tuple[Signal, Signal]:
+    def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         minutes = self.time / 60
         return broken_line(minutes, self.plasma), broken_line(minutes, self.whole_blood)
 
-    def prepare(self, frames: Frames) -> Self:
+    def _prepare(self, frames: Frames) -> Self:
         _check_coverage(self.time, frames)
         if checks.is_traced(self):
             return self
@@ -146,11 +146,11 @@ class Reference(Input):
         checks.check_finite(self.curve, "curve")
         _check_signal(self.curve, "curve")
 
-    def signals(self, frames: Frames) -> tuple[Signal, Signal]:
+    def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         line = through_frames(self.curve, frames)
         return line, line
 
-    def prepare(self, frames: Frames) -> Self:
+    def _prepare(self, frames: Frames) -> Self:
         checks.check_shape(self.curve, (len(frames),), "The reference curve", "one per frame")
         return self
 
@@ -172,11 +172,11 @@ class ExponentialInput(Input):
         checks.check_finite(self.amplitudes, "amplitudes")
         checks.check_positive(self.rates, "rates", or_zero=True)
 
-    def signals(self, frames: Frames) -> tuple[Signal, Signal]:
+    def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         signal = sum_of_exponentials(self.amplitudes, self.rates)
         return signal, signal
 
-    def prepare(self, frames: Frames) -> Self:
+    def _prepare(self, frames: Frames) -> Self:
         return self
 
 

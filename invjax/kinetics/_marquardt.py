@@ -12,9 +12,10 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import dense
-from invjax._numerics.implicit import constant, implicit_solution
+from invjax._numerics.implicit import implicit_solution
 from invjax._numerics.levenberg_marquardt import GaussNewton, levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import DampedNewton, State
+from invjax._numerics.trees import constant, either
 from invjax.kinetics._glls import linear_start
 from invjax.kinetics._models import Model, Params
 from invjax.kinetics._problem import Curve, Method, Problem, Solved
@@ -62,7 +63,7 @@ class LM(Method):
     max_steps: np.ndarray
     rtol: Float[Array, ""] | None
 
-    keeps_bounds: ClassVar[bool] = True
+    _keeps_bounds: ClassVar[bool] = True
 
     def __init__(self, *, max_steps: int = 500, rtol: ArrayLike | None = None) -> None:
         self.max_steps = np.asarray(checks.as_count(max_steps, "max_steps"), np.int32)
@@ -70,19 +71,19 @@ class LM(Method):
         if self.rtol is not None:
             checks.check_positive(self.rtol, "rtol", or_zero=True)
 
-    def check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
-        if not _has_grid(model) and not model.offers("transfer"):
+    def _check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
+        if not _has_grid(model) and not model._offers("_transfer"):
             raise ValueError(
                 f"{type(model).__name__}.parameters must give finite default bounds, inside which "
                 "a start is searched for."
             )
 
-    def plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Grid | None:
+    def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Grid | None:
         if not _has_grid(problem.forward.model):
             return None
         return make_grid(*constant((problem, fixed, weights)))
 
-    def solve(
+    def _solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
     ) -> Solved:
         best = constant(self)._minimise(*constant((problem, plan, curves)), wanted)
@@ -139,7 +140,7 @@ class LM(Method):
         trial = jnp.where(lane.fresh, jnp.clip(start, *solver[1:3]), solver.propose(lane.state))
         model = solver.evaluate(trial)
         begun = solver._replace(evaluate=lambda _: model).init(trial)
-        state = _choose(lane.fresh, begun, solver.update(lane.state, trial, model))
+        state = either(lane.fresh, begun, solver.update(lane.state, trial, model))
 
         value, best = state.model.value, lane.best
         leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
@@ -152,7 +153,7 @@ class LM(Method):
             (stalled & (state.decrement**2 < 1e-6 * value), Status.SUCCESS),
             otherwise=state.code,
         )
-        best = _choose(ended & leads, _Best(state.x, value, code, state.steps), best)
+        best = either(ended & leads, _Best(state.x, value, code, state.steps), best)
         return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), ended, state, best)
 
     def _solver(self, problem: Problem, curve: Curve) -> DampedNewton:
@@ -198,16 +199,12 @@ class _Unrolled(GaussNewton):
         return total(self.curvature[:, j] * v[j] for j in range(len(v)))
 
 
-def _choose(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
-
-
 def _first(curves: Curve) -> Curve:
     return jax.tree.map(lambda leaf: leaf[0], curves)
 
 
 def _has_grid(model: Model) -> bool:
-    return all(math.isfinite(bound) for pair in model.ranges().values() for bound in pair)
+    return all(math.isfinite(bound) for pair in model._ranges().values() for bound in pair)
 
 
 def _gradient(x: Array, shared: tuple[Problem, Curve]) -> Array:

@@ -49,13 +49,13 @@ class Analysis(eqx.Module):
 
     units: ClassVar[Mapping[str, str]] = _UNITS
     # A curve that needs a greater K1 than this, and than K1's bound, is in the wrong unit.
-    most_uptake: ClassVar[float] = 5.0
+    _most_uptake: ClassVar[float] = 5.0
 
-    def accepts(self, *, reference: bool) -> bool:
+    def _accepts(self, *, reference: bool) -> bool:
         """Whether it works with a reference region, or else with blood."""
         return not reference
 
-    def limits(self, name: str) -> tuple[float, float]:
+    def _limits(self, name: str) -> tuple[float, float]:
         """The values of a parameter that make sense at all."""
         return {"vB": (0.0, 1.0), "delay": (-math.inf, math.inf)}.get(name, (0.0, math.inf))
 
@@ -70,7 +70,7 @@ class Model(Analysis):
 
     gain: ClassVar[str | None] = None
     # What `fit` adds to `parameters`. Equal bounds mean fixed unless the user gives others.
-    corrections: ClassVar[Ranges] = {"vB": (0.0, 1.0), "delay": (0.0, 0.0)}
+    _corrections: ClassVar[Ranges] = {"vB": (0.0, 1.0), "delay": (0.0, 0.0)}
 
     @property
     @abc.abstractmethod
@@ -89,32 +89,32 @@ class Model(Analysis):
         """The impulse response as pairs (amplitude, rate), with no rate negative."""
         raise NotImplementedError
 
-    def transfer(self) -> Transfer:
-        """The form of the transfer function. With `from_transfer`, it opens GLLS and its kin."""
+    def _transfer(self) -> Transfer:
+        """The form of the transfer function. With `_from_transfer`, it opens GLLS and its kin."""
         raise NotImplementedError
 
-    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+    def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         """The parameters of the whole measured curve `(B / A) input + direct * blood`."""
         raise NotImplementedError
 
-    def mix(self, p: Params, tissue: Array, blood: Array) -> Array:
+    def _mix(self, p: Params, tissue: Array, blood: Array) -> Array:
         """The measured curve."""
         return (1 - p["vB"]) * tissue + p["vB"] * blood if "vB" in p else tissue
 
-    def ranges(self) -> Ranges:
+    def _ranges(self) -> Ranges:
         """The default bounds of every parameter, the corrections included."""
         own = self.parameters
-        return {**own, **{name: own.get(name, pair) for name, pair in self.corrections.items()}}
+        return {**own, **{name: own.get(name, pair) for name, pair in self._corrections.items()}}
 
-    def derived_names(self) -> list[str]:
+    def _derived_names(self) -> list[str]:
         """The keys of `derived`, in its order."""
-        return keys_of(lambda: self.derived(dict.fromkeys(self.ranges(), jnp.ones(()))))
+        return keys_of(lambda: self.derived(dict.fromkeys(self._ranges(), jnp.ones(()))))
 
-    def limits(self, name: str) -> tuple[float, float]:
-        signed = self.ranges()[name][0] < 0
-        return (-math.inf, math.inf) if signed else super().limits(name)
+    def _limits(self, name: str) -> tuple[float, float]:
+        signed = self._ranges()[name][0] < 0
+        return (-math.inf, math.inf) if signed else super()._limits(name)
 
-    def offers(self, method: str) -> bool:
+    def _offers(self, method: str) -> bool:
         """Whether an optional method is there, and was not inherited from another `system`."""
         for cls in type(self).__mro__:
             if method in vars(cls) or "system" in vars(cls):
@@ -140,10 +140,10 @@ class OneTissue(Model):
     def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
         return [(p["K1"], p["k2"])]
 
-    def transfer(self) -> Transfer:
+    def _transfer(self) -> Transfer:
         return Transfer(order=1)
 
-    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+    def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         return {"K1": beta[0] / (1 - direct), "k2": -alpha[0]}
 
 
@@ -189,10 +189,10 @@ class TwoTissue(Model):
         share = (k3 + k4 - slow) / gap
         return [(p["K1"] * share, slow), (p["K1"] * (1 - share), fast)]
 
-    def transfer(self) -> Transfer:
+    def _transfer(self) -> Transfer:
         return Transfer(order=2, zero_roots=int(self.irreversible))
 
-    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+    def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         exchange = beta[1] / beta[0]
         k2 = -alpha[0] - exchange
         k4 = -alpha[1] / k2
@@ -207,23 +207,23 @@ class SRTM(Model):
     reference region's own rate, k2_ref = k2 / R1.
     """
 
-    corrections: ClassVar[Ranges] = {}
+    _corrections: ClassVar[Ranges] = {}
 
     @property
     def parameters(self) -> Ranges:
         return {"R1": (1e-4, 10.0), "k2": (1e-4, 2.0), "BPND": (-0.9, 30.0)}
 
-    def accepts(self, *, reference: bool) -> bool:
+    def _accepts(self, *, reference: bool) -> bool:
         return reference
 
-    def limits(self, name: str) -> tuple[float, float]:
-        return (-1.0, math.inf) if name == "BPND" else super().limits(name)
+    def _limits(self, name: str) -> tuple[float, float]:
+        return (-1.0, math.inf) if name == "BPND" else super()._limits(name)
 
     def system(self, p: Params) -> System:
         [(amplitude, rate)] = self.exponentials(p)
         return System([[-rate]], [amplitude])
 
-    def mix(self, p: Params, tissue: Array, blood: Array) -> Array:
+    def _mix(self, p: Params, tissue: Array, blood: Array) -> Array:
         return tissue + p["R1"] * blood
 
     def derived(self, p: Params) -> Params:
@@ -233,10 +233,10 @@ class SRTM(Model):
         rate = p["k2"] / (1 + p["BPND"])
         return [(p["k2"] - p["R1"] * rate, rate)]
 
-    def transfer(self) -> Transfer:
+    def _transfer(self) -> Transfer:
         return Transfer(order=1, direct="R1")
 
-    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+    def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         k2 = beta[0] - direct * alpha[0]
         return {"k2": k2, "BPND": -k2 / alpha[0] - 1}
 
@@ -252,8 +252,8 @@ class LinearSystem(Model):
     order: int = eqx.field(static=True)
     initial_conditions: bool = eqx.field(static=True)
 
-    corrections: ClassVar[Ranges] = {"delay": (0.0, 0.0)}
-    most_uptake: ClassVar[float] = math.inf
+    _corrections: ClassVar[Ranges] = {"delay": (0.0, 0.0)}
+    _most_uptake: ClassVar[float] = math.inf
 
     def __init__(self, order: int, *, initial_conditions: bool = False) -> None:
         checks.check_choice(initial_conditions, (False, True), "initial_conditions")
@@ -273,10 +273,10 @@ class LinearSystem(Model):
         first = [1.0] + [0.0] * (self.order - 1)
         return System(companion(vector("alpha")).T, vector("beta"), first, initial)
 
-    def transfer(self) -> Transfer:
+    def _transfer(self) -> Transfer:
         return Transfer(self.order, initial_conditions=self.initial_conditions, direct=None)
 
-    def from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
+    def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         return dict(zip(self.parameters, jnp.concatenate([alpha, beta, initial]), strict=True))
 
     def _names(self, letter: str) -> list[str]:

@@ -40,7 +40,8 @@ class Solved(NamedTuple):
 class Answer(NamedTuple):
     """What is reported of a curve."""
 
-    # The quantities in the order of their names, then their errors: one array compiles faster.
+    # The quantities in the order of their names, then their errors for unit noise: one array
+    # compiles faster.
     estimates: Float[Array, "2 quantities"]
     fitted: Float[Array, " frames"]
     rss: Float[Array, ""]
@@ -71,28 +72,21 @@ class Method(eqx.Module):
     """The base of the choices of `method=`."""
 
     # Whether every iterate stays among the rates that the fast path covers.
-    keeps_bounds: ClassVar[bool]
+    _keeps_bounds: ClassVar[bool]
 
     @abc.abstractmethod
-    def check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
+    def _check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
         """Refuse a model or an option that the method cannot honour."""
 
     @abc.abstractmethod
-    def plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Any:
+    def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Any:
         """Work that all curves share, given typical fixed values and any shared weights."""
 
     @abc.abstractmethod
-    def solve(
+    def _solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
     ) -> Solved:
         """Solve a chunk. The answers are finite, and differentiable where they are `wanted`."""
-
-
-def guarded(tree: Any, ok: Bool[Array, ""]) -> Any:
-    """The pytree, with no derivative unless `ok`. A select stops a NaN; a product would not."""
-    return jax.tree.map(
-        lambda a: jnp.where(ok, a, jax.lax.stop_gradient(a)) if eqx.is_inexact_array(a) else a, tree
-    )
 
 
 def stacked(quantities: Params) -> Float[Array, " quantities"]:
@@ -112,7 +106,7 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
     dof = jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size
     inside = (x > problem.lower) & (x < problem.upper)
-    ranges = [model.ranges()[name] for name in problem.free]
+    ranges = [model._ranges()[name] for name in problem.free]
     widths = jnp.array([high - low or jnp.inf for low, high in ranges], x.dtype)
     std, determined = standard_errors(
         quantities, x, curve.roots[:, None] * jacobian, rss, dof, inside=inside, widths=widths
@@ -124,7 +118,7 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
         (~determined, Status.UNIDENTIFIABLE),
         (~inside.all(), Status.AT_BOUND),
     )
-    names = [*model.ranges(), *model.derived_names()]
+    names = [*model._ranges(), *model._derived_names()]
     has_error = stacked(
         dict.fromkeys(names, jnp.asarray(True)) | dict(zip(problem.free, inside, strict=True))
     )
@@ -142,8 +136,8 @@ def standard_errors(
     inside: Bool[Array, " free"] | None = None,
     widths: Float[Array, " free"] | float = jnp.inf,
 ) -> tuple[Float[Array, " quantities"], Bool[Array, ""]]:
-    """Errors from the covariance s^2 (J'J)^-1 of the parameters `inside` their bounds, and
-    whether the data determine them all.
+    """Errors for unit noise, from the covariance (J'J)^-1 of the parameters `inside` their bounds,
+    and whether the data determine them all.
 
     A parameter is not determined if its column of J depends on the others, or if its error
     exceeds `widths`, the whole range that it may plausibly have.
@@ -156,5 +150,5 @@ def standard_errors(
     slopes = jax.jacfwd(quantities)(x).T
     slopes = slopes if inside is None else jnp.where(inside[:, None], slopes, 0)
     along = [total(row[j] * slopes[j] for j in range(x.size)) for row in covariance.root]
-    std = jnp.where(dof > 0, noise * safe.sqrt(total(part**2 for part in along)), jnp.nan)
+    std = safe.sqrt(total(part**2 for part in along))
     return std, jnp.all(covariance.determined & (spread <= widths))

@@ -26,7 +26,7 @@ class Regression(NamedTuple):
 
     @property
     def form(self) -> Transfer:
-        return self.problem.forward.model.transfer()
+        return self.problem.forward.model._transfer()
 
     @property
     def poles(self) -> int:
@@ -82,7 +82,7 @@ class Regression(NamedTuple):
         n, direct = self.form.order, self._direct(theta)
         beta, rest = theta[self.poles :][:n], theta[self.poles :][n:]
         initial = rest[: n * self.form.initial_conditions]
-        found = self.problem.forward.model.from_transfer(self._alpha(theta), beta, initial, direct)
+        found = self.problem.forward.model._from_transfer(self._alpha(theta), beta, initial, direct)
         p: Params = {"delay": self._delay(), self.form.direct or "": direct, **found}
         return jnp.stack([p[name] for name in self.problem.free])
 

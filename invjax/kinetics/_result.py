@@ -3,10 +3,13 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from invjax._core import checks
 from invjax._core.result import Result
+from invjax._numerics import safe
 from invjax.kinetics._frames import Frames
 from invjax.kinetics._models import Analysis, Params
 
@@ -18,23 +21,23 @@ class Fit(Result):
 
     Attributes:
         rss: the sum over frames of weight * residual**2.
-        dof: the frames with a weight above 0, less the free parameters.
-        steps: how many the method took.
+        residual_dof: the frames with a weight above 0, less the free parameters.
+        steps_taken: how many the method took.
         history: the iterates, if the method was asked to keep them.
         free: the names of the parameters that were fitted.
         model, frames, weights: as given to `fit`.
     """
 
     _params: Params
-    _std: Params
+    _std: Params  # for a noise level of 1
     # Only the rows inside the mask are kept, and `_rows` says which those are.
     _curves: Float[Array, "rows frames"]
     _fitted: Float[Array, "rows frames"]
     _rows: Int[Array, " rows"] | None
     _names: tuple[str, ...] = eqx.field(static=True)
     rss: Float[Array, "..."]
-    dof: Int[Array, "..."]
-    steps: Int[Array, "..."]
+    residual_dof: Int[Array, "..."]
+    steps_taken: Int[Array, "..."]
     history: Any
     free: tuple[str, ...] = eqx.field(static=True)
     model: Analysis
@@ -48,13 +51,27 @@ class Fit(Result):
         """Every parameter, fixed ones too, and then the derived quantities such as VT."""
         return {name: self._params[name] for name in self._names}
 
-    def std(self) -> Params:
-        """The standard error of each of `params`, from s^2 (J'WJ)^-1 with s^2 = rss / dof.
+    @property
+    def noise_std(self) -> Float[Array, "..."]:
+        """The root of `rss / residual_dof`: the noise of a frame of weight 1."""
+        return _noise_level(self.rss, self.residual_dof)
+
+    def std(self, *, noise_std: ArrayLike | None = None) -> Params:
+        """The standard error of each of `params`, from noise_std^2 (J'WJ)^-1.
 
         It is 0 for a fixed parameter. It is NaN for one on its bound, where the others' errors
         treat it as known, and for a fit that did not converge.
+
+        Args:
+            noise_std: a known noise level, to use in place of the fit's estimate. It is 1 if the
+                weights are the inverse variances.
         """
-        return {name: self._std[name] for name in self._names}
+        if noise_std is None:
+            level = self.noise_std
+        else:
+            checks.check_positive(noise_std, "noise_std", or_zero=True)
+            level = checks.as_scalar(noise_std, "noise_std").astype(self.rss.dtype)
+        return {name: _scaled(self._std[name], level) for name in self._names}
 
     @property
     def units(self) -> dict[str, str]:
@@ -64,7 +81,7 @@ class Fit(Result):
     @property
     def aic(self) -> Float[Array, "..."]:
         """n log(rss / n) + 2 p, for n weighted frames and p free parameters. Lower is better."""
-        n = (self.dof + len(self.free)).astype(self.rss.dtype)
+        n = (self.residual_dof + len(self.free)).astype(self.rss.dtype)
         return n * jnp.log(self.rss / n) + 2 * len(self.free)
 
     @property
@@ -82,3 +99,19 @@ class Fit(Result):
             return rows
         full = jnp.full((self.rss.size, rows.shape[-1]), jnp.nan, rows.dtype)
         return full.at[self._rows].set(rows).reshape(*self.rss.shape, -1)
+
+
+# In these two a NaN is kept out of the arithmetic, where it would reach other entries' derivatives.
+
+
+@jax.jit
+def _noise_level(rss: Array, dof: Array) -> Array:
+    known = (dof > 0) & ~jnp.isnan(rss)
+    variance = jnp.where(known, rss, 0) / jnp.maximum(dof, 1).astype(rss.dtype)
+    return jnp.where(known, safe.sqrt(variance), jnp.nan)
+
+
+@jax.jit
+def _scaled(std: Array, level: Array) -> Array:
+    known = ~(jnp.isnan(std) | jnp.isnan(level))
+    return jnp.where(known, jnp.where(known, std, 0) * jnp.where(known, level, 0), jnp.nan)

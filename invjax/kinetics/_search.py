@@ -84,7 +84,7 @@ def _points(problem: Problem) -> Float[Array, "regions points free"]:
         if name == "delay":
             return low + cells * (high - low)
         # Bounds that were opened wide must not thin the grid out where the answer is likely.
-        usual = model.ranges()[name]
+        usual = model._ranges()[name]
         near = jnp.maximum(low, jnp.minimum(usual[0], high - (usual[1] - usual[0])))
         far = jnp.minimum(high, jnp.maximum(usual[1], low + (usual[1] - usual[0])))
         origin = near - _SMALL * max(1.0, -10 * usual[0])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from invjax._core import lapack
 from invjax._numerics import safe
 from invjax.kinetics._frames import Frames
 
@@ -117,7 +118,7 @@ def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal
     inner = width[:-1, None] * (eye[:-2] + 2 * eye[1:-1])
     inner += width[1:, None] * (2 * eye[1:-1] + eye[2:])
     matrix = jnp.concatenate([third[:1] - third[1:2], inner, third[-1:] - third[-2:-1]])
-    second = jnp.linalg.solve(matrix, jnp.pad(6 * jnp.diff(secant), 1))
+    second = lapack.solve(matrix, jnp.pad(6 * jnp.diff(secant), 1))
     first = secant - width * (2 * second[:-1] + second[1:]) / 6
     states = jnp.stack([values[:-1], first, second[:-1], third @ second], axis=1)
     start = jnp.minimum(time[:1], 0)

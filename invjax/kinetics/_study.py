@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import constant
+from invjax._numerics.trees import constant, guarded
 from invjax.kinetics._arguments import within_limits
 from invjax.kinetics._forward import make_forward
 from invjax.kinetics._frames import Frames, overlaps
 from invjax.kinetics._graphical import Graphical, fit_line
 from invjax.kinetics._inputs import Blood, Input, Reference
 from invjax.kinetics._models import Analysis, Model, Params
-from invjax.kinetics._problem import Answer, Curve, Method, Problem, guarded, report
+from invjax.kinetics._problem import Answer, Curve, Method, Problem, report
 from invjax.kinetics._signal import evaluate, measured
 
 
@@ -74,7 +74,9 @@ class Study(eqx.Module):
             return jnp.where(jnp.expand_dims(good, range(1, leaf.ndim)), leaf, nothing)
 
         code = jnp.where(good, answer.code, code)
-        answer = jax.tree.map(blank, answer._replace(rss=answer.rss * units**2))
+        scales = jnp.stack([jnp.ones_like(units), 1 / units], axis=1)[:, :, None]
+        answer = answer._replace(estimates=answer.estimates * scales, rss=answer.rss * units**2)
+        answer = jax.tree.map(blank, answer)
         return answer._replace(code=code), uptake
 
     def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
@@ -114,7 +116,7 @@ class CompartmentStudy(Study):
 
     def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
         assert self.options.method is not None
-        solved = self.options.method.solve(self.problem, self.plan, curves, wanted)
+        solved = self.options.method._solve(self.problem, self.plan, curves, wanted)
 
         def report_one(item: tuple[Curve, Any]) -> Answer:
             curve, solved = item
@@ -155,20 +157,20 @@ def make_study(options: Options) -> Study:
     allowed = (
         options.bounds[gain][1] if gain in options.bounds else options.fixed.get(gain or "", 0)
     )
-    most = jnp.maximum(jnp.asarray(allowed, ceiling.dtype), model.most_uptake)
+    most = jnp.maximum(jnp.asarray(allowed, ceiling.dtype), model._most_uptake)
     shared = options, _shared_status(options), ceiling, most
     if not isinstance(model, Model) or method is None:
         return GraphicalStudy(*shared)
     one_delay = "delay" not in free + options.varying
     delay = options.fixed.get("delay", jnp.zeros((), ceiling.dtype)) if one_delay else None
-    forward = make_forward(model, frames, input, delay, fast=method.keeps_bounds)
+    forward = make_forward(model, frames, input, delay, fast=method._keeps_bounds)
     lower, upper = jnp.array([options.bounds[name] for name in free]).T
     problem = Problem(forward, free, lower, upper)
-    return CompartmentStudy(*shared, problem, method.plan(problem, options.fixed, options.weights))
+    return CompartmentStudy(*shared, problem, method._plan(problem, options.fixed, options.weights))
 
 
 def _ceiling(frames: Frames, input: Input) -> Array:
-    drive, seen = input.signals(frames)
+    drive, seen = input._signals(frames)
     if isinstance(input, Reference):
         return jnp.full_like(input.curve, 20 * jnp.max(input.curve))
     # The minute's lead and the peak's share allow for a delay and for blood in the tissue.

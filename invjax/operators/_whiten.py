@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
+from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax.operators._base import Operator
 from invjax.operators._diagonal import Diagonal
@@ -29,7 +29,7 @@ class InverseFactor(Operator):
 
     def _apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)
-        return jax.scipy.linalg.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)
+        return lapack.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)
 
 
 class Whitened(NamedTuple):
@@ -83,12 +83,12 @@ def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
         fixed = jax.lax.stop_gradient(covariance)
         tolerance = jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(fixed))
         symmetric = jnp.max(jnp.abs(fixed - fixed.T)) <= tolerance
-        definite = jnp.all(jnp.diag(jnp.linalg.cholesky(fixed)) > 0)
+        definite = jnp.all(jnp.diag(lapack.cholesky(fixed)) > 0)
         for holds, what in ((symmetric, "symmetric"), (definite, "positive definite")):
             if checks.is_false(holds):
                 raise ValueError(f"covariance must be {what}, and is not.")
         valid = symmetric & definite
-        factor = jnp.linalg.cholesky(jnp.where(valid, covariance, jnp.eye(y.size, dtype=y.dtype)))
+        factor = lapack.cholesky(jnp.where(valid, covariance, jnp.eye(y.size, dtype=y.dtype)))
         inverse = InverseFactor(factor, y.shape)
         return Whitened(inverse @ A, _keeping_faults(y, inverse), None, valid)
 

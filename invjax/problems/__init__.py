@@ -6,6 +6,7 @@ from invjax.problems._integral import baart, blur_1d, deriv2, foxgood, gravity, 
 from invjax.problems._least_squares import heat_assimilation, spectrum, with_spectrum
 from invjax.problems._pet import pet_scan, sweep_study
 from invjax.problems._problem import Problem
+from invjax.problems._tracer import tracer_test
 from invjax.problems._uptake import uptake_study
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "shaw",
     "spectrum",
     "sweep_study",
+    "tracer_test",
     "uptake_study",
     "with_spectrum",
 ]

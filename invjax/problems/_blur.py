@@ -8,19 +8,19 @@ from invjax.operators._convolution import Boundary, convolution
 from invjax.problems._problem import Problem
 
 
-def blur_2d(n: int = 64, *, width: float = 2.0, boundary: Boundary = "zero") -> Problem:
-    """An n x n image of a disc, a bar, a cone and a smooth hill, under a Gaussian blur.
+def blur_2d(size: int = 64, *, width: float = 2.0, boundary: Boundary = "zero") -> Problem:
+    """A square image of a disc, a bar, a cone and a smooth hill, under a Gaussian blur.
 
     The blur's deviation is `width` pixels, and it is cut at four deviations. A is an operator.
     """
-    n = as_count(n, "n", minimum=2)
+    size = as_count(size, "size", minimum=2)
     check_positive(width, "width")
     reach = int(np.ceil(4 * width))
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     kernel = np.outer(profile, profile) / profile.sum() ** 2
-    A = convolution(kernel.astype(default_float()), (n, n), boundary=boundary)
+    A = convolution(kernel.astype(default_float()), (size, size), boundary=boundary)
 
-    row, column = (np.mgrid[:n, :n] + 0.5) / n
+    row, column = (np.mgrid[:size, :size] + 0.5) / size
     disc = np.hypot(row - 0.3, column - 0.3) < 0.17
     bar = (np.abs(row - 0.3) < 0.2) & (np.abs(column - 0.72) < 0.07)
     cone = np.maximum(1 - np.hypot(row - 0.72, column - 0.28) / 0.18, 0)

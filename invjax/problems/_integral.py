@@ -14,76 +14,76 @@ from invjax.problems._problem import Problem
 Interval = tuple[float, float]
 
 
-def _midpoints(n: int, interval: Interval) -> np.ndarray:
+def _midpoints(size: int, interval: Interval) -> np.ndarray:
     low, high = interval
-    return low + (high - low) * (np.arange(n) + 0.5) / n
+    return low + (high - low) * (np.arange(size) + 0.5) / size
 
 
 def _discretize(
-    n: int,
+    size: int,
     kernel: Callable[[np.ndarray, np.ndarray], np.ndarray],
     solution: Callable[[np.ndarray], np.ndarray],
     domain: Interval = (0.0, 1.0),
     data_domain: Interval | None = None,
 ) -> Problem:
-    n = as_count(n, "n", minimum=2)
-    s, t = _midpoints(n, data_domain or domain), _midpoints(n, domain)
-    A = kernel(s[:, None], t[None, :]) * (domain[1] - domain[0]) / n
+    size = as_count(size, "size", minimum=2)
+    s, t = _midpoints(size, data_domain or domain), _midpoints(size, domain)
+    A = kernel(s[:, None], t[None, :]) * (domain[1] - domain[0]) / size
     x = solution(t)
     return Problem(*(jnp.asarray(array, default_float()) for array in (A, x, A @ x)))
 
 
-def shaw(n: int = 64) -> Problem:
+def shaw(size: int = 64) -> Problem:
     """Light through a slit: K = (cos s + cos t)^2 sinc^2(sin s + sin t), with two peaks in x."""
     return _discretize(
-        n,
+        size,
         lambda s, t: ((np.cos(s) + np.cos(t)) * np.sinc(np.sin(s) + np.sin(t))) ** 2,
         lambda t: 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2),
         (-np.pi / 2, np.pi / 2),
     )
 
 
-def phillips(n: int = 64) -> Problem:
+def phillips(size: int = 64) -> Problem:
     """K = f(s - t) and x = f(t) on [-6, 6], where f(u) = 1 + cos(pi u / 3) for |u| < 3."""
 
     def bump(u: np.ndarray) -> np.ndarray:
         return np.where(np.abs(u) < 3, 1 + np.cos(np.pi * u / 3), 0)
 
-    return _discretize(n, lambda s, t: bump(s - t), bump, (-6.0, 6.0))
+    return _discretize(size, lambda s, t: bump(s - t), bump, (-6.0, 6.0))
 
 
-def baart(n: int = 64) -> Problem:
+def baart(size: int = 64) -> Problem:
     """K = exp(s cos t) and x = sin t, for s in [0, pi/2] and t in [0, pi]."""
-    return _discretize(n, lambda s, t: np.exp(s * np.cos(t)), np.sin, (0, np.pi), (0, np.pi / 2))
+    return _discretize(size, lambda s, t: np.exp(s * np.cos(t)), np.sin, (0, np.pi), (0, np.pi / 2))
 
 
-def deriv2(n: int = 64) -> Problem:
+def deriv2(size: int = 64) -> Problem:
     """The second derivative: K is Green's function of y'' = x with zero ends, and x = t."""
-    return _discretize(n, lambda s, t: np.minimum(s, t) * (np.maximum(s, t) - 1), lambda t: t)
+    return _discretize(size, lambda s, t: np.minimum(s, t) * (np.maximum(s, t) - 1), lambda t: t)
 
 
-def foxgood(n: int = 64) -> Problem:
+def foxgood(size: int = 64) -> Problem:
     """K = sqrt(s^2 + t^2) and x = t on [0, 1]."""
-    return _discretize(n, np.hypot, lambda t: t)
+    return _discretize(size, np.hypot, lambda t: t)
 
 
-def gravity(n: int = 64, *, depth: float = 0.25) -> Problem:
+def gravity(size: int = 64, *, depth: float = 0.25) -> Problem:
     """The vertical pull of a line of mass at depth d: K = d (d^2 + (s - t)^2)^(-3/2)."""
     check_positive(depth, "depth")
     return _discretize(
-        n,
+        size,
         lambda s, t: depth * (depth**2 + (s - t) ** 2) ** -1.5,
         lambda t: np.sin(np.pi * t) + 0.5 * np.sin(2 * np.pi * t),
     )
 
 
-def heat(n: int = 64, *, conductivity: float = 1.0) -> Problem:
+def heat(size: int = 64, *, conductivity: float = 1.0) -> Problem:
     """A surface temperature from one measured inside: a Volterra equation with a pulse for x.
 
     K = u^(-3/2) exp(-1 / (4 k^2 u)) / (2 k sqrt(pi)) for u = s - t > 0, with k the conductivity.
     The data are taken at the end of each time step.
     """
-    n = as_count(n, "n", minimum=2)
+    size = as_count(size, "size", minimum=2)
     check_positive(conductivity, "conductivity")
 
     def kernel(s: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -92,18 +92,18 @@ def heat(n: int = 64, *, conductivity: float = 1.0) -> Problem:
         return np.where(s > t, response / (2 * conductivity * np.sqrt(np.pi)), 0)
 
     def pulse(t: np.ndarray) -> np.ndarray:
-        u = 20 * t + 10 / n
+        u = 20 * t + 10 / size
         pieces = [0.75 * u**2 / 4, 0.75 + (u - 2) * (3 - u), 0.75 * np.exp(-2 * (u - 3))]
         return np.select([u < 2, u < 3, t < 0.5], pieces)
 
-    return _discretize(n, kernel, pulse, data_domain=(0.5 / n, 1 + 0.5 / n))
+    return _discretize(size, kernel, pulse, data_domain=(0.5 / size, 1 + 0.5 / size))
 
 
-def blur_1d(n: int = 64, *, width: float = 0.03) -> Problem:
+def blur_1d(size: int = 64, *, width: float = 0.03) -> Problem:
     """A step up and down, blurred by a Gaussian whose deviation is `width` of the interval."""
     check_positive(width, "width")
     return _discretize(
-        n,
+        size,
         lambda s, t: np.exp(-0.5 * ((s - t) / width) ** 2) / (width * np.sqrt(2 * np.pi)),
         lambda t: np.where((t > 0.3) & (t < 0.7), 1.0, 0.0),
     )

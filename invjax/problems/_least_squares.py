@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from invjax._core import checks
+from invjax._core import checks, lapack
 from invjax.operators import from_function
 from invjax.problems._problem import Problem
 
@@ -25,7 +25,7 @@ def with_spectrum(
     n = values.size
     sizes = (checks.as_count(rows, "rows", minimum=n), n)
     left, right = (
-        jnp.linalg.qr(jax.random.uniform(part, (size, n), values.dtype))[0]
+        lapack.qr(jax.random.uniform(part, (size, n), values.dtype))[0]
         for part, size in zip(jax.random.split(checks.as_key(key)), sizes, strict=True)
     )
     A = left @ (values[:, None] * right.T)

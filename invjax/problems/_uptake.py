@@ -94,8 +94,7 @@ def uptake_study(
     fit = kinetics.fit(
         scan.model, curves, scan.frames, scan.blood, weights=1 / variances, fixed=fixed
     )
-    # The fit takes its noise level from the residual. Here the weights give it: it is 1.
-    std = fit.std()["Ki"] * jnp.sqrt(fit.dof.astype(fit.rss.dtype) / fit.rss)
+    std = fit.std(noise_std=1.0)["Ki"]
     success = fit.success & solved
     return UptakeStudy(images, choices, curves, variances, fit, fit.params["Ki"], std, success)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
+from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax.operators._base import Operator
@@ -146,6 +146,6 @@ def _root(covariance: Array) -> tuple[Array, Array]:
     diagonal = jnp.diagonal(fixed)
     shift = jnp.diag(4 * n * eps * jnp.where(diagonal > 0, diagonal, eps * diagonal.max()))
     valid = jnp.max(jnp.abs(fixed - fixed.T)) <= eps**0.5 * diagonal.max()
-    valid &= jnp.isfinite(jnp.linalg.cholesky(fixed + shift)).all()
+    valid &= jnp.isfinite(lapack.cholesky(fixed + shift)).all()
     identity = jnp.eye(n, dtype=covariance.dtype)
-    return jnp.linalg.cholesky(jnp.where(valid, covariance + shift, identity)), valid
+    return lapack.cholesky(jnp.where(valid, covariance + shift, identity)), valid

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import lapack
 from invjax._core.status import Status, first_status
 from invjax._numerics import multisearch, safe, search
 from invjax._numerics.cg import cg
-from invjax._numerics.implicit import constant
 from invjax._numerics.probes import draw, mean_with_error
+from invjax._numerics.trees import constant
 from invjax.regularization._engine import Choice
 from invjax.regularization._filters import Filter
 from invjax.regularization._normal import Normal, NormalTrial, Solver
@@ -51,7 +52,7 @@ class Conjugate(Normal):
         if self.null_basis is not None and len(self.null_basis):
             images = jax.vmap(system.forward)(self.null_basis.astype(system.dtype))
             images = images.reshape(len(images), -1)
-            seen = jnp.linalg.eigvalsh(images @ images.T)
+            seen = lapack.eigh(images @ images.T)[0]
             singular = seen[0] < 10 * system.eps * jnp.maximum(seen[-1], 1)
         null_dim = self._estimate_null_dim(system) if self.null_dim is None else self.null_dim
         return dataclasses.replace(self, singular=singular, null_dim=null_dim.astype(system.dtype))
@@ -167,7 +168,7 @@ class Conjugate(Normal):
         )
         u, curvature = found.x, found.model.curvature
         slopes = jax.jacfwd(lambda u: self.trial(jnp.exp(u), method).by_probe(rule))(u)
-        error = mean_with_error(slopes @ jnp.linalg.pinv(curvature))[1]
+        error = mean_with_error(slopes @ lapack.pinv(curvature))[1]
         # On a plateau the slope falls as fast as it is followed, so Newton's step stays near 1.
         step = -safe.divide(found.model.gradient, jnp.abs(jnp.diagonal(curvature)))
         side = jnp.where(jnp.abs(step) > 0.5, jnp.sign(step), 0).astype(jnp.int32)

@@ -6,10 +6,9 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from invjax._core import lapack
 from invjax._numerics import dense
 from invjax._numerics.derivative_rule import custom_jvp
 from invjax.operators._structure import matrix_of
@@ -20,14 +19,9 @@ from invjax.regularization._svd import significant
 from invjax.regularization._system import Scalar, Strengths, System
 
 
-@sequential_vmap  # as for `dense.cholesky`
-def _substitute(factor: Array, rhs: Array) -> Array:
-    return cho_solve((factor, True), rhs)
-
-
 @custom_jvp
 def _inverse(matrix: Array, factor: Array) -> Array:
-    return _substitute(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return dense.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @_inverse.def_jvp
@@ -75,11 +69,11 @@ class Dense(Factored):
         n, matrices = system.unknowns, [matrix_of(J, system.dtype) for J in system.penalties]
         stacked = jnp.concatenate([*matrices, jnp.zeros((n, n), system.dtype)])
         rows = max(n, len(stacked) - n)
-        _, values, Vt = jnp.linalg.svd(jnp.linalg.qr(stacked[:rows], "r"))
+        _, values, Vt = lapack.svd(lapack.qr(stacked[:rows], mode="r"))
         seen = significant(values, n)
         basis = Vt.T * jnp.where(seen, 1 / values, 0)[None, :]
         weighted = jnp.concatenate([(i + 1) ** 0.5 * J for i, J in enumerate(matrices)]) @ basis
-        levels, rotation = jnp.linalg.eigh(weighted.T @ weighted)
+        levels, rotation = lapack.eigh(weighted.T @ weighted)
         basis = jnp.where(levels[None, :] > 0.5, basis @ rotation, 0)
         engine = dataclasses.replace(self, basis=basis, null_dim=jnp.sum(~seen).astype(basis.dtype))
         return dataclasses.replace(engine, singular=engine.attach(system).shares_null_vector())
@@ -108,7 +102,7 @@ class Dense(Factored):
         return _factor(weight * self.gram + _combine(strengths, self.penalty_grams))
 
     def substitute(self, factor: Array, rhs: Array) -> Array:
-        return _substitute(factor, rhs)
+        return dense.cho_solve(factor, rhs)
 
     def penalty_log_det(self, strengths: Strengths) -> Scalar:
         null = jnp.all(self.basis == 0, axis=0).astype(strengths.dtype)

@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax._numerics.powers import power
 
 Scalar = Float[Array, ""]
 
@@ -89,7 +88,7 @@ class Filter(eqx.Module):
         signal = checks.as_real(singular_values, "singular_values") ** 2
         cut = jnp.full_like(signal, h) ** 2
         method = checks.cast_floats(self, signal.dtype)
-        bias = power(signal, order) * (signal_std * method._left(signal, cut)) ** 2
+        bias = safe.power(signal, order) * (signal_std * method._left(signal, cut)) ** 2
         return jnp.sum(bias + signal * (noise_std * method._gain(signal, cut)) ** 2)
 
 
@@ -106,7 +105,7 @@ def _balanced(signal: Array, cut: Array) -> tuple[Array, Array, Array]:
 def _peak(a: ArrayLike) -> Scalar:
     """The supremum of u^a / (1 + u), which is a^a (1 - a)^(1 - a) up to a = 1."""
     a = checks.as_real(a, "order")
-    return jnp.where(a > 1, jnp.inf, power(a, a) * power(1 - a, 1 - a))
+    return jnp.where(a > 1, jnp.inf, safe.power(a, a) * safe.power(1 - a, 1 - a))
 
 
 class Tikhonov(Filter):
@@ -252,7 +251,7 @@ class IteratedTikhonov(Filter):
         return jnp.where(tiny, series, safe.divide(kept, jnp.where(tiny, 1, signal)))
 
     def _left(self, signal: Array, cut: Array) -> Array:
-        return power(Tikhonov()._left(signal, cut), self.steps)
+        return safe.power(Tikhonov()._left(signal, cut), self.steps)
 
     def gamma1(self) -> Scalar:
         # The peak is where (1 + t)^(l + 1) = 1 + (2 l + 1) t, and this iteration contracts to it.
@@ -298,4 +297,4 @@ class Clipped(Filter):
 
     def gamma2(self, order: ArrayLike) -> Scalar:
         p = checks.as_real(order, "order")
-        return 2 / (p + 2) * power(p / (p + 2), p / 2)
+        return 2 / (p + 2) * safe.power(p / (p + 2), p / 2)

@@ -14,7 +14,7 @@ from invjax._core.batching import chunked_sum
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
 from invjax._numerics import safe
-from invjax._numerics.implicit import constant
+from invjax._numerics.trees import constant
 from invjax.operators._base import Operator
 from invjax.regularization import _arguments
 from invjax.regularization._engine import Engine, Kind

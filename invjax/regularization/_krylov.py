@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from invjax._core.status import Status, first_status
 from invjax._numerics import chebyshev, golub_kahan, safe
 from invjax._numerics.golub_kahan import STEPS_PER_CHECK, GolubKahan
-from invjax._numerics.implicit import constant
 from invjax._numerics.probes import draw
+from invjax._numerics.trees import constant
 from invjax.regularization._engine import Choice, Kind, Sampler
 from invjax.regularization._filters import Filter
 from invjax.regularization._probing import Probing

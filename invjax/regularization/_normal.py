@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import constant
-from invjax._numerics.probes import draw
+from invjax._numerics.probes import draw, irregular
+from invjax._numerics.trees import constant
 from invjax.operators._diagonal import Identity
 from invjax.regularization._engine import Engine, EngineTrial, Kind, Sampler
 from invjax.regularization._filters import Filter
-from invjax.regularization._system import Scalar, Strengths, irregular
+from invjax.regularization._system import Scalar, Strengths
 from invjax.rules._strength import StrengthRule
 
 # From a right-hand side: the solution, and the status of the solve.

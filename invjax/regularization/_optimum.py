@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from invjax._core.status import Status
 from invjax._numerics import dense
 from invjax._numerics.derivative_rule import custom_jvp
-from invjax._numerics.implicit import constant
+from invjax._numerics.trees import constant
 from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths

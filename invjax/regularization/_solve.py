@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import constant, where_ok
+from invjax._numerics.implicit import where_ok
+from invjax._numerics.trees import constant
 from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum

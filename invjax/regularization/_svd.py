@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from invjax._core import lapack
 from invjax._numerics import matrix_function, safe
 from invjax.operators._structure import matrix_of
 from invjax.regularization._engine import Kind
@@ -39,14 +39,14 @@ def _reduce(system: System) -> tuple[Array, Array | None, Array | None]:
         A = jnp.pad(A, [(0, max(system.unknowns - len(A), 0)), (0, 0)])
     if not system.penalties:
         return A, None, None
-    Q, R = jnp.linalg.qr(jnp.concatenate([A, matrix_of(system.penalties[0], system.dtype)]))
+    Q, R = lapack.qr(jnp.concatenate([A, matrix_of(system.penalties[0], system.dtype)]))
     return Q[: len(A)], Q[len(A) :], R
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     if matrix.shape[0] < matrix.shape[1]:
         return _svd(matrix.T)[::-1]
-    U, values, Vt = jnp.linalg.svd(matrix, full_matrices=False)
+    U, values, Vt = lapack.svd(matrix, full_matrices=False)
     return U, values, Vt.T
 
 
@@ -57,7 +57,7 @@ def _separate(U: Array, d: Array, W: Array, Q2: Array) -> tuple[Array, Array, Ar
     """
     smooth, image = d > 0.5**0.5, Q2 @ W
     others = jnp.diag(jnp.where(smooth, 0, jnp.linspace(1, 2, len(d), dtype=d.dtype)))
-    block = jnp.linalg.qr(jnp.concatenate([jnp.where(smooth[None, :], image, 0), others]), "r")
+    block = lapack.qr(jnp.concatenate([jnp.where(smooth[None, :], image, 0), others]), mode="r")
     _, sines, rotation = _svd(block)
     both = smooth[:, None] & smooth[None, :]
     rotation = jnp.where(both, rotation[:, ::-1], jnp.eye(len(d), dtype=d.dtype))
@@ -87,11 +87,11 @@ class Svd(Spectral):
             return dataclasses.replace(self, factors=factors, null_dim=jnp.zeros_like(d[0]))
         U, V, e = _separate(U, d, V, Q2)
         J = matrix_of(system.penalties[0], system.dtype)
-        null_dim = n - jnp.sum(significant(jnp.linalg.svdvals(J), n)).astype(d.dtype)
+        null_dim = n - jnp.sum(significant(lapack.svd(J, compute_uv=False), n)).astype(d.dtype)
         factors = Factors(U, d, V, jnp.where(index < null_dim, 0, e**2), R)
         # A column that depends on earlier ones leaves only rounding on the diagonal of R.
         lengths = jnp.linalg.norm(R, axis=0)
-        inverse = solve_triangular(R / lengths[None, :], jnp.ones(n, d.dtype))
+        inverse = lapack.solve_triangular(R / lengths[None, :], jnp.ones(n, d.dtype))
         singular = ~(jnp.max(jnp.abs(inverse)) * n**0.5 * system.eps < 0.02)
         return dataclasses.replace(self, factors=factors, null_dim=null_dim, singular=singular)
 
@@ -206,7 +206,7 @@ class Svd(Spectral):
     def _unknowns(self, w: Array) -> Array:
         """R^-1 w (eq. 80), for a vector or for columns."""
         R = self.factors.triangle
-        return w if R is None else solve_triangular(R, w)
+        return w if R is None else lapack.solve_triangular(R, w)
 
     def filtered(self, trial: FilteredTrial) -> Array:
         basis = self._scaled_basis() if self.wide else self.factors.V

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._numerics import safe
+from invjax._numerics.probes import irregular
 from invjax.operators._base import Operator, Scaled
 
 Scalar = Float[Array, ""]
@@ -116,12 +117,3 @@ class System(eqx.Module):
         """(A'A + sum_i t_i J_i'J_i) x."""
         terms = (strengths[i] * term for i, term in enumerate(self.penalty_terms(x)))
         return sum(terms, self.adjoint(self.forward(x)))
-
-
-def irregular(size: int, dtype: jnp.dtype) -> Array:
-    """A fixed vector with no pattern. A hash compiles much faster than a random generator."""
-    state = jnp.arange(1, size + 1, dtype=jnp.uint32)
-    for _ in range(2):
-        state *= jnp.uint32(2654435761)
-        state ^= state >> 15
-    return state.astype(dtype) / 2.0**32 - 0.5

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool
 
 from invjax._core import checks
-from invjax._numerics.powers import power
+from invjax._numerics import safe
 from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule, Trial, log
 
 
@@ -50,8 +50,8 @@ class Merit(StrengthRule):
 
     def _merit(self, trial: SpectralTrial) -> Scalar:
         r, s = self.r, self.s
-        gamma = trial.form(lambda kept, left: power(kept, r) * power(left, s + 1))
-        beta = trial.trace(lambda kept, left: power(kept, r) * power(left, s))
+        gamma = trial.form(lambda kept, left: safe.power(kept, r) * safe.power(left, s + 1))
+        beta = trial.trace(lambda kept, left: safe.power(kept, r) * safe.power(left, s))
         beta -= jnp.where(s == 0, trial.null_dim, 0)
         total = jnp.where(r + s == 0, 1, r + s)
         log_t = trial.log_variance_ratio

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +7,7 @@ import invjax as ij
 from invjax._core import checks
 from invjax._numerics import safe
 from tests.oracles import close
+from tests.processes import run_python
 
 
 def test_importing_changes_no_setting_and_float64_is_not_cut_in_silence():
@@ -22,9 +19,7 @@ def test_importing_changes_no_setting_and_float64_is_not_cut_in_silence():
         "for _ in range(2): x = ij.iterate(np.eye(2), np.ones(2), ij.SIRT(), max_steps=1).x\n"
         "print(x.dtype)"
     )
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
-    command = [sys.executable, "-W", "always", "-c", program]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    done = run_python(program, JAX_ENABLE_X64=None)
     assert done.stdout.strip() == "float32"
     assert done.stderr.count("float64 input is being cut") == 1
 

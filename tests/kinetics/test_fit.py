@@ -49,7 +49,7 @@ def test_it_agrees_with_scipy_and_the_classical_errors(rng):
     np.testing.assert_allclose(found.std()["VT"], np.sqrt(slope @ covariance @ slope), 1e-4)
     np.testing.assert_allclose(found.aic, 35 * np.log(2 * peer.cost / 35) + 8)
     np.testing.assert_allclose(found.fitted, clean(**{n: float(found.params[n]) for n in RATES}))
-    assert found.dof == 31
+    assert found.residual_dof == 31
     assert found.std()["vB"] == 0
 
 
@@ -156,7 +156,7 @@ def test_the_delay_is_found_with_weights_and_fixed_values_for_each_curve():
     options = {"weights": weights, "fixed": {"vB": truth["vB"]}, "bounds": {"delay": (-30, 30)}}
     found = kin.fit(kin.OneTissue(), y, FRAMES, BLOOD, **options)
     np.testing.assert_allclose(found.params["delay"], truth["delay"], rtol=1e-7)
-    np.testing.assert_array_equal(found.dof, [33, 34])
+    np.testing.assert_array_equal(found.residual_dof, [33, 34])
 
 
 def test_a_users_model_takes_the_exact_path():

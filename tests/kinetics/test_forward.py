@@ -97,8 +97,8 @@ def test_a_changed_system_does_not_inherit_the_fast_path():
         def system(self, p):
             return kin.System([[-2 * p["k2"]]], [p["K1"]])
 
-    assert kin.OneTissue().offers("exponentials")
-    assert not Changed().offers("exponentials")
+    assert kin.OneTissue()._offers("exponentials")
+    assert not Changed()._offers("exponentials")
 
 
 def test_the_input_starts_at_the_injection_and_holds_its_last_value():

@@ -14,7 +14,7 @@ def test_one_tissue_gives_a_straight_logan_plot(method):
     np.testing.assert_allclose([found.params["VT"], found.params["intercept"]], [2.4, -20], 3e-3)
     np.testing.assert_allclose(found.fitted[-12:], y[-12:], rtol=3e-3)
     assert np.isnan(found.fitted[:-12]).all()
-    assert found.dof == 10
+    assert found.residual_dof == 10
 
 
 def test_patlak_finds_the_influx_of_a_trapped_tracer():

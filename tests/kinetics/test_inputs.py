@@ -43,9 +43,9 @@ def test_gaps_are_kept_and_units_are_never_guessed():
 def test_blood_that_ends_early():
     frames = kin.Frames([0, 10000], [10000, 10000])
     with pytest.raises(ValueError, match="units look different"):
-        kin.Blood([0, 20], [0, 1]).prepare(frames)
+        kin.Blood([0, 20], [0, 1])._prepare(frames)
     with pytest.warns(UserWarning, match="ends at 9000 s and the scan at 20000 s"):
-        kin.Blood([0, 9000], [0, 1]).prepare(frames)
+        kin.Blood([0, 9000], [0, 1])._prepare(frames)
 
 
 def test_the_tail_decays_at_the_last_rate_and_never_grows():

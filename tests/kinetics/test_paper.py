@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
+from benchmarks.kinetics_paper import paper_fit
 from invjax import Status
 from invjax import kinetics as kin
+from invjax.problems import tracer_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::invjax.SolveWarning")
 
@@ -32,7 +34,7 @@ def history(test, case, name, as_printed=True):
         method = kin.AlternatingGaussNewton(rtol=rtol, history=True)
     else:
         method = METHODS[name]
-    found = kin.paper_fit(test, case, method, as_printed=as_printed).history
+    found = paper_fit(test, case, method, as_printed=as_printed).history
     return type(found)(*map(np.asarray, found))
 
 
@@ -55,26 +57,26 @@ def test_every_row_of_the_tables(published, reading):
 
 def test_the_stopping_measure_and_the_linear_rate_of_alternation():
     method = kin.AlternatingGaussNewton(rtol=1e-3, history=True)
-    found = kin.paper_fit(1, 3, method, as_printed=False)
-    assert found.steps == 171  # table 4
+    found = paper_fit(1, 3, method, as_printed=False)
+    assert found.steps_taken == 171  # table 4
     assert 0.97 < found.history.rate[100] < 1
     np.testing.assert_allclose(found.history.rate[100:170], found.history.rate[100], rtol=2e-3)
 
 
 def test_gauss_newton_meets_a_rank_deficient_step_where_the_paper_does():
-    assert kin.paper_fit(2, 3, METHODS["GN"]).status == Status.RANK_DEFICIENT
+    assert paper_fit(2, 3, METHODS["GN"]).status == Status.RANK_DEFICIENT
 
 
 def test_the_true_jacobian_converges_quickly_to_the_minimum():
-    found = kin.fit(*kin.paper_problem(3, 1)[:4], method=kin.GaussNewton())
+    found = kin.fit(*tracer_test(3, 1)[:4], method=kin.GaussNewton())
     assert found.success
-    assert found.steps < 10
-    np.testing.assert_allclose(theta_of(found), kin.paper_problem(3, 1).theta, rtol=1e-6)
+    assert found.steps_taken < 10
+    np.testing.assert_allclose(theta_of(found), tracer_test(3, 1).theta, rtol=1e-6)
 
 
 def test_the_damped_method_reaches_the_listed_residuals(published):
     for case in published["minimisers"]:
-        problem = kin.paper_problem(case["test"], case["case"])
+        problem = tracer_test(case["test"], case["case"])
         np.testing.assert_allclose(problem.curve, case["y"], atol=1e-11)
         listed = case.get("other_local_minimum") or case["global"] or case["infimum"]
         norm = np.sqrt(kin.fit(*problem[:4]).rss)
@@ -98,7 +100,7 @@ def _root_form(problem, alpha):
 
 @pytest.mark.parametrize(("test", "case"), [(1, 2), (1, 3), (2, 3), (3, 3)])
 def test_theorems_on_fixed_points(test, case):
-    problem, theta = kin.paper_problem(test, case), history(test, case, "GLLS").theta[-1]
+    problem, theta = tracer_test(test, case), history(test, case, "GLLS").theta[-1]
     phi, psi, h, vandermonde, root_slopes = _root_form(problem, theta[:2])
     y, beta = np.asarray(problem.curve), theta[2:]
     s = phi @ np.linalg.lstsq(phi, y)[0] - y

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +10,7 @@ from invjax.operators._kernels import backend as loader
 from invjax.operators._kernels.product import product
 from invjax.operators._kernels.sweep import sweep
 from tests.oracles import close
+from tests.processes import run_python
 
 ROWS, COLUMNS = 9, 12
 RNG = np.random.default_rng(2)
@@ -178,8 +175,6 @@ def test_without_the_kernels_a_large_product_says_so_once():
         "A = ij.as_operator(sp.eye_array(200_000, dtype='f4')); x = np.ones(200_000, 'f4')\n"
         "print(ij.backend(), int((A @ (A @ x)).sum()))"
     )
-    environment = {k: v for k, v in os.environ.items() if k != "INVJAX_BACKEND"}
-    command = [sys.executable, "-W", "always", "-c", program]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    done = run_python(program, INVJAX_BACKEND=None)
     assert done.stdout.split() == ["jax", "200000"]
     assert done.stderr.count("slow path") == 1

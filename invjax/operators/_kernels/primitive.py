@@ -1,7 +1,7 @@
 """What the two primitives share: their two lowerings, and the ways to batch them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -40,17 +40,6 @@ def make_primitive(
     mlir.register_lowering(primitive, mlir.lower_fun(portable, multiple_results))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results), platform="cpu")
     return primitive
-
-
-def one_by_one(function: Callable, operands: Sequence[Array], axes: Sequence[int | None]) -> Any:
-    """Batch by a loop, for items that do not share a matrix. The results' batch axis is 0."""
-    pairs = list(zip(operands, axes, strict=True))
-
-    def call(items: list[Array | None]) -> Any:
-        merged = zip(operands, items, strict=True)
-        return function(*(whole if item is None else item for whole, item in merged))
-
-    return jax.lax.map(call, [None if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs])
 
 
 def define_batching(primitive: Primitive, rule: Callable) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 from jax.interpreters import ad
 from jaxtyping import Array, Float
 
+from invjax._core.batching import one_by_one
 from invjax.operators._kernels.backend import use_native
 from invjax.operators._kernels.csr import Csr, row_of_each_entry
-from invjax.operators._kernels.primitive import define_batching, make_primitive, one_by_one
+from invjax.operators._kernels.primitive import define_batching, make_primitive
 
 # The definition holds one number for each entry and vector. This many at once is enough.
 _CHUNK = 2**24

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching
 from jaxtyping import Array, Float, Int
 
+from invjax._core.batching import one_by_one
 from invjax.operators._kernels.backend import use_native
 from invjax.operators._kernels.csr import Csr
-from invjax.operators._kernels.primitive import define_batching, make_primitive, one_by_one
+from invjax.operators._kernels.primitive import define_batching, make_primitive
 
 
 class _Operands(NamedTuple):
