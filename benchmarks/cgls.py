@@ -7,7 +7,7 @@ import scipy.io
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import invjax as ij
-from benchmarks.harness import duration, main, race, reference_data, report, seconds
+from benchmarks.harness import costs, faster, goal, main, race, reference_data, report
 from benchmarks.matrices import SIZES, gap, matrix
 
 STEPS = 20
@@ -31,17 +31,10 @@ def steps_on(size):
         "SciPy": lambda: lsqr(wrapped, y, atol=0, btol=0, conlim=0, iter_lim=STEPS)[0],
         "PyLops": lambda: pylops.optimization.basic.cgls(theirs, y, niter=STEPS, tol=0)[0],
     }
-    mine, *times = (time / STEPS for time in race(ours, *peers.values(), rounds=3))
-    for (name, peer), time in zip(peers.items(), times, strict=True):
-        note = f"{gap(ours(), peer())} after {STEPS} steps"
-        report(
-            f"CGLS step, {label}",
-            duration(mine),
-            f"{name} {duration(time)}",
-            f"{time / mine:.1f} x",
-            "2 x",
-            note,
-        )
+    timing = race(ours, *peers.values(), rounds=3, per=STEPS)
+    for i, name in enumerate(peers):
+        note = f"{gap(timing.answers[0], timing.answers[1 + i])} after {STEPS} steps"
+        faster(f"CGLS step, {label}", timing, name, 3, note, i)
 
 
 def cost_of_a_test():
@@ -53,14 +46,9 @@ def cost_of_a_test():
         solve = jax.jit(lambda A, y: ij.iterate(A, y, ij.CGLS(), **options))
         return lambda: solve(A, y)
 
-    tested, plain = (time / 60 for time in race(run(ij.FTest()), run(None), rounds=30))
-    report(
-        f"CGLS step with `FTest()`, {label}",
-        duration(tested),
-        f"without {duration(plain)}",
-        f"adds {tested / plain - 1:.1%}",
-        "adds 3 %",
-    )
+    timing = race(run(ij.FTest()), run(None), rounds=30, per=60)
+    note = "residuals " + gap(*(answer.history.residual_norm for answer in timing.answers))
+    costs(f"CGLS step with `FTest()`, {label}", timing, "without", 1.03, note)
 
 
 def many_small():
@@ -76,17 +64,8 @@ def many_small():
             [lsqr(A, y, atol=1e-10, btol=1e-10)[0] for A, y in zip(matrices, data, strict=True)]
         )
 
-    first = seconds(lambda: batch(*arrays))
-    mine, theirs = race(lambda: batch(*arrays), loop)
-    note = f"{gap(batch(*arrays), loop())}; first call {duration(first)}"
-    report(
-        "1,000 problems of 60 x 12 under `vmap`",
-        duration(mine),
-        f"lsqr loop {duration(theirs)}",
-        f"{theirs / mine:.0f} x",
-        "20 x",
-        note,
-    )
+    timing = race(lambda: batch(*arrays), loop)
+    faster("1,000 problems of 60 x 12 under `vmap`", timing, "lsqr", 20, gap(*timing.answers))
 
 
 def steps_saved():
@@ -103,17 +82,17 @@ def steps_saved():
             ij.iterate(stored, y, ij.CGLS(), stop=ij.FTest()),
             lsqr(stored, y),
         )
-        energy = [f"{np.sum((A @ (z - exact)) ** 2) / 1e-6:.3g}" for z in (ours.x, theirs)]
+        energy = [np.sum((A @ (z - exact)) ** 2) / 1e-6 for z in (ours.x, theirs)]
         errors = [f"{np.linalg.norm(z - x) / np.linalg.norm(x):.2g}" for z in (ours.x, theirs)]
-        note = "energy error / noise variance {} and {}; error in x {} and {}".format(
+        note = "energy error / noise variance {:.3g} and {:.3g}; error in x {} and {}".format(
             *energy, *errors
         )
         report(
             f"steps of `FTest()` on {name}",
             ours.step,
             f"default lsqr {count}",
-            f"{count / ours.step:.1f} x",
-            f"energy under {x.size}",
+            f"{ours.step / count:.2f} x the steps",
+            goal(f"energy under {x.size}", energy[0] < x.size),
             note,
         )
 

@@ -1,6 +1,6 @@
 """The speed of `Estimator`, beside SciPy."""
 
-import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,17 @@ import scipy.sparse.linalg
 
 import invjax as ij
 from benchmarks import estimation_problems as problems
-from benchmarks.harness import duration, in_new_process, main, race, reference_data, report, seconds
+from benchmarks.harness import (
+    costs,
+    faster,
+    goal,
+    in_new_process,
+    main,
+    race,
+    reference_data,
+    report,
+    size,
+)
 
 SHAPE = (128, 128)
 POISSON = ij.noise.Poisson()
@@ -46,7 +56,6 @@ def reconstruction():
             value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x
 
-    first = seconds(lambda: pet_estimator(1e-3)(counts, args).x)
     best = peer(ftol=0, gtol=0, maxiter=200)
     for label, options in (("SciPy's default", {}), ("tight", {"ftol": 1e-14})):
         # The loosest tolerance at which we are at least as accurate as SciPy.
@@ -55,18 +64,9 @@ def reconstruction():
             estimator = pet_estimator(float(rtol))
             if (our_error := distance(estimator(counts, args).x, best)) <= error:
                 break
-        ours, theirs = race(
-            lambda e=estimator: e(counts, args).x, lambda o=options: peer(**o), rounds=3
-        )
-        report(
-            f"PET reconstruction, {label} accuracy",
-            duration(ours),
-            f"L-BFGS-B {duration(theirs)}",
-            f"{theirs / ours:.1f}x faster",
-            "2x",
-            f"error {our_error:.1e} (rtol {rtol:.0e}) against {error:.1e}; "
-            f"first call {duration(first)}",
-        )
+        timing = race(partial(estimator, counts, args), partial(peer, **options), rounds=3)
+        note = f"errors {our_error:.0e} (rtol {rtol:.0e}) and {error:.0e}"
+        faster(f"PET reconstruction, {label} accuracy", timing, "L-BFGS-B", 2, note)
 
 
 def scipy_map(A, At, R, mask, weights, counts, probes=32):
@@ -84,25 +84,16 @@ def probe_map():
     u = pet_estimator().uncertainty(counts, POISSON, args)
     (A, At, R), free = scipy_matrices(args[0]), np.ravel(u.x) > 0
     weights = np.ravel(args[1]) * np.exp(-(A @ np.ravel(u.x)))
-    first = seconds(lambda: u.std(probes=32))
-    (ours,) = race(lambda: u.std(probes=32), rounds=3)
     peers = {
-        "CG on the same matrix": (A, At, R, free),
+        "CG": (A, At, R, free),
         "CG on a copy of the free columns": (A[:, free], At[free], R[free][:, free], free[free]),
     }
-    for label, matrices in peers.items():
-        start = time.perf_counter()
-        their_map = scipy_map(*matrices, weights, counts)
-        theirs = time.perf_counter() - start
-        ratio = np.nanmean(u.std(probes=32)) / np.mean(their_map)
-        report(
-            "PET map of deviations, 32 probes",
-            duration(ours),
-            f"{label} {duration(theirs)}",
-            f"{theirs / ours:.1f}x faster",
-            "5x",
-            f"both solve to 1e-5; mean of ours / theirs {ratio:.3f}; first call {duration(first)}",
-        )
+    solves = (partial(scipy_map, *matrices, weights, counts) for matrices in peers.values())
+    timing = race(lambda: u.std(probes=32), *solves, rounds=1, warm_up=False)
+    for i, label in enumerate(peers):
+        ratio = np.nanmean(timing.answers[0]) / np.mean(timing.answers[1 + i])
+        note = f"both solve to 1e-5; the means of the maps are as {ratio:.3f} to 1"
+        faster("PET map of deviations, 32 probes", timing, label, 10, note, i)
 
 
 def pixel_variance():
@@ -110,20 +101,15 @@ def pixel_variance():
     estimator = ij.Estimator(problems.thorax_objective, 0 * truth, lower=0.0)
     pixel, counts = (0 * truth).at[32, 64].set(1), POISSON.sample(mean)
     u = estimator.uncertainty(mean, POISSON, args)
-    one, whole, further = race(
-        lambda: estimator(counts, args).x,
+    timing = race(
         lambda: estimator.uncertainty(mean, POISSON, args).variance(pixel),
+        lambda: estimator(counts, args).x,
         lambda: u.variance(pixel),
         rounds=3,
     )
-    report(
-        "One pixel's variance in the paper's problem",
-        duration(whole),
-        f"a reconstruction {duration(one)}",
-        f"{whole / one:.1f} reconstructions",
-        "2 in the paper",
-        f"with the noise-free reconstruction; each further pixel {further / one:.1f}",
-    )
+    case = "a pixel's variance in Fessler's problem, with the noise-free solve"
+    note = f"the paper takes 2; each further pixel takes {timing.peers[1] / timing.peers[0]:.1f}"
+    costs(case, timing, "a reconstruction", None, note)
 
 
 def small_fits():
@@ -148,18 +134,13 @@ def small_fits():
             )
             fits.append((x, np.sqrt(np.diag(covariance))))
 
-    first = seconds(lambda: fit(curves))
-    ours, theirs = race(lambda: fit(curves), peer, rounds=3)
-    (x, std), (their_x, their_std) = fit(curves), np.swapaxes(fits[:count], 0, 1)
-    report(
-        "10,000 fits of 3 parameters, with error bars",
-        duration(ours),
-        f"curve_fit {duration(theirs)}",
-        f"{theirs / ours:.0f}x faster",
-        "30x",
-        f"fits agree to {np.max(abs(x - their_x) / std):.0e} deviations, and deviations to "
-        f"{np.max(abs(std / their_std - 1)):.0e}; first call {duration(first)}",
+    timing = race(lambda: fit(curves), peer, rounds=3, warm_up=False)
+    (x, std), (their_x, their_std) = timing.answers[0], np.swapaxes(fits[:count], 0, 1)
+    note = (
+        f"fits differ by {np.max(abs(x - their_x) / std):.0e} deviations, and deviations by "
+        f"{np.max(abs(std / their_std - 1)):.0e}"
     )
+    faster("10,000 fits of 3 parameters, with error bars", timing, "curve_fit", 30, note)
 
 
 def layer():
@@ -172,29 +153,15 @@ def layer():
 
     single, batch = jax.jit(solve), jax.jit(jax.vmap(solve, (0, None)))
     gradient = jax.jit(jax.grad(lambda y, args: jnp.sum(solve(y, args) ** 2)))
-    one, eight, backward = race(
-        lambda: single(scans[0], args),
-        lambda: batch(scans, args),
-        lambda: gradient(scans[0], args),
-        rounds=3,
-    )
-    peer = f"one solve {duration(one)}"
-    report(
-        "Gradient through a PET solve",
-        duration(backward),
-        peer,
-        f"{backward / one:.1f} solves",
-        "3",
-    )
-    agreement = f"equal to {distance(batch(scans, args)[0], single(scans[0], args)):.0e}"
-    report(
-        "8 PET solves in a batch",
-        duration(eight),
-        peer,
-        f"{eight / one:.1f} solves",
-        "3",
-        agreement,
-    )
+    one = partial(single, scans[0], args)
+    timing = race(partial(gradient, scans[0], args), one, rounds=3)
+    step = 1e-4 * scans[0]
+    ahead, behind = (jnp.sum(single(scans[0] + s, args) ** 2) for s in (step, -step))
+    error = abs((ahead - behind) / 2 / jnp.vdot(timing.answers[0], step) - 1)
+    costs("PET solve and its gradient", timing, "the solve", 3, f"{error:.0e} from differences")
+    timing = race(partial(batch, scans, args), one, rounds=3)
+    note = f"differ by {distance(timing.answers[0][0], timing.answers[1]):.0e}"
+    costs("8 PET solves in a batch", timing, "one", 3, note)
 
 
 def large_map():
@@ -207,15 +174,10 @@ u = estimator.uncertainty(counts, ij.noise.Poisson(), args)
 assert jnp.array_equal(jnp.isfinite(u.std(probes=32)), u.x > 0)
 print(harness.peak_memory(), sum(leaf.nbytes for leaf in jax.tree.leaves(args[0])))
 """
-    peak, matrix = (float(size) / 1e9 for size in in_new_process(code).split())
-    report(
-        "Memory of a 256 x 256 map",
-        f"{peak:.2f} GB",
-        f"its matrix {matrix:.2f} GB",
-        f"{peak - matrix:.2f} GB more",
-        "2 GB",
-        "the peak of the whole process, building the matrix included",
-    )
+    peak, matrix = map(float, in_new_process(code).split())
+    verdict = f"{size(peak - matrix)} more", goal("2 GB more", peak - matrix < 2e9)
+    case = "the whole process of a 256 x 256 map"
+    report(case, size(peak), f"its matrix {size(matrix)}", *verdict, memory=peak)
 
 
 if __name__ == "__main__":

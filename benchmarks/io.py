@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from benchmarks.harness import duration, in_new_process, main, race, report
+from benchmarks.harness import costs, duration, goal, in_new_process, main, race, report, size
 from invjax import io
 from invjax import kinetics as kin
 
@@ -21,13 +21,13 @@ START = np.cumsum(DURATION) - DURATION
 COMMAND = """
 import json, os, time
 os.environ["INVJAX_CACHE_DIR"] = ""
-from benchmarks.harness import peak_memory
+from benchmarks.harness import compile_time, peak_memory
 from invjax.cli import main
 def run(path):
     start = time.perf_counter()
     status = main(["kinetics", path, "--blood", {blood!r}, "--out", path + ".out", "--overwrite"])
     assert status == 0
-    return time.perf_counter() - start, peak_memory()
+    return time.perf_counter() - start, peak_memory(), compile_time()
 print(json.dumps([run(path) for path in {paths!r}]))
 """
 
@@ -59,11 +59,13 @@ def growth(case, count, write, read_k1):
     assert error < 0.03
     report(
         f"`invjax kinetics`, {10 * count:,} {case}",
-        f"{duration(large[0])}, {large[1] / 1e9:.2f} GB",
-        f"{count:,} {case}: {duration(small[0])}, {small[1] / 1e9:.2f} GB",
-        f"{large[0] / small[0]:.1f} in time, {large[1] / small[1]:.1f} in memory",
-        "at most 10",
-        f"median error of K1 {100 * error:.1f} %; first call {duration(first[0])}",
+        duration(large[0]),
+        f"a tenth of them {duration(small[0])}, {size(small[1])}",
+        f"{large[0] / small[0]:.1f} x the time",
+        goal("10 x", large[0] <= 10 * small[0]),
+        f"median error of K1 {100 * error:.1f} %",
+        first[2],
+        large[1],
     )
 
 
@@ -100,14 +102,9 @@ def readers():
             ("Matrix Market", market, "SciPy's `mmread`", lambda p: scipy.io.mmread(p).tocsr()),
             ("a text table", text, "NumPy's `loadtxt`", np.loadtxt),
         ):
-            assert abs(io.read_matrix(path) - peer(path)).max() == 0
-            ours, theirs = race(partial(io.read_matrix, path), partial(peer, path), rounds=2)
-            row = (
-                duration(ours),
-                f"{label}: {duration(theirs)}",
-                f"{ours / theirs:.1f} times its time",
-            )
-            report(f"reading 1e6 entries of {case}", *row, "none", "equal entries")
+            timing = race(partial(io.read_matrix, path), partial(peer, path), rounds=2)
+            assert abs(timing.answers[0] - timing.answers[1]).max() == 0
+            costs(f"reading 1e6 entries of {case}", timing, label, None, "equal entries")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Two-tissue fits beside SciPy's `least_squares` on an exact model compiled by Numba."""
 
 import json
-import time
 
 import numba
 import numpy as np
@@ -91,22 +90,19 @@ def peer(frames, blood, weights):
 def _speed(noise):
     curves, *rest = study(50_000, noise)
     solve = peer(*rest)
-    ours, theirs = harness.race(
+    timing = harness.race(
         lambda: fit(curves, *rest), lambda: [solve(c) for c in curves[:100]], rounds=3
     )
-    ours, theirs = len(curves) / ours, 100 / theirs
     found = np.array([[solve(curve, x) for x in STARTS] for curve in curves[:600]])
-    rss, best = np.asarray(fit(curves, *rest).rss[:600]), found.min(axis=1)
+    rss, best = np.asarray(timing.answers[0].rss[:600]), found.min(axis=1)
     assert abs(np.median(rss / best) - 1) < 1e-5, "the two must fit the same model"
-    harness.report(
-        f"Two tissues, 5 parameters, {noise:.0%} noise",
-        f"{ours:,.0f} curves/s",
-        f"SciPy and Numba, one core: {theirs:,.0f} curves/s",
-        f"{ours / theirs:.0f}",
-        "100, with 99 % at the optimum",
-        f"{np.mean(rss <= 1.001 * best):.1%} of 600 within 0.1 % of SciPy's best of {len(STARTS)} "
-        f"starts (SciPy's one timed start: {np.mean(found[:, 0] <= 1.001 * best):.1%}); "
-        "invjax uses every core, and its time includes standard errors",
+    ours, theirs = (np.mean(values <= 1.001 * best) for values in (rss, found[:, 0]))
+    harness.faster(
+        f"a two-tissue curve of 50,000, 5 parameters, {noise:.0%} noise",
+        timing._replace(ours=timing.ours / len(curves), peers=[timing.peers[0] / 100]),
+        "SciPy and Numba",
+        300,
+        f"at the optimum: {ours:.1%} and {theirs:.1%} ({harness.goal('goal 99 %', ours >= 0.99)})",
     )
 
 
@@ -121,30 +117,34 @@ def voxel_noise():
 def measure_alone():
     """Runs in a new process. The curves are made first, so their compilation is not counted."""
     few, other, many = study(100_000), study(50_000, subject="flfp_2"), study(1_000_000)
-    found = {"first": harness.seconds(lambda: fit(few[0][:1000], *few[1:]))}
-    found["other"] = harness.seconds(lambda: fit(other[0][:900], *other[1:]))
-    found["few"] = harness.seconds(lambda: fit(*few))
-    start = time.perf_counter()
-    result = fit(*many)
-    found |= {"many": time.perf_counter() - start, "fitted": float(np.isfinite(result.rss).mean())}
+    before = harness.compile_time()
+    found = {"first": harness.timed(lambda: fit(few[0][:1000], *few[1:]))[0]}
+    found["compile"], before = harness.compile_time() - before, harness.compile_time()
+    found["other"] = harness.timed(lambda: fit(other[0][:900], *other[1:]))[0]
+    found["again"] = harness.compile_time() - before
+    found["few"] = harness.timed(lambda: fit(*few))[0]
+    found["many"], result = harness.timed(lambda: fit(*many))
+    assert np.isfinite(result.rss).all()
     print(json.dumps(found | {"memory": harness.peak_memory() - many[0].nbytes}))
 
 
 def first_call_and_memory():
     code = "from benchmarks import kinetics; kinetics.measure_alone()"
     found = json.loads(harness.in_new_process(code))
-    assert found["fitted"] == 1
-    other = f"another subject then takes {harness.duration(found['other'])}"
-    harness.report(
-        "First fit of 1,000 curves", harness.duration(found["first"]), "", "", "10 s", other
+    first, other, few, many = (
+        harness.duration(found[k]) for k in ("first", "other", "few", "many")
     )
+    target = harness.goal("10 s", found["first"] < 10)
+    harness.report("the first fit of 1,000 curves", first, target=target, compile=found["compile"])
+    target = harness.goal("no compiling", found["again"] < 0.05)
+    harness.report("then another subject", other, target=target, compile=found["again"])
     harness.report(
-        "A million voxels",
-        f"{harness.duration(found['many'])}, {found['memory'] / 1e9:.2f} GB beyond the data",
-        "",
-        "",
-        "2 GB, linear time",
-        f"a tenth of them takes {harness.duration(found['few'])}",
+        "a million curves; the memory of the whole process, less the data",
+        many,
+        f"a tenth of them {few}",
+        f"{found['many'] / found['few']:.1f} x the time",
+        harness.goal("2 GB", found["memory"] < 2e9),
+        memory=found["memory"],
     )
 
 

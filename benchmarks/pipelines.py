@@ -1,7 +1,4 @@
-"""What a solver costs as a layer: gradients, batches, sweeps and memory.
-
-python -m benchmarks.pipelines [gradient hyperparameters batch sweep memory]
-"""
+"""What a solver costs as a layer: gradients, batches, sweeps and memory."""
 
 import functools
 
@@ -10,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import invjax as ij
-from benchmarks.harness import duration, main, race, report, seconds
+from benchmarks.harness import costs, goal, main, race, report
 
 SIZE, STRENGTH = 64, 30.0
 
@@ -54,26 +51,15 @@ def jitted(solver):
     return jax.jit(solver)
 
 
-def compare(case, ours, peer, peer_name, target, accuracy):
-    first = seconds(ours)
-    mine, theirs = race(ours, peer)
-    note = f"{accuracy()}; first call {duration(first)}"
-    peer_time = f"{peer_name} {duration(theirs)}"
-    report(case, duration(mine), peer_time, f"{mine / theirs:.2f} x the time", target, note)
-
-
 def gradient():
     A, truth, data = scan()
     for name, solver in SOLVERS.items():
         solve = functools.partial(jitted(solver), A, data[0])
         slope = functools.partial(jax.jit(jax.grad(error_of(solver), 2)), A, data[0], STRENGTH)
-
-        def accuracy(solve=solve, slope=slope):
-            above, below = (jnp.sum((solve(STRENGTH + h) - truth) ** 2) for h in (0.05, -0.05))
-            return f"{abs((above - below) / 0.1 / slope() - 1):.0e} from finite differences"
-
-        one = functools.partial(solve, STRENGTH)
-        compare(f"Solve and gradient: {name}", slope, one, "the solve", "at most 3", accuracy)
+        timing = race(slope, functools.partial(solve, STRENGTH))
+        above, below = (jnp.sum((solve(STRENGTH + h) - truth) ** 2) for h in (0.05, -0.05))
+        note = f"{abs((above - below) / 0.1 / slope() - 1):.0e} from differences"
+        costs(f"a solve and its gradient: {name}", timing, "the solve", 3, note)
 
 
 def hyperparameters():
@@ -85,24 +71,21 @@ def hyperparameters():
         strength = jax.image.resize(grid, (SIZE, SIZE), "nearest")
         return ij.tuning.gcv(lambda y: estimator(A, y, strength), A, y)
 
-    many, one = (functools.partial(slope, np.full((n, n), STRENGTH), A, data[0]) for n in (10, 1))
-
-    def accuracy():
-        return f"the 100 slopes sum to the one within {abs(many().sum() / one().sum() - 1):.0e}"
-
-    compare("Gradient of GCV in 100 strengths", many, one, "in one", "at most 1.2", accuracy)
+    timing = race(
+        *(functools.partial(slope, np.full((n, n), STRENGTH), A, data[0]) for n in (10, 1))
+    )
+    many, one = timing.answers
+    note = f"the 100 slopes sum to the one within {abs(many.sum() / one.sum() - 1):.0e}"
+    costs("the gradient of GCV in 100 strengths", timing, "in one", 1.2, note)
 
 
 def batch():
     A, _, data = scan()
     for name, solver in SOLVERS.items():
-        one = functools.partial(jitted(solver), A, data[0], STRENGTH)
         eight = functools.partial(jax.jit(jax.vmap(solver, (None, 0, None))), A, data, STRENGTH)
-
-        def accuracy(one=one, eight=eight):
-            return f"{jnp.abs(eight()[0] - one()).max():.0e} from the single solve"
-
-        compare(f"Batch of 8 images: {name}", eight, one, "one image", "at most 3", accuracy)
+        timing = race(eight, functools.partial(jitted(solver), A, data[0], STRENGTH))
+        note = f"differ by {jnp.abs(timing.answers[0][0] - timing.answers[1]).max():.0e}"
+        costs(f"a batch of 8 images: {name}", timing, "one", 3, note)
 
 
 def sweep():
@@ -119,8 +102,8 @@ def sweep():
     for name, solver in SOLVERS.items():
         jax.clear_caches()
         first, later = compilations(solver, [STRENGTH]), compilations(solver, [10.0, 20.0, 50.0])
-        case, note = f"Sweep of 4 strengths, no jit: {name}", f"{first} for the first strength"
-        report(case, f"{later} later compilations", "", "", "0", note)
+        case = f"compilations for 3 more strengths, without `jit`: {name}"
+        report(case, later, f"for the first {first}", target=goal("0", later == 0))
 
 
 def memory():
@@ -144,14 +127,14 @@ def memory():
         return slope.lower(A, data[0], 1e-5).compile().memory_analysis().temp_size_in_bytes / 1e6
 
     plain = [megabytes(plain_scan, steps) for steps in (64, 4096)]
-    for name, solver, target in (("Estimator", implicit, "1"), ("iterate", unrolled, "at most 8")):
+    for name, solver, target in (("Estimator", implicit, 1), ("iterate", unrolled, 8)):
         few, many = (megabytes(solver, steps) for steps in (64, 4096))
         report(
-            f"Memory of a gradient at 64 and 4,096 steps: {name}",
+            f"working memory of a gradient at 64 and 4,096 steps: {name}",
             f"{few:.2f} and {many:.2f} MB",
             f"lax.scan {plain[0]:.2f} and {plain[1]:.0f} MB",
             f"grows {many / few:.2f} x",
-            target,
+            goal(f"{target} x", many <= target * few),
         )
 
 

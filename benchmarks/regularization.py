@@ -13,7 +13,7 @@ from scipy.interpolate import make_smoothing_spline
 
 import invjax as ij
 from benchmarks import harness
-from benchmarks.harness import duration, race, report, seconds
+from benchmarks.harness import costs, faster, race
 from invjax import tomography as tomo
 from invjax._numerics.cg import cg
 
@@ -24,19 +24,6 @@ def gradient_penalty(shape):
     return ij.operators.stack([difference(shape, axis=0), difference(shape, axis=1)])
 
 
-def first_call(function):
-    """The time of a call that may compile, and its result."""
-    results = []
-    elapsed = seconds(lambda: results.append(function()) or results)
-    return elapsed, results[0]
-
-
-def row(case, times, first, peer, target, accuracy):
-    ours = f"{duration(times[0])} (first call {duration(first)})"
-    ratio = f"{times[0] / times[1]:.2f}"
-    report(case, ours, f"{peer} {duration(times[1])}", ratio, target, accuracy)
-
-
 def relative(a, b):
     return float(np.linalg.norm(np.ravel(a) - np.ravel(b)) / np.linalg.norm(b))
 
@@ -45,16 +32,15 @@ def dense():
     s, t = np.linspace(0, 1, 2000), np.linspace(0, 1, 1000)
     A = np.exp(-np.abs(s[:, None] - t[None, :]) / 0.05)
     y = A @ np.sin(6 * t) + np.random.default_rng(0).standard_normal(2000)
-    first, fit = first_call(lambda: ij.regularize(A, y))
-    times = race(
-        lambda: ij.regularize(A, y).x, lambda: scipy.linalg.svd(A, full_matrices=False), rounds=3
+    timing = race(
+        lambda: ij.regularize(A, y), lambda: scipy.linalg.svd(A, full_matrices=False), rounds=3
     )
-    U, values, Vt = scipy.linalg.svd(A, full_matrices=False)
+    fit, (U, values, Vt) = timing.answers
     lead = values ** (2 * float(fit.order) + 1)
     error = relative(fit.x, Vt.T @ (lead / (lead * values + float(fit.strength)) * (y @ U)))
     assert error < 1e-8
     note = f"x within {error:.0e} of the formula on SciPy's SVD"
-    row("dense 2000 x 1000, default rule", times, first, "thin SVD", "at most 1.5", note)
+    costs("dense 2000 x 1000, default rule", timing, "SciPy's SVD", 1.5, note)
 
 
 def volcano():
@@ -63,12 +49,11 @@ def volcano():
     def ours():
         return ij.regularize(data["A"], data["y"], penalty=[data["J0"], data["J1"]])
 
-    first, fit = first_call(ours)
-    times = race(lambda: ours().x, lambda: scipy.linalg.svd(data["A"], full_matrices=False))
-    error = np.abs(fit.strength / data["reml_sp"] - 1).max()
+    timing = race(ours, lambda: scipy.linalg.svd(data["A"], full_matrices=False))
+    error = np.abs(timing.answers[0].strength / data["reml_sp"] - 1).max()
     assert error < 0.01
     note = f"strengths within {error:.0e} of mgcv's"
-    row("volcano, 5307 x 432, two penalties", times, first, "thin SVD", "at most 4", note)
+    costs("volcano, 5307 x 432, two penalties", timing, "SciPy's SVD", 4, note)
 
 
 def signal(n):
@@ -81,31 +66,24 @@ def smooth(y):
     return ij.regularize(ij.operators.identity(len(y)), y, penalty=difference(len(y), order=2))
 
 
-def peak_of(call):
-    """The peak memory of a process that makes only this call."""
-    code = f"from benchmarks.regularization import *; {call}.x.block_until_ready()"
-    return f"{int(harness.in_new_process(code + '; print(harness.peak_memory())')) / 1e9:.2f} GB"
-
-
 def smoothing():
     (_, long), (_, short), (truth, shortest) = (signal(10**k) for k in (6, 5, 4))
-    first, fit = first_call(lambda: smooth(long))
-    times = race(lambda: smooth(long).x, lambda: smooth(short).x, rounds=2)
+    timing = race(lambda: smooth(long), lambda: smooth(short), rounds=2)
+    fit = timing.answers[0]
     J = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(len(long) - 2, len(long)))
     K = float(fit.strength) * (J.T @ J)
     bands = [np.pad(K.diagonal(k), (0, k)) + (k == 0) for k in range(3)]
     error = relative(fit.x, scipy.linalg.solveh_banded(bands, long, lower=True))
     assert error < 1e-6
     assert abs(fit.noise_std / 0.1 - 1) < 0.01
-    note = f"peak {peak_of('smooth(signal(10**6)[1])')}; x within {error:.0e} of solveh_banded"
-    row("smoothing 1e6 points, GML", times, first, "1e5 points", "at most 12, under 2 GB", note)
+    note = f"x within {error:.0e} of solveh_banded"
+    costs("smoothing 1e6 points, GML", timing, "1e5 points", 12, note)
 
-    first, fit = first_call(lambda: smooth(shortest))
     grid = np.arange(len(shortest), dtype=float)
-    peer, spline = first_call(lambda: make_smoothing_spline(grid, shortest)(grid))
-    times = [*race(lambda: smooth(shortest).x), peer]
-    note = f"error {relative(fit.x, truth):.4f}, SciPy's {relative(spline, truth):.4f}"
-    row("smoothing 1e4 points, GML", times, first, "make_smoothing_spline", "", note)
+    calls = lambda: smooth(shortest).x, lambda: make_smoothing_spline(grid, shortest)(grid)
+    timing = race(*calls, rounds=1, warm_up=False)
+    note = "errors {:.4f} and {:.4f}".format(*(relative(x, truth) for x in timing.answers))
+    faster("smoothing 1e4 points, GML", timing, "make_smoothing_spline", None, note)
 
 
 def inpainting_data(n=256):
@@ -138,14 +116,11 @@ def inpaint_by_splu(y, weights):
 
 def inpainting():
     data = inpainting_data()
-    first, fit = first_call(lambda: inpaint(*data))
-    peer, strength = first_call(lambda: inpaint_by_splu(*data))
-    times = seconds(lambda: inpaint(*data).x), peer
-    error = abs(fit.strength / strength - 1)
+    timing = race(lambda: inpaint(*data), lambda: inpaint_by_splu(*data), rounds=1, warm_up=False)
+    error = abs(timing.answers[0].strength / timing.answers[1] - 1)
     assert error < 1e-3
-    note = f"peak {peak_of('inpaint(*inpainting_data())')}; strength within {error:.0e}"
-    case = "256 x 256 image, 30 % missing, exact GML"
-    row(case, times, first, "the same search on splu", "at most 1, under 2 GB", note)
+    case, note = "256 x 256 image, 30 % missing, exact GML", f"strengths differ by {error:.0e}"
+    costs(case, timing, "the same search on splu", 1, note)
 
 
 @jax.jit
@@ -159,15 +134,19 @@ def plain_solve(A, y, J, weights, strength):
 
 
 def against_plain_solves(case, A, y, **options):
-    first, fit = first_call(lambda: ij.regularize(A, y, **options))
+    J, fits = options.get("penalty", ij.operators.identity(A.in_shape)), []
+
+    def ours():
+        fits[:] = [ij.regularize(A, y, **options)]
+        return fits
+
+    def plain():  # Above order 0 it is Tikhonov's solve with the same cut-off.
+        strength = float(fits[0].strength) ** (1 / (float(fits[0].order) + 1))
+        return plain_solve(A, y, J, options.get("weights", 1.0), strength)
+
+    timing = race(ours, plain, rounds=2)
+    (fit,), x = timing.answers
     assert fit.engine == "matrix-free"
-    J = options.get("penalty", ij.operators.identity(A.in_shape))
-    # Above order 0 the plain solve is Tikhonov's with the same cut-off.
-    arguments = A, y, J, options.get("weights", 1.0), fit.strength ** (1 / (fit.order + 1))
-    times = race(
-        lambda: ij.regularize(A, y, **options).x, lambda: plain_solve(*arguments), rounds=1
-    )
-    x = plain_solve(*arguments)
     if fit.order > 0:
         x = by_lanczos(A, y, fit)
     error = relative(fit.x, x)
@@ -176,7 +155,7 @@ def against_plain_solves(case, A, y, **options):
     note = (
         f"order {fit.order:g}; strength +- {spread:.1%}; x within {error:.0e} of a separate solve"
     )
-    row(case, times, first, "one plain solve", "at most 10", note)
+    costs(case, timing, "one plain solve", 10, note)
 
 
 def by_lanczos(A, y, fit, steps=250):

@@ -1,12 +1,14 @@
 """The sparse kernels, ART, SIRT and the projector, beside SciPy, Numba and ASTRA."""
 
+from functools import partial
+
 import astra
 import jax
 import numba
 import numpy as np
 
 import invjax as ij
-from benchmarks.harness import duration, in_new_process, main, race, report
+from benchmarks.harness import costs, duration, faster, goal, main, race, report, size
 from benchmarks.matrices import SIZES, gap, matrix
 from invjax import tomography as tomo
 from invjax.operators._kernels.sweep import sweep
@@ -14,29 +16,53 @@ from invjax.operators._kernels.sweep import sweep
 STEPS = 10
 
 
-def compare(case, ours, peer, name, target, note, rounds=7, per=1):
-    mine, theirs = (time / per for time in race(ours, peer, rounds=rounds))
-    report(
-        case, duration(mine), f"{name} {duration(theirs)}", f"{theirs / mine:.1f} x", target, note
-    )
+def compare(case, ours, peer, name, target, note="", **options):
+    timing = race(ours, peer, **options)
+    faster(case, timing, name, target, gap(*timing.answers) + note)
+
+
+one = jax.jit(lambda A, x: A @ x)
+many = jax.jit(jax.vmap(lambda A, x: A @ x, (None, 0)))
 
 
 def products():
-    one = jax.jit(lambda A, x: A @ x)
-    many = jax.jit(jax.vmap(lambda A, x: A @ x, (None, 0)))
-    for size in SIZES:
-        A, csr, _, label = matrix(size)
+    for which in SIZES:
+        A, csr, _, label = matrix(which)
         # SciPy gets a CSR copy of the transpose, which is its fastest form.
         for name, B, S in (("A x", A, csr), ("A' y", A.T, csr.T.tocsr())):
             X = np.random.default_rng(0).random((S.shape[1], 8))
-            for case, apply, theirs, target in (
-                (name, one, X[:, 0].copy(), "1.7 x"),
-                (f"{name}, 8 columns", many, X, "4 x"),
-            ):
-                ours = jax.device_put(theirs.T.copy())
-                calls = (lambda f=apply, B=B, x=ours: f(B, x), lambda S=S, x=theirs: S @ x)
-                note = gap(calls[0]().T, calls[1]())
-                compare(f"{case}, {label}", *calls, "SciPy", target, note, rounds=15)
+            x, rows = X[:, 0].copy(), jax.device_put(X.T.copy())
+            calls = partial(one, B, rows[0]), partial(S.dot, x)
+            compare(f"{name}, {label}", *calls, "SciPy", 1.7, rounds=25)
+            calls = partial(many, B, rows), lambda S=S, X=X: (S @ X).T
+            compare(f"{name}, 8 columns, {label}", *calls, "SciPy", 4, rounds=10)
+
+
+@numba.njit(parallel=True, fastmath=True)
+def read_all(values):
+    total = 0.0
+    for i in numba.prange(len(values)):
+        total += values[i]
+    return total
+
+
+def bandwidth():
+    """The bytes of the large matrix in the time of a product, beside a sum on every core."""
+    A, csr, y, label = matrix("large")
+    held, stream = sum(leaf.nbytes for leaf in jax.tree.leaves(A)), np.ones(2**27)
+    for name, B, S, x in (("A x", A, csr, np.ones(A.in_size)), ("A' y", A.T, csr.T, y)):
+        timing = race(partial(one, B, jax.device_put(x)), partial(read_all, stream), rounds=15)
+        ours, theirs = held / timing.ours / 1e9, stream.nbytes / timing.peers[0] / 1e9
+        report(
+            f"memory traffic of {name}, {label}",
+            f"{ours:.0f} GB/s",
+            f"summing 1 GB {theirs:.0f} GB/s",
+            f"{ours / theirs:.0%}",
+            goal("80 %", ours >= 0.8 * theirs),
+            gap(timing.answers[0], S @ x),
+            timing.compile,
+            timing.memory,
+        )
 
 
 @numba.njit
@@ -51,9 +77,9 @@ def numba_sweep(values, indices, indptr, gain, y, x):
     return x
 
 
-def astra_run(size, algorithm, y):
+def astra_run(which, algorithm, y):
     """A function that runs so many of ASTRA's iterations from zero, on the same geometry."""
-    if size == "small":
+    if which == "small":
         angles = np.arange(300) * np.pi / 150
         volume = astra.create_vol_geom(95, 95)
         rays, kind = astra.create_proj_geom("fanflat", 2.0, 101, angles, 190, 190), "line_fanflat"
@@ -78,12 +104,12 @@ def astra_run(size, algorithm, y):
 
 
 def art():
-    for size in SIZES:
-        art_on(size)
+    for which in SIZES:
+        art_on(which)
 
 
-def art_on(size):
-    A, csr, y, label = matrix(size)
+def art_on(which):
+    A, csr, y, label = matrix(which)
     squares = (csr * csr).sum(axis=1)
     gain = 0.025 / np.where(squares > 0, squares, np.inf)
     # Unsigned indices spare Numba its test for negative ones.
@@ -93,7 +119,7 @@ def art_on(size):
     )
     operands = jax.device_put((A.matrix, gain, y, np.arange(y.size, dtype=np.int32)))
     calls = (lambda: bare(*operands), lambda: numba_sweep(*arrays, np.zeros(A.in_size)))
-    compare(f"ART sweep, {label}", *calls, "Numba", "1 x", gap(calls[0](), calls[1]()))
+    compare(f"ART sweep, {label}", *calls, "Numba", 1)
 
     def sweeps(A, y, count, **options):
         return ij.iterate(A, y, ij.ART(relaxation=0.025), max_steps=count, **options).x
@@ -106,36 +132,45 @@ def art_on(size):
 
     calls = (lambda: sweeps(A, y, STEPS), with_residuals)
     case = f"ART sweep and its residual in `iterate`, {label}"
-    compare(case, *calls, "Numba and SciPy", "1 x", gap(calls[0](), calls[1]()), 3, STEPS)
+    compare(case, *calls, "Numba and SciPy", 1, rounds=3, per=STEPS)
+
+    def probed():  # Under jit, a run that ends before the rule fires does not warn.
+        return with_gcv(A, y)
 
     rule = {"stop": ij.GCV(probes=7, patience=1), "full_history": True}
-    probed = jax.jit(lambda A, y: sweeps(A, y, STEPS, **rule))
-    with_gcv, without = (time / STEPS for time in race(lambda: probed(A, y), calls[0]))
-    ratio = f"costs {with_gcv / without:.2f} x"
-    report(
-        f"the same with GCV and 7 probes, {label}",
-        duration(with_gcv),
-        f"without {duration(without)}",
-        ratio,
-        "costs 2 x",
-    )
+    with_gcv = jax.jit(partial(sweeps, count=STEPS, **rule))
+    timing = race(probed, calls[0], per=STEPS)
+    costs(f"the same with GCV and 7 probes, {label}", timing, "without", 1.3, gap(*timing.answers))
 
-    single, run = (A.astype(np.float32), y.astype(np.float32)), astra_run(size, "ART", y)
+    single, run = (A.astype(np.float32), y.astype(np.float32)), astra_run(which, "ART", y)
     calls = (lambda: sweeps(*single, 1), lambda: run(y.size))
-    note = gap(calls[0](), calls[1]()) + "; with set-up"
-    compare(f"one ART sweep, float32, {label}", *calls, "ASTRA", "none", note, 1)
+    compare(f"one ART sweep with set-up, float32, {label}", *calls, "ASTRA", None, rounds=1)
 
 
 def sirt():
-    for size in SIZES:
-        A, _, y, label = matrix(size)
-        single, run = (A.astype(np.float32), y.astype(np.float32)), astra_run(size, "SIRT", y)
-        calls = (
-            lambda single=single: ij.iterate(*single, ij.SIRT(), max_steps=50).x,
-            lambda run=run: run(50),
-        )
-        note = gap(calls[0](), calls[1]()) + "; 50 steps with set-up"
-        compare(f"SIRT step, float32, {label}", *calls, "ASTRA", "10 x", note, 1, 50)
+    for which in SIZES:
+        sirt_on(which)
+
+
+def sirt_on(which, steps=50):
+    """A step is a fiftieth of a whole run, set-up included."""
+    A, csr, y, label = matrix(which)
+
+    def ours(A, y):
+        return ij.iterate(A, y, ij.SIRT(), max_steps=steps).x
+
+    def by_scipy():
+        rows, columns = (1 / np.where(s > 0, s, np.inf) for s in (csr.sum(1), csr.sum(0)))
+        x = np.zeros(A.in_size)
+        for _ in range(steps):
+            x += columns * (csr.T @ (rows * (y - csr @ x)))
+        return x
+
+    options = {"rounds": 2, "per": steps, "warm_up": False}
+    compare(f"SIRT step, {label}", partial(ours, A, y), by_scipy, "SciPy", 3, **options)
+    single = partial(ours, A.astype(np.float32), y.astype(np.float32))
+    run = partial(astra_run(which, "SIRT", y), steps)
+    compare(f"SIRT step, float32, {label}", single, run, "ASTRA", 10, **options)
 
 
 def projector():
@@ -150,56 +185,40 @@ def projector():
         strips = astra.create_projector("strip", rays, astra.create_vol_geom(128, 128))
         return astra.matrix.get(astra.projector.matrix(strips))
 
-    A, image = ours(), np.random.default_rng(0).random((128, 128))
-    note = gap(np.ravel(A @ image), 0.42 * (theirs() @ image.ravel())) + "; ASTRA is float32"
-    compare("building the 128 x 128 strip projector", ours, theirs, "ASTRA", "1 x, or 2 s", note, 2)
-    csr = A.to_scipy()
+    timing, image = race(ours, theirs, rounds=2), np.random.default_rng(0).random((128, 128))
+    (A, their_matrix), csr = timing.answers, timing.answers[0].to_scipy()
+    note = gap(np.ravel(A @ image), 0.42 * (their_matrix @ image.ravel())) + "; ASTRA is float32"
+    report(
+        "building the 128 x 128 strip projector",
+        duration(timing.ours),
+        f"ASTRA {duration(timing.peers[0])}",
+        f"{timing.peers[0] / timing.ours:.2f} x as fast",
+        goal("1 x, or 2 s", timing.ours <= max(2, timing.peers[0])),
+        note,
+        timing.compile,
+        timing.memory,
+    )
     held, plain = (
         sum(a.nbytes for a in arrays)
         for arrays in (jax.tree.leaves(A), (csr.data, csr.indices, csr.indptr))
     )
-    report(
-        "its memory",
-        f"{held / 1e6:.0f} MB",
-        f"CSR {plain / 1e6:.0f} MB",
-        f"holds {held / plain:.2f} x",
-        "holds 2.5 x",
-    )
+    verdict = f"{held / plain:.2f} x the size", goal("2.5 x", held <= 2.5 * plain)
+    report("that projector, once built", size(held), f"CSR {size(plain)}", *verdict)
 
 
-FIRST_CALL = """
-from benchmarks.harness import *
-import invjax as ij
-from invjax import iterate
-scan = ij.problems.pet_scan()
-y = scan.noisy(0.1)
-method, rule = ij.ART(relaxation=0.025), ij.GCV(probes=7)
-run = lambda steps: iterate(scan.A, y, method, stop=rule, max_steps=steps, full_history=True)
-print(seconds(lambda: run(20)), seconds(lambda: run(20)), peak_memory())
-seconds(lambda: run(400))
-print(peak_memory())
-"""
+def memory():
+    """XLA's own count of the working memory, which does not vary from run to run."""
+    A, _, y, label = matrix("small")
 
+    def working(steps):
+        solve = partial(ij.iterate, method=ij.ART(), stop=ij.GCV(), max_steps=steps)
+        return jax.jit(solve).lower(A, y).compile().memory_analysis().temp_size_in_bytes
 
-def first_call():
-    first, second, short, long = map(float, in_new_process(FIRST_CALL).split())
-    report(
-        "first call of `iterate`: 20 ART sweeps with GCV",
-        duration(first),
-        "",
-        "",
-        "3 s",
-        f"second call {duration(second)}",
-    )
-    report(
-        "peak memory after 400 sweeps",
-        f"{long / 1e6:.0f} MB",
-        f"after 20: {short / 1e6:.0f} MB",
-        "",
-        "no growth",
-        "includes a second compiled program",
-    )
+    few, more = working(20), working(2000)
+    verdict = f"{more / few:.2f} x the size", goal("no growth", more < 1.01 * few)
+    case = f"working memory of 2,000 sweeps with GCV, {label}"
+    report(case, size(more), f"20 sweeps {size(few)}", *verdict)
 
 
 if __name__ == "__main__":
-    main(products, art, sirt, projector, first_call)
+    main(products, bandwidth, art, sirt, projector, memory)
