@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
@@ -59,7 +59,7 @@ def shard_rows(
         out_shape: the shape of the data. It is required with a function.
     """
     if not callable(A) or hasattr(A, "matvec"):
-        whole = A if isinstance(A, Operator) or scipy.sparse.issparse(A) else as_operator(A)
+        whole = A if isinstance(A, Operator) or checks.is_scipy_sparse(A) else as_operator(A)
         A, shape = _slicer(whole)
         out_shape = shape if out_shape is None else out_shape
         if np.prod(out_shape) != np.prod(shape):

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.batching import chunked_map
+from invjax._core.compiling import jit
 from invjax._numerics import safe
 from invjax._numerics.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
 from invjax.operators import Operator, as_operator
@@ -42,7 +42,7 @@ def estimate(
     )
 
 
-@eqx.filter_jit
+@jit
 def _estimate(B: Operator, count: int, distribution: Distribution, key: PRNGKeyArray) -> Estimate:
     def sample(key: PRNGKeyArray) -> Array:
         w = draw(key, 1, B.in_shape, checks.working_dtype(B), distribution)[0]

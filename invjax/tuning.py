@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from invjax._core import checks
 from invjax._core.batching import chunked_map
+from invjax._core.compiling import jit
 from invjax._core.layout import as_arrays, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import RUNNING, Status, first_status
@@ -208,7 +208,7 @@ class _Search(NamedTuple):
     idle: Int[Array, ""]
 
 
-@eqx.filter_jit
+@jit
 def _descend(
     loss: Callable, start: PyTree, args: tuple, method: Any, max_steps: int, rtol: Scalar
 ) -> Tuned:

@@ -4,6 +4,7 @@ import functools
 import inspect
 import operator
 import os
+import sys
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -13,6 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -22,6 +24,11 @@ Shape = tuple[int, ...]
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    """Whoever holds such a matrix has imported `scipy.sparse`, and others need not wait for it."""
+    return "scipy.sparse" in sys.modules and scipy.sparse.issparse(value)
 
 
 def known_value(value: Any) -> np.ndarray | None:

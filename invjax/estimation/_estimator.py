@@ -160,7 +160,7 @@ class Estimator(eqx.Module):
             )
         name = "x0" if x is None else "x"
         problem, start, y = self._pose(y, args, x, name, as_preconditioner(preconditioner))
-        valid = True if noise is None else noise.check(y)
+        valid = None if noise is None else noise.check(y)
         found = self._solve(problem, start, args, name, judge=True)
         result = assess(problem, found, noise, valid, self._options(problem))
         warn_if_failed(result, "uncertainty")

@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from invjax._core.batching import chunked_map, chunked_sum
+from invjax._core.compiling import jit
 from invjax._core.result import Result
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -44,7 +44,7 @@ class MonteCarloCheck(Result):
     _shown: ClassVar[tuple[str, ...]] = ("draws", "ratio", "ratio_error")
 
 
-@eqx.filter_jit
+@jit
 def monte_carlo(
     point: Point, options: Options, code: Array, key: PRNGKeyArray, draws: int
 ) -> MonteCarloCheck:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from invjax._core.batching import in_chunks_under_vmap
+from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics.implicit import implicit_solution
 from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
@@ -53,7 +53,7 @@ def minimise(problem: Problem, start: Array, options: Options) -> Found:
     return Found(damped.x, damped.steps, damped.code)
 
 
-@eqx.filter_jit
+@jit
 def _search(problem: Problem, start: Array, options: Options) -> Found:
     found = in_chunks_under_vmap(minimise, problem.chunk)(problem, start, options)
     lower, upper = problem.bounds.values()
@@ -66,7 +66,7 @@ def _search(problem: Problem, start: Array, options: Options) -> Found:
     return found._replace(code=code)
 
 
-@eqx.filter_jit
+@jit
 def _judge(problem: Problem, found: Found) -> Found:
     solved, status = (
         found.code == int(Status.SUCCESS),
@@ -76,7 +76,7 @@ def _judge(problem: Problem, found: Found) -> Found:
     return found._replace(code=jnp.where(solved, code, found.code))
 
 
-@eqx.filter_jit
+@jit
 def _with_derivatives(problem: Problem, found: Found) -> Array:
     def gradient(x: Array, problem: Problem) -> Array:
         return problem.gradient(x)

@@ -5,7 +5,6 @@ import enum
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from invjax._core.checks import as_count, as_key, known_value, warn
+from invjax._core.compiling import jit
 from invjax._core.layout import as_arrays, check_finite_leaves
 from invjax._core.memory import check_fits
 from invjax._core.result import Result, SolveWarning, warn_if_failed
@@ -202,18 +202,19 @@ class Uncertainty(Result):
             raise ValueError("key is for probes, and the exact answer uses none. Give probes too.")
         else:
             value = self._run(exact)
-            error = 0 * value
+            error = 0 * value if with_error else value
         self._warn_if_lost(value, self._point.free)
         unflatten = self._point.problem.x_layout.unflatten
         return (unflatten(value), unflatten(error)) if with_error else unflatten(value)
 
     def _warn_if_lost(self, values: Array, wanted: ArrayLike) -> None:
         """Warn of NaN that neither the status nor a bound explains."""
-        if known_value(self.success & jnp.any(jnp.isnan(values) & wanted)):
+        success, known, mask = map(known_value, (self.success, values, wanted))
+        if success and known is not None and mask is not None and np.any(np.isnan(known) & mask):
             warn(f"The result holds NaN. {Status.LINEAR_SOLVE_FAILED.message}", SolveWarning)
 
 
-@eqx.filter_jit
+@jit
 def _run(function: Callable, point: Point, ok: Array, *arguments: Any) -> Any:
     return where_ok(lambda inputs: function(*inputs), (point, *arguments), ok)
 
@@ -225,32 +226,37 @@ def _classical(inputs: tuple[Problem, Array]) -> tuple[Array, Array]:
     return residual, safe.norm(residual) / jnp.sqrt(freedom)
 
 
-@eqx.filter_jit
-def _residual_and_level(problem: Problem, x: Array, ok: Array) -> tuple[Array, Array]:
-    return where_ok(_classical, (problem, x), ok)
-
-
-def assess(
-    problem: Problem, found: Found, noise: Noise | None, valid: ArrayLike, options: Options
-) -> Uncertainty:
-    """The uncertainty of an answer. With no noise model it is the classical one."""
+@jit
+def _assess(problem: Problem, found: Found, valid: ArrayLike | None) -> tuple:
+    """The status and the free set. With no `valid` noise model, also the residual and its noise."""
     ok, inside = found.code == int(Status.SUCCESS), problem.inside(found.x)
-    if noise is None:
-        # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
-        # on them is the classical formula.
-        offset, level = _residual_and_level(problem, found.x, ok)
-        problem = dataclasses.replace(problem, offset=offset)
-        noise = Gaussian(jnp.where(jnp.isfinite(level), level, 0))
+    classical = None
+    if valid is None:
+        offset, level = where_ok(_classical, (problem, found.x), ok)
+        classical = offset, Gaussian(jnp.where(jnp.isfinite(level), level, 0))
         valid = jnp.sum(inside) < offset.size
-        if known_value(valid) is not None and not valid:
-            raise ValueError(
-                f"The noise level cannot be taken from {offset.size} residuals with "
-                f"{int(jnp.sum(inside))} free unknowns. Give a noise model."
-            )
     code = first_status(
         (found.code == int(Status.NON_FINITE_INPUT), found.code),
         (~jnp.asarray(valid), Status.INVALID_INPUT),
         otherwise=found.code,
     )
-    point = Point(problem, found.x, inside & ok & valid, noise)
+    return code, inside & ok & valid, classical
+
+
+def assess(
+    problem: Problem, found: Found, noise: Noise | None, valid: ArrayLike | None, options: Options
+) -> Uncertainty:
+    """The uncertainty of an answer. With no noise model it is the classical one."""
+    code, free, classical = _assess(problem, found, valid)
+    if noise is None:
+        # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
+        # on them is the classical formula.
+        offset, noise = classical
+        problem = dataclasses.replace(problem, offset=offset)
+        if known_value(code) == Status.INVALID_INPUT:
+            raise ValueError(
+                f"The noise level cannot be taken from {offset.size} residuals with "
+                f"{int(jnp.sum(problem.inside(found.x)))} free unknowns. Give a noise model."
+            )
+    point = Point(problem, found.x, free, noise)
     return Uncertainty(code, problem.x_layout.unflatten(found.x), point, options)

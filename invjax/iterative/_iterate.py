@@ -2,13 +2,13 @@
 
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
+from invjax._core.compiling import jit
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics.probes import apart
@@ -119,7 +119,7 @@ def _enforce(required: list[Requirement]) -> None:
             )
 
 
-@eqx.filter_jit
+@jit
 def _solve(
     system: System,
     rule: StoppingRule | None,

@@ -1,19 +1,18 @@
 """Running a study over any number of curves, in chunks of a size that is compiled once."""
 
 import collections
-import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from invjax._core.batching import batch_mesh, over_devices
+from invjax._core.compiling import jit
 from invjax._core.progress import progress
 from invjax._core.status import Status
 from invjax.kinetics._problem import Answer
@@ -23,7 +22,7 @@ from invjax.kinetics._study import Rows, Study
 _MOST_THREADS = 8
 
 
-@eqx.filter_jit
+@jit
 def fit_traced(study: Study, data: Rows) -> Answer:
     """Fit everything in one program. The leaves of `data` have the curves' leading shape.
 
@@ -51,11 +50,11 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
         rows = jax.tree.map(lambda leaf: leaf[index].astype(dtype, copy=False), data)
         return jax.device_put(rows._replace(wanted=numbers < places.size))
 
-    firsts, fit_chunk = range(0, places.size, size), jit_at_top(_fit_chunk)
+    firsts = range(0, places.size, size)
     if len(firsts) == 1:
-        return jax.tree.map(lambda a: np.asarray(a)[: places.size], fit_chunk(study, rows_from(0)))
+        return jax.tree.map(lambda a: np.asarray(a)[: places.size], _fit_chunk(study, rows_from(0)))
     # Settings such as x64 belong to this thread, so the others are handed a compiled program.
-    compiled = fit_chunk.lower(study, rows_from(0)).compile()
+    compiled = _fit_chunk.outermost.lower(study, rows_from(0)).compile()
     parts = _in_threads(lambda rows: jax.device_get(compiled(study, rows)), map(rows_from, firsts))
     whole: Any = None
     for first, part in zip(firsts, progress(parts, "Fitting", total=len(firsts)), strict=True):
@@ -67,23 +66,10 @@ def fit_on_host(study: Study, data: Rows, dtype: np.dtype) -> tuple[Answer, np.n
     return whole
 
 
+@jit
 def _fit_chunk(study: Study, rows: Rows) -> tuple[Answer, Array, Array]:
     answer, uptake = over_devices(study.fit, rows)
     return answer, rows.values, uptake
-
-
-@functools.cache
-def jit_at_top(function: Callable[..., Any]) -> Any:
-    """`filter_jit` for a call outside any trace, which may choose XLA's older CPU emitters.
-
-    Where they still exist, they compile these programs in half the time and run them as fast.
-    """
-    options: Any = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        options = None
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from invjax._core import checks
+from invjax._core.compiling import jit
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status
 from invjax.kinetics import _arguments, _chunks
@@ -90,10 +90,7 @@ def fit(
 
     shared = weights if weights.ndim == 1 else None
     options = Options(model, frames, prepared, method, free, ranges, typical, (*varying,), shared)
-    # Inside a caller's jit, even a new constant is traced.
-    inside_trace = checks.is_traced(options, jax.device_put(0))
-    jit = eqx.filter_jit if inside_trace else _chunks.jit_at_top
-    study = jit(_make_study)(options, dtype)
+    study = _make_study(options, dtype)
     data = Rows(curves, None if weights.ndim == 1 else weights, varying, wanted)
     found = _run(study, data, dtype, names)
     result = Fit(**found, _names=names, free=free, model=model, frames=frames, weights=weights)
@@ -101,6 +98,7 @@ def fit(
     return result
 
 
+@jit
 def _make_study(options: Options, dtype: np.dtype) -> Study:
     weights = None if options.weights is None else options.weights.astype(dtype)
     return make_study(checks.cast_floats(options._replace(weights=weights), dtype))

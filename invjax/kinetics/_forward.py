@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._core import checks
 from invjax._core.batching import chunked_map
+from invjax._core.compiling import jit
 from invjax.kinetics import _arguments
 from invjax.kinetics._exact import filtered
 from invjax.kinetics._frames import Frames
@@ -104,7 +104,7 @@ def simulate(
     return _simulate(model, values, frames, input, shape, dtype)
 
 
-@eqx.filter_jit
+@jit
 def _simulate(
     model: Model, p: Params, frames: Frames, input: Input, shape: checks.Shape, dtype: np.dtype
 ) -> Array:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
@@ -125,7 +125,7 @@ class Operator(eqx.Module):
             stored = Sparse(self._csr(), self.in_shape, self.out_shape, self.dtype is None)
             return stored if self.dtype is None else stored.astype(self.dtype)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> "scipy.sparse.csr_array":
         """The matrix as a SciPy array. Not under `jit`."""
         matrix = self.to_sparse().matrix
         used = int(matrix.indptr[-1])
@@ -136,7 +136,7 @@ class Operator(eqx.Module):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
             return Product(self, other)
-        if scipy.sparse.issparse(other):
+        if checks.is_scipy_sparse(other):
             raise TypeError("To multiply by a sparse matrix, wrap it in as_operator first.")
         x = checks.as_real(other, "x", checks.working_dtype(self, other))
         hint = "the operator's in_shape; use jax.vmap for several"

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from invjax._core import checks
 from invjax.operators._base import Operator, Sparse
@@ -26,7 +26,7 @@ def as_operator(matrix: Any, *, name: str = "A") -> Operator:
     """
     if isinstance(matrix, Operator):
         return matrix
-    if scipy.sparse.issparse(matrix):
+    if checks.is_scipy_sparse(matrix):
         return _from_scipy(matrix, name)
     if _is_a(matrix, "jax.experimental.sparse", "BCSR"):
         matrix = matrix.to_bcoo()

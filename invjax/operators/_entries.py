@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from invjax._core.checks import is_traced, working_dtype
 from invjax._core.memory import check_fits
@@ -55,7 +55,7 @@ def multiply(left: Csr, right: Csr) -> Csr:
     return Csr(matrix.values, matrix.indices, matrix.indptr, matrix.columns, width)
 
 
-def _on_host(matrix: Csr) -> scipy.sparse.csr_array:
+def _on_host(matrix: Csr) -> "scipy.sparse.csr_array":
     rows, columns, values = matrix.entries()
     shape = (matrix.rows, matrix.columns)
     return scipy.sparse.csr_array((np.asarray(values), (rows, columns)), shape=shape)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.compiling import jit
 from invjax._core.traced import Traced, trace
 from invjax.operators._base import Operator
 
@@ -65,7 +66,7 @@ def _one_real_array(output: Any) -> Array:
     return output
 
 
-@eqx.filter_jit
+@jit
 def _value_and_linear_part(operator: Function, x: Any) -> tuple[Array, Array]:
     return operator._apply(x), jax.jvp(operator._apply, (jnp.zeros_like(x),), (x,))[1]
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax import kinetics, operators
 from invjax._core import checks
+from invjax._core.compiling import jit
 from invjax.estimation import Estimator
 from invjax.iterative import ART, Solution, iterate
 from invjax.noise import Poisson
@@ -131,7 +131,7 @@ def _stopped(scan: DynamicScan, rule: GCV, y: Array) -> _Frame:
     return _Frame(sol.x, sol.step, jnp.tensordot(slopes**2, y), sol.success)
 
 
-@eqx.filter_jit
+@jit
 def _reconstruct(scan: DynamicScan, counts: Array, solver: Fit | GCV) -> list[Array]:
     one_frame: Callable = _regularized if isinstance(solver, Fit) else _stopped
     found = jax.vmap(functools.partial(one_frame, scan, solver))(counts)

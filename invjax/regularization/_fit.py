@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.batching import chunked_sum
+from invjax._core.compiling import jit
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
 from invjax._numerics import safe
@@ -250,7 +251,7 @@ def _raise_for_bad_input(fit: Fit) -> None:
         )
 
 
-@eqx.filter_jit
+@jit
 def _std(
     state: State, method: Filter, noise: Scalar, kind: Kind, probes: int | None, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
@@ -276,7 +277,7 @@ def _std(
     return evaluate(deviations, state.engine, system, args, state.ok)
 
 
-@eqx.filter_jit
+@jit
 def _curve(state: State, rule: StrengthRule | None, method: Filter, given: Array | None) -> Curve:
     engine, units = state.attached(), state.units
     rule, method, at, given = constant((rule, method, state.strengths, given))
@@ -303,7 +304,7 @@ def _curve(state: State, rule: StrengthRule | None, method: Filter, given: Array
     return Curve(strength, criterion, residual_norm, penalty_norm)
 
 
-@eqx.filter_jit
+@jit
 def _picard(state: State, method: Filter) -> Picard:
     engine, units = state.attached(), state.units
     assert isinstance(engine, Spectral)

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Int
 
 from invjax._core import checks
@@ -54,7 +54,7 @@ def _row_length(operator: Operator) -> float:
     return math.prod(lengths) if isinstance(operator, Kronecker) else max(lengths, default=1)
 
 
-def _on_host(operator: Operator) -> scipy.sparse.csr_array | None:
+def _on_host(operator: Operator) -> "scipy.sparse.csr_array | None":
     if checks.is_traced(operator):
         return None
     try:
@@ -64,7 +64,7 @@ def _on_host(operator: Operator) -> scipy.sparse.csr_array | None:
         return None
 
 
-def gram_pattern(operators: list[Operator]) -> scipy.sparse.csr_array | None:
+def gram_pattern(operators: list[Operator]) -> "scipy.sparse.csr_array | None":
     """Where the sum of the J'J may be non-zero. None if the indices cannot be seen."""
     rng = np.random.default_rng(0)
 
@@ -82,7 +82,7 @@ def gram_pattern(operators: list[Operator]) -> scipy.sparse.csr_array | None:
     return pattern
 
 
-def narrow_order(pattern: scipy.sparse.csr_array) -> tuple[np.ndarray | None, int]:
+def narrow_order(pattern: "scipy.sparse.csr_array") -> tuple[np.ndarray | None, int]:
     """The better of the given order (None) and reverse Cuthill-McKee's, and its half bandwidth."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -96,7 +96,7 @@ def narrow_order(pattern: scipy.sparse.csr_array) -> tuple[np.ndarray | None, in
     return None, bandwidth
 
 
-def lay_out(pattern: scipy.sparse.csr_array, order: np.ndarray | None, bandwidth: int) -> Layout:
+def lay_out(pattern: "scipy.sparse.csr_array", order: np.ndarray | None, bandwidth: int) -> Layout:
     n, b = pattern.shape[0], max(bandwidth, 1)
     width = 1 if b <= _WIDEST_SCALAR_BAND else 32 if b < 128 else 64
     rows, columns = pattern.tocoo().coords
@@ -151,7 +151,7 @@ def anchors(penalty: Operator, *, factorize: bool) -> np.ndarray | None:
     return _vanishing_pivots(matrix) if factorize else None
 
 
-def _vanishing_pivots(matrix: scipy.sparse.csr_array) -> np.ndarray:
+def _vanishing_pivots(matrix: "scipy.sparse.csr_array") -> np.ndarray:
     """The pivots of J'J + shift I that go to zero with the shift."""
     from scipy.sparse.linalg import norm, splu
 
@@ -163,7 +163,7 @@ def _vanishing_pivots(matrix: scipy.sparse.csr_array) -> np.ndarray:
     gram = (matrix.T @ matrix).tocsc()
     shift = rounding * gram.diagonal().max() * scipy.sparse.eye_array(gram.shape[0], format="csc")
 
-    def pivots(shifted: scipy.sparse.csc_array) -> np.ndarray:
+    def pivots(shifted: "scipy.sparse.csc_array") -> np.ndarray:
         factors = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         return np.abs(factors.U.diagonal())[factors.perm_c]
 

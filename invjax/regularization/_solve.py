@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.implicit import where_ok
@@ -71,7 +72,7 @@ def scaled(system: System, units: Units) -> System:
     return dataclasses.replace(system, y=y).in_units(units)
 
 
-@eqx.filter_jit
+@jit
 def solve(
     engine: Engine,
     system: System,

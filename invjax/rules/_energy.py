@@ -9,8 +9,8 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammainc
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
@@ -105,7 +105,7 @@ class FTest(EnergyRule):
         n = descent.unknowns
         dof = jnp.maximum(n - estimate.step.astype(self.eta.dtype), 1 if self.delay else n / 2)
         share = safe.divide(estimate.error, estimate.error + descent.objective)
-        return betainc(dof / 2, descent.residual_dof / 2, share)
+        return jax.scipy.special.betainc(dof / 2, descent.residual_dof / 2, share)
 
 
 class ChiSquared(EnergyRule):
@@ -138,7 +138,7 @@ class ChiSquared(EnergyRule):
         known = self.noise_std
         variance = descent.objective / descent.residual_dof if known is None else known**2
         rows = descent.residual_dof + descent.unknowns
-        return gammainc(rows / 2, safe.divide(estimate.error, variance) / 2)
+        return jax.scipy.special.gammainc(rows / 2, safe.divide(estimate.error, variance) / 2)
 
     def _status(self, descent: Descent) -> Any:
         if self.noise_std is None:

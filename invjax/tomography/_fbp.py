@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.compiling import jit
 from invjax.tomography._geometry import FanBeam, Geometry, Grid, check_geometry
 
 # Functions of the frequency over the cutoff.
@@ -94,7 +94,7 @@ def _fan_weights(geometry: FanBeam) -> np.ndarray:
     return _arcs(geometry.angles, turn)[:, None] * share * np.cos(fan)
 
 
-@eqx.filter_jit
+@jit
 def _reconstruct(
     geometry: Geometry, grid: Grid, data: Array, weights: Array, window: str, cutoff: Array
 ) -> Array:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from invjax._core import checks
 from invjax._core.checks import Shape
