@@ -39,9 +39,9 @@ def least_squares_covariance(
     jacobian = jnp.where(free[None, :], jacobian, 0)
     lengths = jax.vmap(safe.norm, in_axes=1)(jax.lax.stop_gradient(jacobian))
     lengths = jnp.where(lengths > 0, lengths, 1)
-    # A ridge well above rounding and well below rcond keeps a null direction to its own unknowns.
-    ridge = jnp.diag(jnp.where(free, jnp.asarray(30 * eps, dtype), 1))
-    factor = dense.gram_factor(jnp.concatenate([jacobian / lengths[None, :], ridge]))
+    # A floor well above rounding and well below rcond keeps a null direction to its own unknowns.
+    floor = jnp.where(free, jnp.asarray(30 * eps, dtype), 1)
+    factor = dense.gram_factor(jacobian / lengths[None, :], floor)
     root = dense.solve_lower(factor, jnp.diag(free.astype(dtype)))
     determined = jnp.sum(root**2, axis=0) * rcond**2 < 1
     root = root / lengths[None, :]

@@ -36,15 +36,22 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.array(rows)
 
 
-def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
-    """A lower L with L L' = matrix' matrix, by QR: the condition number is never squared."""
+def gram_factor(
+    matrix: Float[Array, "m n"], floor: Float[Array, " n"] | None = None
+) -> Float[Array, "n n"]:
+    """A lower L with L L' = matrix' matrix, by QR: the condition number is never squared.
+
+    `floor` is a least size for each pivot. It must be negligible beside a column that is not zero.
+    """
     m, n = matrix.shape
     if n > _UNROLLED:
-        return lapack.qr(jnp.pad(matrix, [(0, max(n - m, 0)), (0, 0)]), mode="r").T
+        below = jnp.zeros((max(n - m, 0), n), matrix.dtype) if floor is None else jnp.diag(floor)
+        return lapack.qr(jnp.concatenate([matrix, below]), mode="r").T
     columns = list(matrix.T)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for j in range(n):  # Modified Gram-Schmidt, whose R is as accurate as Householder's.
         products = dots([(columns[j], column) for column in columns[j:]])
+        products[0] += 0 if floor is None else floor[j] ** 2
         zero = products[0] == 0
         inverse = jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, products[0])))
         for i in range(j, n):

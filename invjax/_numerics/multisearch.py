@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._numerics import search
-from invjax._numerics.newton import DampedNewton, Quadratic, State
+from invjax._numerics.newton import FRESH, DampedNewton, Quadratic, State
 from invjax._numerics.trees import either
 
 Function = Callable[[Array], Array]
@@ -34,28 +34,17 @@ def _quadratic(function: Function, x: Array) -> Quadratic:
 
 
 def _unvisited(x: Array) -> State:
-    """A state that is done, at an infinite value."""
+    """A state at an infinite value."""
     model = Quadratic(jnp.full_like(x[0], jnp.inf), jnp.zeros_like(x), jnp.diag(jnp.ones_like(x)))
-    return DampedNewton(lambda _: model).init(x)
+    return DampedNewton(lambda _: model).fresh(x)._replace(model=model)
 
 
 def descend(
     function: Function, start: Array, bounds: tuple[Array, Array], rtol: ArrayLike, steps: ArrayLike
 ) -> State:
-    """`DampedNewton.solve`, in a loop that holds one copy of the function, for a quick compile."""
+    """Newton's method. With `steps` of `FRESH` it does not even evaluate the start."""
     solver = DampedNewton(lambda x: _quadratic(function, x), *bounds, rtol)
-
-    def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
-        count, state = carry
-        x = jnp.where(count == 0, start, solver.propose(state))
-        model = solver.evaluate(x)
-        first = solver._replace(evaluate=lambda _: model).init(x)
-        return count + 1, either(count == 0, first, solver.update(state, x, model))
-
-    def running(carry: tuple[Array, State]) -> Array:
-        return (carry[0] < steps) & ((carry[0] == 0) | ~carry[1].done)
-
-    return jax.lax.while_loop(running, advance, (jnp.int32(0), _unvisited(start)))[1]
+    return solver.solve(start, steps, _unvisited(start))
 
 
 def minimize(
@@ -76,7 +65,7 @@ def minimize(
         points = jnp.where(rounds == 0, jnp.broadcast_to(diagonal, shape), axes).reshape(-1, k)
         values = search.finite_or_inf(on_rows(points))
         lower = (values.min() < best.model.value - slack) & (rounds <= 2 * k)
-        start, steps = points[jnp.argmin(values)], jnp.where(lower, 50, 0)
+        start, steps = points[jnp.argmin(values)], jnp.where(lower, 50, FRESH)
         found = descend(function, start, (grid[0], grid[-1]), rtol, steps)
         return rounds + 1, either(lower, found, best), values.reshape(k, -1), lower
 

@@ -17,6 +17,8 @@ from invjax._numerics import dense, safe
 from invjax._numerics.implicit import free_set
 from invjax._numerics.trees import either
 
+FRESH = -1  # the steps of a state that has not seen its start
+
 
 class Quadratic(eqx.Module):
     """An objective's value, gradient and curvature at a point."""
@@ -84,18 +86,21 @@ class DampedNewton(NamedTuple):
     upper: ArrayLike = jnp.inf
     rtol: ArrayLike | None = None
 
-    def init(self, x: Float[Array, " n"], damping: ArrayLike = 1e-3) -> State:
-        """The state at `x`, moved inside the bounds. `damping` is relative to the curvature."""
-        x = jnp.clip(x, self.lower, self.upper)
-        model = self.evaluate(x)
-        damping, two, zero = jnp.asarray(damping, x.dtype), jnp.asarray(2, x.dtype), jnp.int32(0)
-        code = first_status((~model.finite(), Status.NON_FINITE_INPUT), otherwise=RUNNING)
-        return State(x, model, model.lengths(), damping, two, two * jnp.inf, zero, zero, code)
+    def fresh(self, x: Float[Array, " n"]) -> State:
+        """A state whose next step starts a solve. `x` gives only the shapes."""
+        shapes = jax.eval_shape(self.evaluate, x)
+        return _starting(x, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
 
-    def step(self, state: State) -> State:
-        """Try one step, at the cost of one evaluation. A state that is `done` keeps its answer."""
-        trial = self.propose(state)
-        return self.update(state, trial, self.evaluate(trial))
+    def step(self, state: State, start: Float[Array, " n"]) -> State:
+        """One evaluation: at `start` if the state is fresh, and else of a proposed step.
+
+        So a loop holds one copy of the model, which compiles quickly. A state that is `done` keeps
+        its answer.
+        """
+        fresh = state.steps == FRESH
+        trial = jnp.where(fresh, jnp.clip(start, self.lower, self.upper), self.propose(state))
+        model = self.evaluate(trial)
+        return self.update(either(fresh, _starting(trial, model), state), trial, model)
 
     def propose(self, state: State) -> Array:
         """The damped step. Unknowns that it takes past a bound stop there; the rest solve again."""
@@ -142,16 +147,19 @@ class DampedNewton(NamedTuple):
             (stuck, Status.NOT_STATIONARY),
             otherwise=RUNNING,
         )
-        steps = state.steps + (~state.done).astype(jnp.int32)
+        steps = jnp.maximum(state.steps + (~state.done).astype(jnp.int32), 0)
         return State(x, model, scale, damping, growth, decrement, idle, steps, code)
 
-    def run(self, state: State, max_steps: ArrayLike) -> State:
-        """Step until `done`, or until `max_steps` in all. The state can be run further."""
-        return jax.lax.while_loop(lambda s: ~s.done & (s.steps < max_steps), self.step, state)
+    def solve(self, start: Array, max_steps: ArrayLike, fresh: State | None = None) -> State:
+        """The final state from `start`, moved inside the bounds. Its `code` is a `Status`.
 
-    def solve(self, x: Float[Array, " n"], max_steps: ArrayLike) -> State:
-        """The final state from the start `x`, whose `code` is a `Status`."""
-        state = self.run(self.init(x), max_steps)
+        A `fresh` state of the right shapes saves tracing the model twice.
+        """
+        state = jax.lax.while_loop(
+            lambda state: ~state.done & (state.steps < max_steps),
+            lambda state: self.step(state, start),
+            self.fresh(start) if fresh is None else fresh,
+        )
         return state._replace(code=jnp.where(state.done, state.code, int(Status.MAX_STEPS)))
 
     def decrement(self, x: Array, model: Quadratic) -> Array:
@@ -169,6 +177,14 @@ class DampedNewton(NamedTuple):
         eps = float(jnp.finfo(x.dtype).eps)
         rounding = 2 * eps * (jnp.linalg.norm(model.lengths() * x) + jnp.sqrt(jnp.abs(model.value)))
         return (eps**model.digits if self.rtol is None else self.rtol) * model.size(x) + rounding
+
+
+def _starting(x: Array, model: Quadratic) -> State:
+    """The state before `update` has judged the start. That counts as no step, and no refusal."""
+    damping, growth, decrement = (jnp.asarray(value, x.dtype) for value in (1e-3, 1, jnp.inf))
+    code = first_status((~model.finite(), Status.NON_FINITE_INPUT), otherwise=RUNNING)
+    counts = jnp.int32(0), jnp.int32(FRESH)
+    return State(x, model, model.lengths(), damping, growth, decrement, *counts, code)
 
 
 def newton(

@@ -14,7 +14,7 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import dense
 from invjax._numerics.implicit import implicit_solution
 from invjax._numerics.levenberg_marquardt import GaussNewton, levenberg_marquardt, with_jacobian
-from invjax._numerics.newton import DampedNewton, State
+from invjax._numerics.newton import FRESH, DampedNewton, State
 from invjax._numerics.trees import constant, either
 from invjax.kinetics._glls import linear_start
 from invjax.kinetics._models import Model, Params
@@ -29,6 +29,8 @@ _BLOCK = 64
 # this share of the sum of squares.
 _HOPE = 1.05
 _MARGIN = 1e-4
+# After this many steps a solve is crawling along a flat valley, and holds up its whole chunk.
+_CRAWL = 40
 
 
 class _Best(NamedTuple):
@@ -43,7 +45,6 @@ class _Lane(NamedTuple):
 
     item: Array
     rival: Array
-    fresh: Bool[Array, ""]
     state: State
     best: _Best
 
@@ -57,7 +58,8 @@ class LM(Method):
     Args:
         max_steps: for each start.
         rtol: stop once the answer is within about `rtol` times the norm of the residual of the
-            optimum. The default is 1e-6 in float64, a few millionths of a standard error.
+            optimum. The default is 1e-6 in float64, a few millionths of a standard error,
+            and 1e-3 for a curve that has not met that in 40 steps.
     """
 
     max_steps: np.ndarray
@@ -124,37 +126,33 @@ class LM(Method):
             item = jnp.where(finished, queue[turn - 1], lanes.item)
             return lanes._replace(item=item, rival=lanes.rival % rivals), answers, turn[-1]
 
-        def blank(count: int) -> _Lane:
-            x = starts[0, 0]
-            shapes = jax.eval_shape(lambda: self._solver(problem, _first(curves)).init(x))
-            state = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
-            best = _Best(starts[:count, 0], state.model.value, state.code, state.steps)
-            return _Lane(queue[:count], state.steps, state.steps == 0, state, best)
+        def copies(tree: Any, count: int) -> Any:
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
 
-        carry = blank(width), blank(n).best, jnp.int32(width)
+        state = self._solver(problem, _first(curves)).fresh(starts[0, 0])
+        answers = _Best(starts[:, 0], *copies((state.model.value, jnp.int32(0), jnp.int32(0)), n))
+        best = jax.tree.map(lambda leaf: leaf[:width], answers)
+        lanes = _Lane(queue[:width], jnp.zeros(width, jnp.int32), copies(state, width), best)
+        carry = lanes, answers, jnp.int32(width)
         return jax.lax.while_loop(lambda carry: jnp.any(carry[0].item < n), step_all, carry)[1]
 
     def _advance(self, problem: Problem, curve: Curve, start: Array, lane: _Lane) -> _Lane:
         """One evaluation, which begins a solve or is one step of it."""
-        solver = self._solver(problem, curve)
-        trial = jnp.where(lane.fresh, jnp.clip(start, *solver[1:3]), solver.propose(lane.state))
-        model = solver.evaluate(trial)
-        begun = solver._replace(evaluate=lambda _: model).init(trial)
-        state = either(lane.fresh, begun, solver.update(lane.state, trial, model))
-
+        state = self._solver(problem, curve).step(lane.state, start)
         value, best = state.model.value, lane.best
         leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
         hopeful = value - _HOPE * state.decrement**2 / 2 < best.value * (1 - _MARGIN)
-        ended = state.done | (state.steps >= self.max_steps) | ~(leads | hopeful)
         # The table's slope has tiny jumps, and an optimum that lies on one stalls the solver.
         stalled = state.code == int(Status.NOT_STATIONARY)
+        stalled |= (state.steps >= _CRAWL) & (self.rtol is None)
+        close = stalled & (state.decrement**2 < 1e-6 * value)
+        ended = state.done | close | (state.steps >= self.max_steps) | ~(leads | hopeful)
         code = first_status(
-            (~state.done, Status.MAX_STEPS),
-            (stalled & (state.decrement**2 < 1e-6 * value), Status.SUCCESS),
-            otherwise=state.code,
+            (close, Status.SUCCESS), (~state.done, Status.MAX_STEPS), otherwise=state.code
         )
         best = either(ended & leads, _Best(state.x, value, code, state.steps), best)
-        return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), ended, state, best)
+        state = state._replace(steps=jnp.where(ended, FRESH, state.steps))
+        return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), state, best)
 
     def _solver(self, problem: Problem, curve: Curve) -> DampedNewton:
         dtype = problem.lower.dtype
@@ -171,27 +169,16 @@ class LM(Method):
         if problem.forward.table is None:
             return solver
 
-        def evaluate(x: Array) -> GaussNewton:
-            r, jacobian = linearized(x)
-            # The branch is always taken. It makes XLA store J, which it would otherwise compute
-            # again inside every inner product.
-            return jax.lax.cond(self.max_steps > 0, _normal_equations, _nothing, r, jacobian.T)
-
-        return solver._replace(evaluate=evaluate)
+        return solver._replace(evaluate=lambda x: _normal_equations(*linearized(x)))
 
 
-def _normal_equations(r: Float[Array, " m"], columns: Float[Array, "n m"]) -> GaussNewton:
+def _normal_equations(r: Float[Array, " m"], jacobian: Float[Array, "m n"]) -> GaussNewton:
     """r'r, J'r and J'J in one pass."""
-    rows, n = [*columns, r], len(columns)
+    rows, n = [*jacobian.T, r], jacobian.shape[1]
     pairs = [(i, j) for i in range(n + 1) for j in range(i + 1)]
     sums = dict(zip(pairs, dense.dots([(rows[i], rows[j]) for i, j in pairs]), strict=True))
     curvature = jnp.array([[sums[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
     return _Unrolled(sums[n, n] / 2, jnp.stack([sums[n, j] for j in range(n)]), curvature)
-
-
-def _nothing(r: Array, columns: Array) -> GaussNewton:
-    n = len(columns)
-    return _Unrolled(*(jnp.zeros((n,) * rank, r.dtype) for rank in range(3)))
 
 
 class _Unrolled(GaussNewton):

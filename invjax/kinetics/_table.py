@@ -1,11 +1,13 @@
 """The fast path. All curves share one input, so exp(-rate t) * input is tabulated once."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from invjax.kinetics._frames import Frames
@@ -32,10 +34,9 @@ class Table(NamedTuple):
         self, amplitude: Array, rate: Array, line: Signal, frames: Frames, delay: Array
     ) -> Float[Array, " frames"]:
         """What the frames measure of amplitude exp(-rate t) * line."""
-        first, weights = _cubic_weights(rate * self.span)
         if self.rows.ndim == 2:
-            rows = [self.rows.at[first + j].get(mode="promise_in_bounds") for j in range(4)]
-            return total(amplitude * w * row for w, row in zip(weights, rows, strict=True))
+            return amplitude * _look_up(self.rows, rate * self.span)
+        first, weights = _cubic_weights(rate * self.span)
         knot, since = line.locate(sample_times(frames, delay))
         value, integral = (
             total(w * self.rows[first + j, part, knot] for j, w in enumerate(weights))
@@ -68,13 +69,33 @@ def tabulate(line: Signal, frames: Frames, delay: Float[Array, ""] | None) -> Ta
     return Table(span, jax.vmap(row, (0, 3))(rates, states[knot]) * (1 + q)[:, None])
 
 
+def _interpolated(rows: Float[Array, "nodes frames"], q: Array) -> Float[Array, " frames"]:
+    first, weights = _cubic_weights(q)
+    return total(
+        w * rows.at[first + j].get(mode="promise_in_bounds") for j, w in enumerate(weights)
+    )
+
+
+# The rule takes the slope in q once, where autodiff would push each parameter through the weights.
+_look_up = jax.custom_jvp(_interpolated)
+
+
+@functools.partial(_look_up.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (rows, q), (d_rows, d_q) = primals, tangents
+    value, slope = jax.jvp(lambda q: _interpolated(rows, q), (q,), (jnp.ones_like(q),))
+    terms = [] if isinstance(d_q, SymbolicZero) else [d_q * slope]
+    terms += [] if isinstance(d_rows, SymbolicZero) else [_interpolated(d_rows, q)]
+    return value, total(terms)
+
+
 def _cubic_weights(q: Array) -> tuple[Array, list[Array]]:
     """The first of the four nearest nodes, and their Lagrange weights over 1 + q."""
     place = jnp.log((1 + q) / (1 + q / _KNEE)) / _SPACING
     first = jnp.clip(jax.lax.stop_gradient(place).astype(jnp.int32) - 1, 0, _NODES - 4)
     a, b, c, d = (place - first.astype(q.dtype) - j for j in range(4))
     weights = -b * c * d, 3 * a * c * d, -3 * a * b * d, a * b * c
-    return first, [w / (6 * (1 + q)) for w in weights]
+    return first, [w * (1 / (6 * (1 + q))) for w in weights]
 
 
 def _advance(

@@ -172,7 +172,7 @@ class Conjugate(Normal):
         # On a plateau the slope falls as fast as it is followed, so Newton's step stays near 1.
         step = -safe.divide(found.model.gradient, jnp.abs(jnp.diagonal(curvature)))
         side = jnp.where(jnp.abs(step) > 0.5, jnp.sign(step), 0).astype(jnp.int32)
-        code = first_status((~found.done, Status.NOT_STATIONARY))
+        code = first_status((found.code == int(Status.MAX_STEPS), Status.NOT_STATIONARY))
         return Choice(u, method, side, code, error)
 
 
