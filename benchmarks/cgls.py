@@ -46,7 +46,7 @@ def cost_of_a_test():
         solve = jax.jit(lambda A, y: ij.iterate(A, y, ij.CGLS(), **options))
         return lambda: solve(A, y)
 
-    timing = race(run(ij.FTest()), run(None), rounds=30, per=60)
+    timing = race(run(ij.FTest()), run(None), rounds=10, per=60)
     note = "residuals " + gap(*(answer.history.residual_norm for answer in timing.answers))
     costs(f"CGLS step with `FTest()`, {label}", timing, "without", 1.03, note)
 

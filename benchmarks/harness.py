@@ -37,7 +37,15 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def race(ours, *peers, rounds=5, per=1, warm_up=True):
+def _turn(function):
+    """The best call in 0.3 s. The other side's threads go on spinning for a while after its turn."""
+    start, (best, result) = time.perf_counter(), timed(function)
+    while time.perf_counter() - start < 0.3:
+        best = min(best, timed(function)[0])
+    return best, result
+
+
+def race(ours, *peers, rounds=3, per=1, warm_up=True):
     """The best time of each function, in turns so that all meet one noise, divided by `per`.
 
     invjax's first call starts with no compiled program. Without `warm_up` the peers get no call
@@ -52,7 +60,7 @@ def race(ours, *peers, rounds=5, per=1, warm_up=True):
         timed(peer)
     best = [float("inf")] * (1 + len(peers))
     for _ in range(rounds):
-        times, answers = zip(*map(timed, (ours, *peers)), strict=True)
+        times, answers = zip(*map(_turn, (ours, *peers)), strict=True)
         best = list(map(min, best, times))
     return Timing(best[0] / per, [t / per for t in best[1:]], compile, memory, list(answers))
 

@@ -33,9 +33,9 @@ def products():
             X = np.random.default_rng(0).random((S.shape[1], 8))
             x, rows = X[:, 0].copy(), jax.device_put(X.T.copy())
             calls = partial(one, B, rows[0]), partial(S.dot, x)
-            compare(f"{name}, {label}", *calls, "SciPy", 1.7, rounds=25)
+            compare(f"{name}, {label}", *calls, "SciPy", 1.7)
             calls = partial(many, B, rows), lambda S=S, X=X: (S @ X).T
-            compare(f"{name}, 8 columns, {label}", *calls, "SciPy", 4, rounds=10)
+            compare(f"{name}, 8 columns, {label}", *calls, "SciPy", 4)
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -51,7 +51,7 @@ def bandwidth():
     A, csr, y, label = matrix("large")
     held, stream = sum(leaf.nbytes for leaf in jax.tree.leaves(A)), np.ones(2**27)
     for name, B, S, x in (("A x", A, csr, np.ones(A.in_size)), ("A' y", A.T, csr.T, y)):
-        timing = race(partial(one, B, jax.device_put(x)), partial(read_all, stream), rounds=15)
+        timing = race(partial(one, B, jax.device_put(x)), partial(read_all, stream))
         ours, theirs = held / timing.ours / 1e9, stream.nbytes / timing.peers[0] / 1e9
         report(
             f"memory traffic of {name}, {label}",
