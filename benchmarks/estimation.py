@@ -116,16 +116,17 @@ def small_fits():
     rng, t, count = np.random.default_rng(0), np.linspace(0, 4, 50), 10_000
     a, k, c = rng.uniform([1, 0.5, 0], [3, 2, 1], (count, 3)).T[..., None]
     curves, start = a * np.exp(-k * t) + c + 0.05 * rng.normal(size=(count, 50)), [1.0, 1.0, 0.0]
-    estimator = ij.Estimator.least_squares(
-        lambda p, y, t: p[0] * jnp.exp(-p[1] * t) + p[2] - y, start
-    )
     fits = []
 
-    @jax.jit
-    @jax.vmap
-    def fit(y):
-        u = estimator.uncertainty(y, args=t)
-        return u.x, u.std()
+    def ours(rtol):
+        def residual(p, y, t):
+            return p[0] * jnp.exp(-p[1] * t) + p[2] - y
+
+        def fit(y):
+            u = ij.Estimator.least_squares(residual, start, rtol=rtol).uncertainty(y, args=t)
+            return u.x, u.std()
+
+        return partial(jax.jit(jax.vmap(fit)), curves)
 
     def peer():
         for y in curves:
@@ -134,13 +135,14 @@ def small_fits():
             )
             fits.append((x, np.sqrt(np.diag(covariance))))
 
-    timing = race(lambda: fit(curves), peer, rounds=3, warm_up=False)
-    (x, std), (their_x, their_std) = timing.answers[0], np.swapaxes(fits[:count], 0, 1)
-    note = (
-        f"fits differ by {np.max(abs(x - their_x) / std):.0e} deviations, and deviations by "
-        f"{np.max(abs(std / their_std - 1)):.0e}"
-    )
-    faster("10,000 fits of 3 parameters, with error bars", timing, "curve_fit", 30, note)
+    exact = ours(1e-12)()
+    for label, rtol in (("SciPy's accuracy", 1e-5), ("default accuracy", None)):
+        timing = race(ours(rtol), peer, rounds=2, warm_up=False)
+        answers = timing.answers[0][0], np.array(fits[:count])[:, 0]
+        errors = (np.max(abs(x - exact[0]) / exact[1]) for x in answers)
+        note = "largest errors {:.0e} and {:.0e} deviations".format(*errors)
+        case = f"10,000 fits of 3 parameters with error bars, {label}"
+        faster(case, timing, "curve_fit", 30, note)
 
 
 def layer():

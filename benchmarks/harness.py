@@ -38,7 +38,7 @@ def timed(function):
 
 
 def _turn(function):
-    """The best call in 0.3 s. The other side's threads go on spinning for a while after its turn."""
+    """The best call in 0.3 s. The other side's threads spin on for a while after its turn."""
     start, (best, result) = time.perf_counter(), timed(function)
     while time.perf_counter() - start < 0.3:
         best = min(best, timed(function)[0])

@@ -30,7 +30,7 @@ def estimator(A, y, strength, **options):
 
 
 def regularize(A, y, strength):
-    return ij.regularize(A, y, strength=strength, engine="matrix-free").x
+    return ij.regularize(A, y, strength=strength, engine="matrix-free", rtol=1e-10).x
 
 
 def cgls(A, y, strength):

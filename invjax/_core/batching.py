@@ -115,19 +115,28 @@ def in_chunks_under_vmap(function: Callable[..., Any], chunk: int) -> Callable[.
     as an argument, and cannot be differentiated.
     """
 
+    def in_chunks(arguments_of: Callable[[Any], tuple], items: PyTree) -> PyTree:
+        return chunked_map(lambda item: function(*arguments_of(item)), items, chunk)
+
+    return with_own_vmap(function, in_chunks)
+
+
+def with_own_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for which a caller's `jax.vmap` runs `batched(arguments_of, items)`.
+
+    `items` holds the batched arrays, and `arguments_of(item)` gives all the arguments for one.
+    """
+
     def call(*arguments: Any) -> Any:
         arrays, static = eqx.partition(arguments, eqx.is_array)
 
-        def plain(arrays: PyTree) -> Any:
-            return function(*eqx.combine(arrays, static))
-
-        def batched(_: int, in_batch: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
+        def rule(_: int, in_batch: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
             items, shared = eqx.partition(arrays, in_batch[0])
-            results = chunked_map(lambda item: plain(eqx.combine(item, shared)), items, chunk)
+            results = batched(lambda item: eqx.combine(item, shared, static), items)
             return results, jax.tree.map(lambda _: True, results)
 
-        chunked = jax.custom_batching.custom_vmap(plain)
-        chunked.def_vmap(batched)
-        return chunked(arrays)
+        custom = jax.custom_batching.custom_vmap(lambda a: function(*eqx.combine(a, static)))
+        custom.def_vmap(rule)
+        return custom(arrays)
 
     return call

@@ -41,6 +41,7 @@ pinv = _unbatched(jnp.linalg.pinv)
 qr = _unbatched(jnp.linalg.qr)
 solve = _unbatched(jnp.linalg.solve)
 solve_triangular = _unbatched(jax.scipy.linalg.solve_triangular)
+triangular_solve = _unbatched(jax.lax.linalg.triangular_solve)  # also from the right
 svd = _unbatched(jnp.linalg.svd)
 
 

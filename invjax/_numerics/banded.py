@@ -36,7 +36,7 @@ def cholesky(panel: Callable[[Any], Array], items: Any) -> tuple[Panels, Float[A
             product = below * below.T
         else:
             corner = lapack.cholesky(_symmetric(columns[:p]))
-            below = lapack.solve_triangular(corner, columns[p:].T, lower=True).T
+            below = lapack.triangular_solve(corner, columns[p:], lower=True, transpose_a=True)
             factor = jnp.concatenate([corner, below])
             product = below @ jax.lax.optimization_barrier(below.T)  # Faster with a real transpose.
         update = jnp.pad(update[p:, p:], [(0, min(p, b))] * 2) + product

@@ -105,8 +105,9 @@ def product(left: Float[Array, "n k"], right: Float[Array, "k p"]) -> Float[Arra
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
-def transpose_times(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> Float[Array, " n"]:
-    """matrix' v."""
+def transpose_times(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> tuple[Array, Array]:
+    """matrix' v, and v'v."""
     if matrix.shape[1] > _UNROLLED:
-        return v @ matrix
-    return jnp.stack(dots([(column, v) for column in matrix.T]))
+        return v @ matrix, v @ v
+    *products, square = dots([(column, v) for column in (*matrix.T, v)])
+    return jnp.stack(products), square

@@ -57,20 +57,16 @@ def levenberg_marquardt(
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
     rtol: ArrayLike | None = None,
-    orthogonal: bool = False,
 ) -> DampedNewton:
     """The solver of min |r(x)|^2 / 2 in a box, given `linearized(x)`, which returns r and dr/dx.
 
-    It stops when a full step would remove less than `rtol**2` of the sum of squares. `orthogonal`
-    factors J by QR instead of J'J by Cholesky: it is slower, and solves problems whose condition
-    number is beyond eps**-0.5.
+    It stops when a full step would remove less than `rtol**2` of the sum of squares. J is
+    factored by QR, which solves problems whose condition number is beyond eps**-0.5.
     """
 
     def evaluate(x: Array) -> Quadratic:
         r, jacobian = linearized(x)
-        value, gradient = r @ r / 2, dense.transpose_times(jacobian, r)
-        if orthogonal:
-            return FactoredGaussNewton(value, gradient, dense.gram_factor(jacobian))
-        return GaussNewton(value, gradient, dense.gram(jacobian))
+        gradient, square = dense.transpose_times(jacobian, r)
+        return FactoredGaussNewton(square / 2, gradient, dense.gram_factor(jacobian))
 
     return DampedNewton(evaluate, lower, upper, rtol)

@@ -72,7 +72,7 @@ def _distance(problem: Problem, x: Array, start: Array, rtol: Any) -> tuple[Arra
     else:
         solver = newton(problem.value)
         if problem.least_squares:
-            solver = levenberg_marquardt(with_jacobian(problem.residual), orthogonal=True)
+            solver = levenberg_marquardt(with_jacobian(problem.residual))
         model = solver.evaluate(x)
         value, gradient, lengths = model.value, model.gradient, model.lengths()
 

@@ -1,17 +1,19 @@
 """The solve of a problem by any method, and the derivatives of its answer."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from invjax._core.batching import in_chunks_under_vmap
+from invjax._core.batching import in_chunks_under_vmap, over_devices, with_own_vmap
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics.implicit import implicit_solution
+from invjax._numerics.lanes import copies, in_lanes
 from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
-from invjax._numerics.newton import newton
+from invjax._numerics.newton import FRESH, DampedNewton, State, newton
 from invjax._numerics.newton_cg import NewtonCG
 from invjax._numerics.trees import constant
 from invjax.estimation._curvature import hessian_status, inverse_hessian
@@ -42,20 +44,54 @@ def minimise(problem: Problem, start: Array, options: Options) -> Found:
             rtol=rtol,
         )
         return Found(*large.solve(start, options.max_steps))
-    if options.method == "newton":
-        solver = newton(problem.value, **bounds, rtol=rtol)
-    elif options.method == "levenberg-marquardt":
-        linearized = with_jacobian(problem.residual)
-        solver = levenberg_marquardt(linearized, **bounds, rtol=rtol, orthogonal=True)
-    else:
+    if not _is_damped(options):
         return Found(*solve_foreign(problem, start, options))
-    damped = solver.solve(start, options.max_steps)
-    return Found(damped.x, damped.steps, damped.code)
+    return _found(_damped(problem, options).solve(start, options.max_steps))
+
+
+def _is_damped(options: Options) -> bool:
+    return options.method in ("newton", "levenberg-marquardt")
+
+
+def _damped(problem: Problem, options: Options) -> DampedNewton:
+    if options.method == "newton":
+        return newton(problem.value, **problem.bounds, rtol=options.rtol)
+    return levenberg_marquardt(with_jacobian(problem.residual), **problem.bounds, rtol=options.rtol)
+
+
+def _found(state: State) -> Found:
+    return Found(state.x, state.steps, jnp.where(state.done, state.code, int(Status.MAX_STEPS)))
+
+
+def _minimise_in_lanes(arguments_of: Callable[[Any], tuple], items: PyTree) -> Found:
+    """A batch of small problems, which take very uneven numbers of steps."""
+
+    def step(state: State, item: PyTree) -> tuple[State, Found, Array]:
+        problem, start, options = arguments_of(item)
+        state = _damped(problem, options).step(state, start)
+        finished = state.done | (state.steps >= options.max_steps)
+        return (
+            state._replace(steps=jnp.where(finished, FRESH, state.steps)),
+            _found(state),
+            finished,
+        )
+
+    def share(items: PyTree) -> Found:
+        count = len(jax.tree.leaves(items)[0])
+        problem, start, options = arguments_of(jax.tree.map(lambda leaf: leaf[0], items))
+        state = _damped(problem, options).fresh(start)
+        blank = copies(_found(state), count)
+        return in_lanes(step, state, blank, items, jnp.ones(count, bool), problem.chunk)
+
+    return over_devices(share, items)
 
 
 @jit
 def _search(problem: Problem, start: Array, options: Options) -> Found:
-    found = in_chunks_under_vmap(minimise, problem.chunk)(problem, start, options)
+    if _is_damped(options):
+        found = with_own_vmap(minimise, _minimise_in_lanes)(problem, start, options)
+    else:
+        found = in_chunks_under_vmap(minimise, problem.chunk)(problem, start, options)
     lower, upper = problem.bounds.values()
     valid = jnp.all(lower <= upper) & (options.rtol is None or options.rtol > 0)
     code = first_status(

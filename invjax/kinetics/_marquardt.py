@@ -1,5 +1,6 @@
 """The default method: bounded Levenberg-Marquardt from several starts, which race."""
 
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import dense
 from invjax._numerics.implicit import implicit_solution
+from invjax._numerics.lanes import copies, in_lanes
 from invjax._numerics.levenberg_marquardt import GaussNewton, levenberg_marquardt, with_jacobian
 from invjax._numerics.newton import FRESH, DampedNewton, State
 from invjax._numerics.trees import constant, either
@@ -41,9 +43,8 @@ class _Best(NamedTuple):
 
 
 class _Lane(NamedTuple):
-    """A solve in progress: which curve, which of its starts, and the best of the earlier ones."""
+    """A solve in progress: which of the curve's starts, and the best of the earlier ones."""
 
-    item: Array
     rival: Array
     state: State
     best: _Best
@@ -98,47 +99,27 @@ class LM(Method):
         return Solved(jax.vmap(differentiable)(best.x, curves, ok), best.code, best.steps)
 
     def _minimise(self, problem: Problem, grid: Grid | None, curves: Curve, wanted: Array) -> _Best:
-        """Each lane works through one curve's starts, and then takes the next curve in the queue.
-
-        So steps go only to the curves that need them, and no answer depends on its neighbours.
-        """
+        """The best of each curve's starts, which it tries one after another."""
         if grid is None:
             starts = chunked_map(
                 lambda c: linear_start(problem, c)[None], curves, problem.forward.batch
             )
         else:
             starts = chunked_map(lambda curve: best_starts(problem, grid, curve), curves, _BLOCK)
-        n, rivals = starts.shape[:2]
-        width = min(n, 1 if problem.forward.table is None else _LANES)
-        # Item n stands for none: reading it is clamped, and writing it is dropped.
-        queue = jnp.nonzero(wanted, size=n + 1, fill_value=n)[0]
-
-        def advance(lane: _Lane) -> _Lane:
-            curve = jax.tree.map(lambda leaf: leaf[lane.item], curves)
-            return self._advance(problem, curve, starts[lane.item, lane.rival], lane)
-
-        def step_all(carry: tuple[_Lane, _Best, Array]) -> tuple[_Lane, _Best, Array]:
-            lanes, answers, taken = carry
-            lanes = jax.vmap(advance)(lanes)
-            finished = lanes.rival == rivals
-            answers = jax.tree.map(lambda a, b: a.at[lanes.item].set(b), answers, lanes.best)
-            turn = taken + jnp.cumsum(finished, dtype=taken.dtype)
-            item = jnp.where(finished, queue[turn - 1], lanes.item)
-            return lanes._replace(item=item, rival=lanes.rival % rivals), answers, turn[-1]
-
-        def copies(tree: Any, count: int) -> Any:
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
-
         state = self._solver(problem, _first(curves)).fresh(starts[0, 0])
-        answers = _Best(starts[:, 0], *copies((state.model.value, jnp.int32(0), jnp.int32(0)), n))
-        best = jax.tree.map(lambda leaf: leaf[:width], answers)
-        lanes = _Lane(queue[:width], jnp.zeros(width, jnp.int32), copies(state, width), best)
-        carry = lanes, answers, jnp.int32(width)
-        return jax.lax.while_loop(lambda carry: jnp.any(carry[0].item < n), step_all, carry)[1]
+        blank = _Best(state.x, state.model.value, state.code, jnp.int32(0))
+        answers = copies(blank, len(starts))._replace(x=starts[:, 0])
+        lane, width = (
+            _Lane(blank.steps, state, blank),
+            1 if problem.forward.table is None else _LANES,
+        )
+        advance = functools.partial(self._advance, problem)
+        return in_lanes(advance, lane, answers, (curves, starts), wanted, width)
 
-    def _advance(self, problem: Problem, curve: Curve, start: Array, lane: _Lane) -> _Lane:
+    def _advance(self, problem: Problem, lane: _Lane, item: tuple[Curve, Array]) -> tuple:
         """One evaluation, which begins a solve or is one step of it."""
-        state = self._solver(problem, curve).step(lane.state, start)
+        curve, starts = item
+        state = self._solver(problem, curve).step(lane.state, starts[lane.rival])
         value, best = state.model.value, lane.best
         leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
         hopeful = value - _HOPE * state.decrement**2 / 2 < best.value * (1 - _MARGIN)
@@ -152,7 +133,8 @@ class LM(Method):
         )
         best = either(ended & leads, _Best(state.x, value, code, state.steps), best)
         state = state._replace(steps=jnp.where(ended, FRESH, state.steps))
-        return _Lane(lane.item, lane.rival + ended.astype(jnp.int32), state, best)
+        rival = lane.rival + ended.astype(jnp.int32)
+        return _Lane(rival % len(starts), state, best), best, rival == len(starts)
 
     def _solver(self, problem: Problem, curve: Curve) -> DampedNewton:
         dtype = problem.lower.dtype
@@ -164,7 +146,6 @@ class LM(Method):
             lower=problem.lower,
             upper=problem.upper,
             rtol=jnp.asarray(rtol, dtype),
-            orthogonal=True,
         )
         if problem.forward.table is None:
             return solver

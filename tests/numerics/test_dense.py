@@ -13,7 +13,7 @@ def test_factors_match_numpy(rng, n):
     def run(matrix, b):
         gram = dense.gram(matrix)
         factors = dense.cholesky(gram), dense.gram_factor(matrix), dense.cholesky(-gram)
-        return [dense.cho_solve(factor, dense.transpose_times(matrix, b)) for factor in factors]
+        return [dense.cho_solve(factor, dense.transpose_times(matrix, b)[0]) for factor in factors]
 
     matrix, b = rng.normal(size=(12, n)), rng.normal(size=12)
     by_cholesky, by_qr, indefinite = run(matrix, b)
