@@ -100,12 +100,19 @@ def _write_scan(folder: Path, outcome: Outcome, args: argparse.Namespace) -> Non
         units=fit.units | {"activity": scan.unit, "time": "s"},
         model=args.model,
         free=fit.free,
-        blood=scan.blood_files,
+        blood=[_as_named(path, args) for path in scan.blood_files],
         frames={"start": scan.frames.start, "duration": scan.frames.duration},
         statuses=_counts(outcome),
         status_codes={name: int(Status[name]) for name in (*_counts(outcome), "MASKED")},
         warnings=warned,
     )
+
+
+def _as_named(path: Any, args: argparse.Namespace) -> Path:
+    """A found file's path, relative if the input's is, so that results can move with their data."""
+    here = Path.cwd()
+    relative = not Path(args.input).is_absolute() and Path(path).is_relative_to(here)
+    return Path(path).relative_to(here) if relative else Path(path)
 
 
 class _VoxelNames(Sequence):

@@ -39,7 +39,7 @@ def is_number(cell: str) -> bool:
     return any(grammar.fullmatch(cell) for grammar in _GRAMMAR.values())
 
 
-def _is_text(cell: str) -> bool:
+def is_text(cell: str) -> bool:
     """Whether the cell is neither a number nor missing."""
     return not (is_number(cell) or is_missing(cell))
 
