@@ -45,7 +45,8 @@ def run(args: argparse.Namespace) -> int:
     for name, Ki, std, true in rows:
         print(f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f})")
     ratios = ", ".join(f"{ratio:.2f}" for ratio in study.std.mean(axis=0) / study.scatter())
-    print(f"Over {_DRAWS} scans the mean error bars are {ratios} times the scatter of Ki.")
+    print(f"Over {_DRAWS} scans the mean error bars are {ratios} times the scatter of Ki,")
+    print(f"which so few scans give to {(2 * _DRAWS) ** -0.5:.0%}.")
 
     with saved_figure(args.out) as figure:
         figure.set_size_inches(12, 9)

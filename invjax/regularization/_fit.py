@@ -15,6 +15,7 @@ from invjax._core.compiling import jit
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
 from invjax._numerics import safe
+from invjax._numerics.probes import apart
 from invjax._numerics.trees import constant
 from invjax.operators._base import Operator
 from invjax.regularization import _arguments
@@ -268,7 +269,7 @@ def _std(
             square = sample(key) ** 2
             return jnp.stack([square, square**2]) / count
 
-        variance, fourth = chunked_sum(moments, jax.random.split(key, count), 8)
+        variance, fourth = chunked_sum(moments, jax.random.split(apart(key), count), 8)
         error = safe.sqrt(jnp.maximum(fourth - variance**2, 0) / (count - 1))
         return unit * safe.sqrt(variance), unit * safe.divide(error, 2 * safe.sqrt(variance))
 

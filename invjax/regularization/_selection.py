@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.memory import check_fits
+from invjax._numerics.probes import apart
 from invjax.operators import _dense
 from invjax.operators._base import Operator
 from invjax.operators._blocks import Stack
@@ -186,7 +187,7 @@ def _matrix_free(request: Request) -> Engine:
     probes = request.probes or int(np.clip(2**17 // system.y.size, 2, 32))
     rtol = jnp.asarray(1e-6 if request.rtol is None else request.rtol, system.dtype)
     max_steps = request.max_steps or (5000 if by_solves else 1000)
-    probing = Probing(request.key, rtol, int(probes), max_steps)
+    probing = Probing(apart(request.key), rtol, int(probes), max_steps)
     if not by_solves:
         return Krylov(probing)
     space = null_space(request.penalty)
