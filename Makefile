@@ -1,18 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard invjax/operators/_kernels/*.h invjax/operators/_kernels/*.cc)
 
-.PHONY: demo test notebooks lint docs installs sanitize benchmark
+.PHONY: demo test test-slow notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not slow and not notebook"
+
+test-slow: $(VENV)/.installed
+	$(PYTEST) --dist loadfile -m slow
 
 notebooks: $(VENV)/.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m notebook tests/test_notebooks.py
+	$(PYTEST) -m notebook tests/test_notebooks.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -149,6 +149,7 @@ def test_a_bad_item_leaves_the_gradient_of_the_others_unchanged(verb, fault):
 
 
 @every_verb
+@pytest.mark.slow
 def test_float32_stays_float32(verb):
     shapes = traced(verb, np.float32).out_info
     assert all(shapes[name].dtype == np.float32 for name in ("value", "grad", "jvp", "hessian"))
@@ -161,10 +162,12 @@ def host_calls(verb, *platforms):
 
 
 @every_verb
+@pytest.mark.slow
 def test_accelerator_programs_never_call_the_host(verb):
     assert not host_calls(verb, "cuda", "tpu")
 
 
+@pytest.mark.slow
 def test_the_search_for_host_calls_finds_the_cpu_kernels():
     assert ("invjax_product" in host_calls(estimator, "cpu")) == (ij.backend() == "native")
 

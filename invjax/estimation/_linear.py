@@ -121,7 +121,9 @@ def _over_probes(point: Point, measure: LinearMap, count: int, key: PRNGKeyArray
     turns = -(-count // groups)
 
     def one(index: Array) -> Array:
-        signs = probes.draw(jax.random.fold_in(probes.apart(key), index), 1, data.shape, data.dtype)[0]
+        signs = probes.draw(
+            jax.random.fold_in(probes.apart(key), index), 1, data.shape, data.dtype
+        )[0]
         return measure(jnp.where(index < count, signs, 0))
 
     def turn(indices: Array) -> Array:

@@ -117,7 +117,7 @@ def test_matrices_in_a_closure_are_arguments_of_the_program(monkeypatch):
         pass
 
     def lower(*arguments, solve=_solve._search):
-        raise Lowered(solve.lower(*arguments).as_text())
+        raise Lowered(solve.outermost.lower(*arguments).as_text())
 
     def size(rows):
         matrix = np.random.default_rng(0).normal(size=(rows, 2))

@@ -49,6 +49,7 @@ def test_the_gradient_through_a_chosen_strength(problem, options):
     np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_second_derivative_through_a_chosen_strength():
     slope = jax.grad(along_a_line(*tied(), penalty=differences(12), strength=ij.GCV()))
     run = quick(lambda step: jax.jvp(slope, (step,), (1.0,)))
@@ -75,6 +76,7 @@ def test_the_hessian_of_a_ridge_solution_at_tied_singular_values():
     close(*quick(lambda v: (hessian(by_verb)(v), hessian(by_formula)(v)))(point), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_bad_item_leaves_the_gradient_of_the_others_alone():
     A, y = blur(20, 12)
 
