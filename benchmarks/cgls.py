@@ -72,7 +72,9 @@ def steps_saved():
     heat, rng = ij.problems.heat_assimilation(), np.random.default_rng(0)
     cases = {"heat": (np.asarray(heat.A.to_dense()), np.ravel(heat.x))}
     for name in ("well1033", "illc1033", "well1850", "illc1850"):
-        A = scipy.io.mmread(reference_data() / f"harwell_boeing/{name}.mtx").toarray()
+        A = scipy.io.mmread(
+            reference_data() / f"harwell_boeing/{name}.mtx", spmatrix=False
+        ).toarray()
         cases[name] = (A, np.cos(np.arange(1, A.shape[1] + 1)))
     for name, (A, x) in cases.items():
         y = rng.normal(A @ x, 1e-3)

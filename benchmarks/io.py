@@ -99,7 +99,12 @@ def readers():
         scipy.io.mmwrite(market, scipy.sparse.random_array((10_000, 10_000), density=0.01, rng=rng))
         np.savetxt(text, rng.normal(size=(1000, 1000)))
         for case, path, label, peer in (
-            ("Matrix Market", market, "SciPy's `mmread`", lambda p: scipy.io.mmread(p).tocsr()),
+            (
+                "Matrix Market",
+                market,
+                "SciPy's `mmread`",
+                lambda p: scipy.io.mmread(p, spmatrix=False).tocsr(),
+            ),
             ("a text table", text, "NumPy's `loadtxt`", np.loadtxt),
         ):
             timing = race(partial(io.read_matrix, path), partial(peer, path), rounds=2)

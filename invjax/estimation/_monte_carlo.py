@@ -16,7 +16,7 @@ from invjax._numerics.newton_cg import NewtonCG
 from invjax.estimation._linear import Point
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Options
-from invjax.estimation._solve import MAX_STEPS, minimise
+from invjax.estimation._solve import MAX_STEPS, judged, minimise
 
 
 class MonteCarloCheck(Result):
@@ -54,7 +54,9 @@ def monte_carlo(
 
     def moments(key: PRNGKeyArray) -> tuple[Array, Array]:
         data = point.noise.draw(point.mean, key)
-        found = minimise(problem.with_data(data), jnp.where(usable, point.x, jnp.nan), options)
+        noisy = problem.with_data(data)
+        found = minimise(noisy, jnp.where(usable, point.x, jnp.nan), options)
+        found = judged(noisy, found) if problem.dense else found  # as the estimator itself does
         linear = -solve(coupling(data - problem.data))
         # The remainder is small, so sums of it keep digits that sums of the estimates would lose.
         rest = found.x - point.x - linear

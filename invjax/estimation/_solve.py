@@ -103,7 +103,8 @@ def _search(problem: Problem, start: Array, options: Options) -> Found:
 
 
 @jit
-def _judge(problem: Problem, found: Found) -> Found:
+def judged(problem: Problem, found: Found) -> Found:
+    """The answer, which keeps its success only if the Hessian there is positive definite."""
     solved, status = (
         found.code == int(Status.SUCCESS),
         in_chunks_under_vmap(hessian_status, problem.chunk),
@@ -131,5 +132,5 @@ def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Foun
     fixed = constant(problem)
     found = _search(fixed, *constant((start, options)))
     if judge:
-        found = _judge(fixed, found)
+        found = judged(fixed, found)
     return found._replace(x=_with_derivatives(problem, found))

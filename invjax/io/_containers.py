@@ -79,7 +79,7 @@ def in_mat(path: Path) -> dict[str, Stored]:
     def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
         # A logical matrix may be sparse, and the listing does not say.
         check_claim(path, shape, 0 if kind in ("sparse", "logical") else None)
-        return scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
+        return scipy.io.loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
 
     return {
         name: Stored(shape, partial(load, name, shape, kind))

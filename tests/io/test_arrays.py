@@ -136,7 +136,9 @@ def test_the_matrix_market_files_agree_with_scipy(reference_data):
             with pytest.raises(io.FileError, match="is complex, and invjax solves real"):
                 io.read_matrix(path)
         else:
-            assert_array_equal(dense(io.read_matrix(path)), dense(scipy.io.mmread(path)))
+            assert_array_equal(
+                dense(io.read_matrix(path)), dense(scipy.io.mmread(path, spmatrix=False))
+            )
 
 
 @pytest.mark.parametrize(

@@ -154,8 +154,10 @@ def test_the_heat_problem(rng):
 
 @pytest.mark.parametrize("name", HARWELL_BOEING)
 def test_harwell_boeing(name, reference_data, rng):
-    A = scipy.io.mmread(reference_data / f"harwell_boeing/{name}.mtx")
-    given_y = scipy.io.mmread(reference_data / f"harwell_boeing/{name}_rhs1.mtx").ravel()
+    A = scipy.io.mmread(reference_data / f"harwell_boeing/{name}.mtx", spmatrix=False)
+    given_y = scipy.io.mmread(
+        reference_data / f"harwell_boeing/{name}_rhs1.mtx", spmatrix=False
+    ).ravel()
     noisy = rng.normal(A @ np.cos(np.arange(1, A.shape[1] + 1)), 1e-3)
     exact = np.linalg.lstsq(A.toarray(), np.stack([given_y, noisy], axis=1))[0].T
     close(ij.iterate(A, given_y, ij.CGLS(), stop=ij.Tolerance(rtol=1e-15)).x, exact[0], 1e-8)
