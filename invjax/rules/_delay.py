@@ -37,8 +37,9 @@ class FixedDelay(NamedTuple):
 class AdaptiveDelay(NamedTuple):
     """Judges an iterate once the unseen terms are likely under a quarter of its estimate.
 
-    After Papez and Tichy (2023), with a delay of at least max(10, j / 4) for iterate j, because a
-    spectrum in clusters can make the first few terms look final.
+    After Papez and Tichy (2023), with a delay of at least max(10, j / 2) for iterate j. A spectrum
+    in clusters can make the first few terms look final, and terms that fall as a power of the step
+    leave a long tail: with j / 4, more than half of the stops on the matrix illc1850 were early.
     """
 
     terms: Float[Array, "blocks block"]
@@ -58,7 +59,7 @@ class AdaptiveDelay(NamedTuple):
         tails, shortfall = self._extend(terms, term, newest)
 
         def can_judge(j: Array) -> Array:
-            waited = (newest - j >= 10) & (4 * (newest - j) >= j)
+            waited = (newest - j >= 10) & (2 * (newest - j) >= j)
             return waited & (shortfall * term <= 0.25 * (tails[divmod(j, _BLOCK)] - term))
 
         pending = jax.lax.while_loop(can_judge, lambda j: j + 1, self.pending)

@@ -119,7 +119,7 @@ def adaptive_stop(decreases, rss, m, n):
         tails = np.cumsum(psi[::-1])[::-1]
         low = max(np.flatnonzero(tails >= 1e4 * tails[j]), default=0)
         shortfall = np.max(tails[low:k] / psi[low:k])
-        while k - j >= max(10, j / 4) and shortfall * psi[k] <= 0.25 * (tails[j] - psi[k]):
+        while k - j >= max(10, j / 2) and shortfall * psi[k] <= 0.25 * (tails[j] - psi[k]):
             dof = max(n - j, n / 2)
             if scipy.special.fdtr(dof, m - n, tails[j] / dof / (rss[k + 1] / (m - n))) <= 1e-6:
                 return k + 1
@@ -158,11 +158,14 @@ def test_harwell_boeing(name, reference_data, rng):
     given_y = scipy.io.mmread(
         reference_data / f"harwell_boeing/{name}_rhs1.mtx", spmatrix=False
     ).ravel()
-    noisy = rng.normal(A @ np.cos(np.arange(1, A.shape[1] + 1)), 1e-3)
-    exact = np.linalg.lstsq(A.toarray(), np.stack([given_y, noisy], axis=1))[0].T
+    # A stall depends on the solution and on the noise, so both vary.
+    n = A.shape[1]
+    solutions = np.stack([np.cos(np.arange(1, n + 1)), np.cos(np.arange(n)), rng.normal(size=n)])
+    noisy = rng.normal(np.repeat(solutions @ A.T, 16, axis=0), 1e-3)
+    exact = np.linalg.lstsq(A.toarray(), np.vstack([given_y, noisy]).T)[0].T
     close(ij.iterate(A, given_y, ij.CGLS(), stop=ij.Tolerance(rtol=1e-15)).x, exact[0], 1e-8)
-    x = ij.iterate(A, noisy, ij.CGLS(), stop=ij.FTest()).x
-    assert np.sum((A @ (x - exact[1])) ** 2) < A.shape[1] * 1e-6
+    x = jax.vmap(lambda y: ij.iterate(A, y, ij.CGLS(), stop=ij.FTest()).x)(noisy)
+    assert np.max(np.sum((A @ np.asarray(x - exact[1:]).T) ** 2, axis=0)) < n * 1e-6
 
 
 def test_the_first_steps_match_regularization_tools(reference_data):
