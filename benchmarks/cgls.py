@@ -1,5 +1,7 @@
 """CGLS and its stopping tests, beside SciPy's lsqr and PyLops' cgls."""
 
+import functools
+
 import jax
 import numpy as np
 import pylops
@@ -68,13 +70,35 @@ def many_small():
     faster("1,000 problems of 60 x 12 under `vmap`", timing, "lsqr", 20, gap(*timing.answers))
 
 
+def harwell_boeing():
+    for name in ("well1033", "illc1033", "well1850", "illc1850"):
+        path = reference_data() / f"harwell_boeing/{name}.mtx"
+        yield name, scipy.io.mmread(path, spmatrix=False).toarray()
+
+
+def early_stops(draws=150):
+    """A stop is early if its energy error is above that of the least-squares solution itself."""
+    rng, early = np.random.default_rng(0), {None: 0, 10: 0}
+    for _, A in harwell_boeing():
+        n, stored = A.shape[1], ij.as_operator(scipy.sparse.csr_array(A))
+        solutions = rng.normal(size=(draws, n)) * 10 ** rng.uniform(-1, 1, (draws, 1))
+        data = rng.normal(solutions @ A.T, 1e-3)
+        exact = np.linalg.lstsq(A, data.T)[0].T
+        for delay in early:
+            solve = functools.partial(
+                ij.iterate, stored, method=ij.CGLS(), stop=ij.FTest(delay=delay)
+            )
+            x = jax.vmap(solve)(data).x
+            early[delay] += int(np.sum(np.sum(((x - exact) @ A.T) ** 2, axis=1) > n * 1e-6))
+    case = f"early stops of `FTest()` in {4 * draws} draws on those four matrices"
+    note = "normal solutions of size 0.1 to 10, noise 1e-3; early is an energy error above n"
+    report(case, early[None], f"`delay=10` {early[10]}", "", "", note)
+
+
 def steps_saved():
     heat, rng = ij.problems.heat_assimilation(), np.random.default_rng(0)
     cases = {"heat": (np.asarray(heat.A.to_dense()), np.ravel(heat.x))}
-    for name in ("well1033", "illc1033", "well1850", "illc1850"):
-        A = scipy.io.mmread(
-            reference_data() / f"harwell_boeing/{name}.mtx", spmatrix=False
-        ).toarray()
+    for name, A in harwell_boeing():
         cases[name] = (A, np.cos(np.arange(1, A.shape[1] + 1)))
     for name, (A, x) in cases.items():
         y = rng.normal(A @ x, 1e-3)
@@ -100,4 +124,4 @@ def steps_saved():
 
 
 if __name__ == "__main__":
-    main(steps, cost_of_a_test, many_small, steps_saved)
+    main(steps, cost_of_a_test, many_small, steps_saved, early_stops)

@@ -35,11 +35,11 @@ class FixedDelay(NamedTuple):
 
 
 class AdaptiveDelay(NamedTuple):
-    """Judges an iterate once the unseen terms are likely under a quarter of its estimate.
+    """Judges an iterate once the unseen terms are likely under a tenth of its estimate.
 
-    After Papez and Tichy (2023), with a delay of at least max(10, j / 2) for iterate j. A spectrum
-    in clusters can make the first few terms look final, and terms that fall as a power of the step
-    leave a long tail: with j / 4, more than half of the stops on the matrix illc1850 were early.
+    After Papez and Tichy (2023), who accept a quarter, and with a delay of at least max(10, j / 2)
+    for iterate j. A spectrum in clusters can make the first few terms look final, and terms that
+    fall as a power of the step leave a long tail.
     """
 
     terms: Float[Array, "blocks block"]
@@ -60,7 +60,7 @@ class AdaptiveDelay(NamedTuple):
 
         def can_judge(j: Array) -> Array:
             waited = (newest - j >= 10) & (2 * (newest - j) >= j)
-            return waited & (shortfall * term <= 0.25 * (tails[divmod(j, _BLOCK)] - term))
+            return waited & (shortfall * term <= 0.1 * (tails[divmod(j, _BLOCK)] - term))
 
         pending = jax.lax.while_loop(can_judge, lambda j: j + 1, self.pending)
         judged = jnp.maximum(pending - 1, 0)

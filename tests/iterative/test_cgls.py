@@ -119,7 +119,7 @@ def adaptive_stop(decreases, rss, m, n):
         tails = np.cumsum(psi[::-1])[::-1]
         low = max(np.flatnonzero(tails >= 1e4 * tails[j]), default=0)
         shortfall = np.max(tails[low:k] / psi[low:k])
-        while k - j >= max(10, j / 2) and shortfall * psi[k] <= 0.25 * (tails[j] - psi[k]):
+        while k - j >= max(10, j / 2) and shortfall * psi[k] <= 0.1 * (tails[j] - psi[k]):
             dof = max(n - j, n / 2)
             if scipy.special.fdtr(dof, m - n, tails[j] / dof / (rss[k + 1] / (m - n))) <= 1e-6:
                 return k + 1
