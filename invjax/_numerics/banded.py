@@ -6,6 +6,7 @@ is scalar arithmetic, which suits long signals; a wide p makes it matrix product
 Everything is differentiable, forward and in reverse.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,26 +26,43 @@ def cholesky(panel: Callable[[Any], Array], items: Any) -> tuple[Panels, Float[A
     """
     example = jax.eval_shape(panel, jax.tree.map(lambda leaf: leaf[0], items))
     height, p = example.shape
-    b = height - p
+    eliminate = _eliminate_column if p == 1 else _eliminate_panel
 
-    def eliminate(update: Array, item: Any) -> tuple[Array, tuple[Array, Array]]:
-        # `update` is what earlier panels subtract from the next b rows and columns.
-        columns = panel(item) - jnp.pad(update[:, :p], [(0, p), (0, max(p - b, 0))])
-        if p == 1:
-            factor = columns / jnp.sqrt(columns[:1])
-            below = factor[1:]
-            product = below * below.T
-        else:
-            corner = lapack.cholesky(_symmetric(columns[:p]))
-            below = lapack.triangular_solve(corner, columns[p:], lower=True, transpose_a=True)
-            factor = jnp.concatenate([corner, below])
-            product = below @ jax.lax.optimization_barrier(below.T)  # Faster with a real transpose.
-        update = jnp.pad(update[p:, p:], [(0, min(p, b))] * 2) + product
-        return update, (factor, factor[0] if p == 1 else jnp.diagonal(corner))
+    def step(carry: Array, item: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
+        carry, factor = eliminate(carry, panel(item[1]), item[0])
+        return carry, (factor, factor[0] if p == 1 else jnp.diagonal(factor[:p]))
 
-    start = jnp.zeros((b, b), example.dtype)
-    factor, pivots = jax.lax.scan(jax.checkpoint(eliminate, prevent_cse=False), start, items)[1]
+    size = (height - 1) // p * p  # the bandwidth, in whole panels
+    start = jnp.zeros((size, size), example.dtype)
+    firsts = jnp.arange(len(jax.tree.leaves(items)[0]), dtype=jnp.int32) * p
+    factor, pivots = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, (firsts, items))[
+        1
+    ]
     return factor, 2 * jnp.sum(jnp.log(pivots))
+
+
+def _eliminate_column(update: Array, column: Array, _: Array) -> tuple[Array, Array]:
+    """`update` is what earlier columns subtract from the next b rows and columns."""
+    column = column - jnp.pad(update[:, :1], [(0, 1), (0, 0)])
+    factor = column / jnp.sqrt(column[:1])
+    return jnp.pad(update[1:, 1:], [(0, 1)] * 2) + factor[1:] * factor[1:].T, factor
+
+
+def _eliminate_panel(window: Array, columns: Array, first: Array) -> tuple[Array, Array]:
+    """`window` holds the factor's last columns, in the rows from `first` on.
+
+    Both of its indices wrap around, since shifting it would cost as much as the product.
+    """
+    size, (height, p) = len(window), columns.shape
+    at = first % size
+    update = jnp.roll(window @ jax.lax.dynamic_slice_in_dim(window, at, p).T, -at, axis=0)
+    columns = columns - jnp.pad(update, [(0, height - size), (0, 0)])
+    corner = lapack.cholesky(_symmetric(columns[:p]))
+    below = _divide_rows(jnp.pad(columns[p:], [(0, size + p - height), (0, 0)]), corner)
+    placed = jnp.roll(below, at + p, axis=0)
+    window = jax.lax.dynamic_update_slice_in_dim(window, jnp.zeros_like(window[:p]), at, 0)
+    window = jax.lax.dynamic_update_slice_in_dim(window, placed, at, 1)
+    return window, jnp.concatenate([corner, below[: height - p]])
 
 
 def cho_solve(factor: Panels, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -66,6 +84,15 @@ def cho_solve(factor: Panels, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     start = jnp.zeros(b, rhs.dtype)
     z = jax.lax.scan(forward, start, (factor, rhs.reshape(-1, p)))[1]
     return jax.lax.scan(backward, start, (factor, z), reverse=True)[1].ravel()
+
+
+def _divide_rows(rows: Array, corner: Array) -> Array:
+    """rows corner'^-1, in blocks too small to wake OpenBLAS's threads, which fight with XLA's."""
+    count, p = rows.shape
+    each = max(1023 // p, 1)
+    blocks = jnp.pad(rows, [(0, -count % each), (0, 0)]).reshape(-1, each, p)
+    solve = functools.partial(lapack.triangular_solve, corner, lower=True, transpose_a=True)
+    return jax.lax.map(solve, blocks).reshape(-1, p)[:count]
 
 
 def _symmetric(lower: Array) -> Array:
