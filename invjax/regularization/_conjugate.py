@@ -5,6 +5,7 @@ walks downhill from a balanced strength instead of scanning.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Self
 
@@ -14,10 +15,12 @@ from jaxtyping import Array, Float
 
 from invjax._core import lapack
 from invjax._core.status import Status, first_status
-from invjax._numerics import multisearch, safe, search
+from invjax._numerics import safe, search
+from invjax._numerics.balance import Forces, balance
 from invjax._numerics.cg import cg
 from invjax._numerics.probes import draw, mean_with_error
 from invjax._numerics.trees import constant
+from invjax.operators._base import Operator
 from invjax.regularization._engine import Choice
 from invjax.regularization._filters import Filter
 from invjax.regularization._normal import Normal, NormalTrial, Solver
@@ -29,14 +32,14 @@ _SUCCESS = int(Status.SUCCESS)
 
 
 @jax.custom_jvp
-def _with_slope(u: Scalar, slope: Scalar) -> Scalar:
-    """A function of u of which only the slope is known. The search needs no more."""
-    return jnp.zeros_like(u)
+def _with_slope(u: Strengths, slope: Strengths) -> Scalar:
+    """A function of u of which only the gradient is known. The search needs no more."""
+    return jnp.zeros_like(u[0])
 
 
 @_with_slope.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    return _with_slope(*primals), primals[1] * tangents[0]
+    return _with_slope(*primals), primals[1] @ tangents[0]
 
 
 class Conjugate(Normal):
@@ -102,22 +105,16 @@ class Conjugate(Normal):
         return ConjugateTrial(self, strengths, columns, *solved)
 
     def criteria(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
-        """With one penalty, the integral of the slope: the log-determinant is never formed."""
+        """The log-determinant is never formed: its slope is integrated from point to point."""
         engine = dataclasses.replace(self, searching=True)
-        if self.system.strengths > 1:
-            return Normal.criteria(engine, rule, method, points)
 
-        def both(u: Array) -> tuple[Scalar, Scalar, Scalar]:
-            def parts(u: Array) -> tuple[Scalar, Scalar]:
-                trial = engine.trial(jnp.exp(u), method)
-                return rule._merit(trial), trial.log_det / (trial.observations - trial.null_dim)
+        def both(u: Array) -> tuple[Scalar, Strengths]:
+            trial = engine.trial(jnp.exp(u), method)
+            return rule._merit(trial), -trial.penalized_dof / (trial.observations - trial.null_dim)
 
-            (value, _), (_, slope) = jax.jvp(parts, (u,), (jnp.ones_like(u),))
-            return value, slope, u[0]
-
-        value, slope, u = jax.lax.map(both, points)
-        area = jnp.cumsum(jnp.pad(jnp.diff(u) * (slope[1:] + slope[:-1]) / 2, (1, 0)))
-        return value + area if rule._needs_determinant else value
+        value, slope = jax.lax.map(both, points)
+        steps = jnp.sum(jnp.diff(points, axis=0) * (slope[1:] + slope[:-1]) / 2, axis=1)
+        return value + jnp.cumsum(jnp.pad(steps, (1, 0))) if rule._needs_determinant else value
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         assert method is not None
@@ -125,27 +122,31 @@ class Conjugate(Normal):
         walk = engine._walk if self.system.strengths == 1 else engine._walk_several
         return self, walk(rule, method)
 
-    def _balance(self, rule: StrengthRule, method: Filter, u: Scalar) -> tuple[Scalar, tuple]:
-        """A function with the sign of the rule's slope, and its standard error.
+    def _forces(self, rule: StrengthRule, method: Filter, u: Strengths) -> Forces:
+        """The rule's slope, as a push from the data less a pull from the traces.
 
-        The slope is a push from the data less a pull from the traces. The log of their ratio is
-        nearly straight in u, so secant steps on it take half as many solves.
+        The log of their ratio is nearly straight in u, so a search on it takes half as many solves.
         """
 
-        def merits(u: Scalar) -> tuple[tuple, tuple]:
-            trial = self.trial(jnp.exp(u[None]), method)
+        def merits(u: Strengths) -> tuple[tuple, tuple]:
+            trial = self.trial(jnp.exp(u), method)
             held = _HeldTraces(self, trial.strengths, trial.columns, trial.solutions, trial.codes)
             values = rule._merit(trial), rule._merit(held), trial.by_probe(rule)
             error = self.probing.trace_error(trial.dof, trial.dof_squared, self.system)
             return values, (trial.plateau, trial.code, safe.divide(error, trial.dof))
 
-        _, slopes, (plateau, code, share) = jax.jvp(merits, (u,), (jnp.ones_like(u),), has_aux=True)
-        slope, push, error = slopes[0], slopes[1], mean_with_error(slopes[2])[1]
+        (slope, push, by_probe), (plateau, code, share) = jax.jacfwd(merits, has_aux=True)(u)
         pull = push - slope
-        error = jnp.fmax(error, share * jnp.abs(pull))
+        error = jnp.fmax(mean_with_error(by_probe)[1], share * jnp.abs(pull))
+        return Forces(jnp.where(code == _SUCCESS, push, jnp.nan), pull, error, plateau)
+
+    def _balance(self, rule: StrengthRule, method: Filter, u: Scalar) -> tuple[Scalar, tuple]:
+        """A function with the sign of the rule's slope, and its standard error."""
+        *forces, plateau = self._forces(rule, method, u[None])
+        push, pull, error = (force[0] for force in forces)
         opposed = (push > 0) & (pull > self.system.eps**0.5 * push)
-        value = jnp.where(opposed, jnp.log(push / pull), slope)
-        value = jnp.where(code == _SUCCESS, jnp.where(plateau, 0, value), jnp.nan)
+        value = jnp.where(opposed, jnp.log(push / pull), push - pull)
+        value = jnp.where(plateau & ~jnp.isnan(value), 0, value)
         return value, (value, jnp.where(opposed, error / pull, error), plateau)
 
     def _walk(self, rule: StrengthRule, method: Filter) -> Choice:
@@ -162,18 +163,15 @@ class Conjugate(Normal):
         )
 
     def _walk_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        start, rtol = jnp.zeros(self.system.strengths, self.system.dtype), self.probing.loose_rtol
-        found = multisearch.descend(
-            lambda u: self.merit(rule, method, u), start, self.limits(), 10 * rtol, 30
-        )
-        u, curvature = found.x, found.model.curvature
-        slopes = jax.jacfwd(lambda u: self.trial(jnp.exp(u), method).by_probe(rule))(u)
-        error = mean_with_error(slopes @ lapack.pinv(curvature))[1]
-        # On a plateau the slope falls as fast as it is followed, so Newton's step stays near 1.
-        step = -safe.divide(found.model.gradient, jnp.abs(jnp.diagonal(curvature)))
-        side = jnp.where(jnp.abs(step) > 0.5, jnp.sign(step), 0).astype(jnp.int32)
-        code = first_status((found.code == int(Status.MAX_STEPS), Status.NOT_STATIONARY))
-        return Choice(u, method, side, code, error)
+        def forces(u: Strengths) -> Forces:
+            found = self._forces(rule, method, u)
+            # A penalty that governs a tenth of a degree of freedom no longer shapes the fit.
+            weak = jnp.maximum(found.push, found.pull) * self.system.observations < 0.1
+            return found._replace(idle=found.idle | weak)
+
+        start = jnp.zeros(self.system.strengths, self.system.dtype)
+        found = balance(forces, start, self.limits(), 50 * self.probing.loose_rtol)
+        return Choice(found.x, method, found.side, found.code, found.error)
 
 
 @dataclasses.dataclass
@@ -201,14 +199,17 @@ class ConjugateTrial(NormalTrial):
         def alone(probe: Array) -> Scalar:
             pair = jnp.stack([probe, jnp.full_like(probe, -1)])
             columns, solutions = self.columns[pair], self.solutions[pair]
-            return rule._merit(dataclasses.replace(self, columns=columns, solutions=solutions))
+            trial = dataclasses.replace(self, columns=columns, solutions=solutions)
+            if len(self.strengths) > 1:
+                trial._shares = self._shares[probe][None]
+            return rule._merit(trial)
 
         return jax.vmap(alone)(jnp.arange(len(self.columns) - 1))
 
     def _least(self, y: Array, x: Array) -> Scalar:
         """y'(I - P) y, as the objective at its minimum x."""
         system = self.engine.system
-        if self.engine.searching and len(self.strengths) == 1:
+        if self.engine.searching:
             x = jax.lax.stop_gradient(x)  # At a minimum the first derivative needs no solve.
         return jnp.sum((y - system.forward(x)) ** 2) + self.strengths @ system.roughness(x)
 
@@ -230,9 +231,51 @@ class ConjugateTrial(NormalTrial):
         images = jax.vmap(self.engine.system.forward)(self.solutions[self._probes])
         return jnp.sum(images**2) / len(images)
 
+    @cached_property
+    def _shares(self) -> Float[Array, "probes penalties"]:
+        """Samples of t_i tr((K^+ - B^-1) J_i'J_i), each a sum of squares with little scatter.
+
+        With r white and b = sqrt(t_i) J_i'r, that is the mean of b'(K^+ - B^-1) b, and so of the
+        least objective for the data A K^+ b. Its minimiser is K^+ b - B^-1 b.
+        """
+        engine, strengths = self.engine, self.strengths
+        system, probing, rtol = engine.system, engine.probing, engine.probing.loose_rtol / 30
+        if engine.searching:
+            strengths = constant(strengths)
+
+        def penalized(x: Array) -> Array:
+            return strengths @ jnp.stack(system.penalty_terms(x))
+
+        def iterate(matvec: Callable, b: Array) -> Array:
+            # Whatever is left unresolved is lost to every penalty, which hardly moves the shares.
+            return cg(matvec, b, rtol=rtol, max_steps=probing.max_steps).x
+
+        def sample(b: Array) -> Scalar:
+            prior = jax.lax.custom_linear_solve(penalized, b, iterate, symmetric=True)
+            lost = engine.solve(strengths, engine.solver(strengths, rtol), b)[0]
+            return jnp.sum(system.forward(lost) ** 2) + strengths @ system.roughness(prior - lost)
+
+        def sides(i: int, J: Operator) -> Array:
+            key = jax.random.fold_in(probing.key, i)
+            white = draw(key, probing.probes, J.out_shape, system.dtype)
+            images = jax.vmap(J._apply_transpose)(white)
+            return jnp.sqrt(strengths[i]) * images.reshape(len(white), -1)
+
+        columns = jnp.concatenate([sides(i, J) for i, J in enumerate(system.penalties)])
+        return probing.each(sample, columns, system).reshape(len(strengths), -1).T
+
+    @property
+    def penalized_dof(self) -> Strengths:
+        """The degrees of freedom that each penalty governs: minus the gradient of `log_det`."""
+        total = self.dof - self.null_dim
+        if len(self.strengths) == 1:
+            return total[None]
+        shares = jnp.sum(self._shares, axis=0)
+        return total * safe.divide(shares, jnp.sum(shares))
+
     @property
     def log_det(self) -> Scalar:
-        return _with_slope(jnp.log(self.strengths[0]), self.null_dim - self.dof)
+        return _with_slope(jnp.log(self.strengths), -self.penalized_dof)
 
 
 class _HeldTraces(ConjugateTrial):

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from invjax._core import lapack
 from invjax._core.status import Status
 from invjax._numerics import dense
 from invjax._numerics.derivative_rule import custom_jvp
@@ -31,10 +32,11 @@ def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: C
     frozen = fixed[0].attach(fixed[1])
     curvature = jax.jacfwd(lambda u: frozen.slope(*fixed[2:], u))(u)
     free = (choice.side == 0) & (choice.code == int(Status.SUCCESS))
-    inverse = dense.cho_solve(
-        dense.cholesky(dense.restrict(curvature, free)), jnp.eye(len(u), dtype=u.dtype)
-    )
-    inverse = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(inverse), inverse, 0)
+    curvature = dense.restrict(curvature, free)
+    definite = jnp.isfinite(dense.cholesky((curvature + curvature.T) / 2)).all()
+    # A slope that was estimated by probes is not quite a gradient, so this is not quite symmetric.
+    inverse = lapack.pinv(jnp.where(definite, curvature, 0))
+    inverse = jnp.where(free[:, None] & free[None, :], inverse, 0)
 
     first = _step(dataclasses.replace(engine, depth=1), rule, method, u, inverse)
     return first + _second_order((engine.system, rule, method, (engine.detach(), u, inverse)))

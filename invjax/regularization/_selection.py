@@ -35,6 +35,8 @@ NAMES = get_args(Name)
 _SMALL = 500
 _SVD_WORK_FOR_ARRAYS, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
 _GRAM_WORK, _CHOLESKY_WORK, _BAND_ENTRIES = 3e8, 2e10, 1e8
+# A search for several strengths takes about this many times as long as one for a single strength.
+_SEVERAL = 8
 
 
 class Refusal(ValueError):
@@ -57,6 +59,11 @@ class Request(NamedTuple):
     def penalty(self) -> Operator:
         """The penalties as one."""
         return Stack(self.system.penalties or (Identity((self.system.unknowns,)),))
+
+    @property
+    def effort(self) -> int:
+        """How much more than a plain problem of its size it costs an exact engine."""
+        return _SEVERAL if self.system.strengths > 1 and self.rule is not None else 1
 
 
 def select(request: Request, name: Name | None, probes: Any, max_steps: Any, rtol: Any) -> Engine:
@@ -100,6 +107,7 @@ def _best(request: Request) -> Engine:
     m, n = system.y.size, system.unknowns
     work = (m + n) * n * n if system.penalties else m * n * min(m, n)
     array = isinstance(request.A, _dense.Dense)
+    work *= request.effort
     if work > (_SVD_WORK_FOR_ARRAYS if array else _SVD_WORK_FOR_OPERATORS):
         candidates += [_matrix_free, _sparse]
     reasons = []
@@ -108,7 +116,14 @@ def _best(request: Request) -> Engine:
             return candidate(request)
         except Refusal as refusal:
             reasons.append(str(refusal))
-    return _spectral(request, " ".join(reasons[-2:]))
+    remedy = " ".join(reasons[-2:])
+    engine = _spectral(request, remedy)
+    if work > _SVD_WORK_FOR_ARRAYS:
+        checks.warn(
+            f"Factoring this {m:,} x {n:,} problem may take many minutes. {remedy} Ask for "
+            'something that they can do, or give engine="spectral" to go on without this warning.'
+        )
+    return engine
 
 
 def _spectral(request: Request, remedy: str = "") -> Engine:
@@ -149,7 +164,8 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
         )
     order, bandwidth = _pattern.narrow_order(pattern)
     n = system.unknowns
-    cheap = n * bandwidth**2 < _CHOLESKY_WORK and n * bandwidth < min(_BAND_ENTRIES, n * n / 4)
+    work = n * bandwidth**2 * request.effort
+    cheap = work < _CHOLESKY_WORK and n * bandwidth < min(_BAND_ENTRIES, n * n / 4)
     _require("sparse", (cheap or not only_if_cheap, f"be quick at bandwidth {bandwidth}"))
     size = 3 * n * bandwidth * system.dtype.itemsize
     check_fits(size, "The sparse engine's factor", 'Use engine="matrix-free".')
@@ -166,7 +182,6 @@ def _needs_spectrum(rule: StrengthRule | None) -> bool:
 
 def _matrix_free(request: Request) -> Engine:
     system, rule, method = request.system, request.rule, request.method
-    several_by_gml = system.strengths > 1 and rule is not None and rule._needs_determinant
     by_vector = rule is not None and rule._needs_residual
     by_solves = bool(system.penalties) or (
         isinstance(method, Tikhonov) and (rule is None or by_vector)
@@ -181,10 +196,9 @@ def _matrix_free(request: Request) -> Engine:
             not (by_solves and _needs_spectrum(rule)),
             f"evaluate {type(rule).__name__} with a penalty",
         ),
-        (not several_by_gml, "use GML for several strengths: use GCV, or operators.stack for one"),
     )
     # A trace's relative error falls with the size of the problem.
-    probes = request.probes or int(np.clip(2**17 // system.y.size, 2, 32))
+    probes = request.probes or int(np.clip(2**17 // (system.y.size * system.strengths), 2, 32))
     rtol = jnp.asarray(1e-6 if request.rtol is None else request.rtol, system.dtype)
     max_steps = request.max_steps or (5000 if by_solves else 1000)
     probing = Probing(apart(request.key), rtol, int(probes), max_steps)

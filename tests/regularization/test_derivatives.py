@@ -40,8 +40,13 @@ def along_a_line(A, y, **options):
         (blur(20, 12), {"penalty": D, "engine": "sparse"}),
         (blur(20, 12), {"penalty": D, **MATRIX_FREE}),
         (blur(20, 12), {"order": 1, **MATRIX_FREE}),
+        pytest.param(
+            blur(20, 12),
+            {"penalty": [differences(12, 2), np.eye(12)[:4]], **MATRIX_FREE},
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["tied", "several", "sparse", "conjugate", "krylov"],
+    ids=["tied", "several", "sparse", "conjugate", "krylov", "several by conjugate"],
 )
 def test_the_gradient_through_a_chosen_strength(problem, options):
     run = quick(jax.value_and_grad(along_a_line(*problem, **options)))

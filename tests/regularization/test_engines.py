@@ -3,12 +3,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 
 import invjax as ij
 from invjax import operators
 from tests.oracles import close
-from tests.regularization.support import likelihood, quick, regularize, tikhonov, with_deviations
+from tests.regularization.support import (
+    differences,
+    likelihood,
+    quick,
+    regularize,
+    tikhonov,
+    with_deviations,
+)
 
 SHAPE = (14, 15)
 
@@ -61,6 +69,40 @@ def test_conjugate_gradients_choose_well_on_an_ill_posed_problem():
         for name in ("spectral", "matrix-free")
     )
     assert abs(fit.strength - exact.strength) < 3 * fit.strength_std
+
+
+@pytest.mark.parametrize("rule", [ij.GML(), ij.GCV()], ids=["GML", "GCV"])
+def test_conjugate_gradients_choose_several_strengths(rule):
+    (A, x, y), penalties = image(), gradient(SHAPE)
+    M, grams = matrix(A), np.array([matrix(J).T @ matrix(J) for J in penalties])
+
+    def criterion(y, log_strengths):
+        K = np.tensordot(np.exp(log_strengths), grams, 1)
+        if isinstance(rule, ij.GML):
+            return likelihood(M, y.ravel(), K)
+        _, dof, noise, *_ = tikhonov(M, y.ravel(), K)
+        return np.log(noise**2 / (y.size - dof))
+
+    @quick
+    def run(y):
+        fit = ij.regularize(A, y, penalty=penalties, strength=rule, engine="matrix-free")
+        return fit, fit.curve(fit.strength[None] * np.exp(path)).criterion
+
+    path = np.linspace([0, 0], [2, -1], 5)
+    fit, curve = run(y)
+    best = scipy.optimize.minimize(lambda u: criterion(y, u), np.zeros(2), method="Nelder-Mead")
+    assert fit.success
+    assert (abs(fit.strength - np.exp(best.x)) < 4 * fit.strength_std).all()
+    assert (fit.strength_std < 0.15 * fit.strength).all()
+    expected = np.array([criterion(y, np.log(fit.strength) + step) for step in path])
+    close(curve - curve[0], expected - expected[0], 0.1)
+
+    # Along the rows these data have only the highest frequency, which no smooth prior explains.
+    fit = run(np.asarray(A @ (x[:, :1] * np.ones(SHAPE))) + (-1.0) ** np.arange(SHAPE[1])[None])[0]
+    assert fit.status == ij.Status.STRENGTH_AT_UPPER_END
+    assert np.ptp(fit.x, axis=1).max() < 0.01
+    for data, status in ((0 * y, ij.Status.NO_SIGNAL), (np.nan * y, ij.Status.NON_FINITE_INPUT)):
+        assert run(data)[0].status == status
 
 
 def test_golub_kahan_agrees_with_the_svd_at_the_chosen_order():
@@ -122,9 +164,23 @@ def test_a_factor_that_fails_ends_the_range(rng):
     assert np.isfinite(criterion).tolist() == [True, False]
 
 
-def engine_for(A, **options):
+@pytest.mark.parametrize("seed", range(4))
+def test_several_strengths_near_the_edge_of_interpolation(seed):
+    t, noise = np.linspace(0, 1, 120), np.random.default_rng(seed).standard_normal(120)
+    penalties, chirp = [differences(120, 1), differences(120, 2)], np.sin(30 * t**3)
+    grams = np.array([J.T @ J for J in penalties])
+    for A, level in ((np.eye(120), 1e-3), (np.tri(120), 0.03)):
+        y = A @ chirp + level * noise
+        fit = regularize(A, y, penalty=penalties)
+        assert fit.status in (ij.Status.SUCCESS, ij.Status.STRENGTH_AT_LOWER_END)
+        steps = 0.2 * np.array([[0, 0], [1, -1], [-1, 1], [1, 1], [-1, -1]])
+        values = [likelihood(A, y, np.tensordot(fit.strength * np.exp(s), grams, 1)) for s in steps]
+        assert np.argmin(values) == (0 if fit.success else 4)
+
+
+def engine_for(A, strength=1.0, **options):
     y = jax.ShapeDtypeStruct(A.out_shape, jnp.float64)
-    return jax.eval_shape(lambda y: ij.regularize(A, y, strength=1.0, **options), y).engine
+    return jax.eval_shape(lambda y: ij.regularize(A, y, strength=strength, **options), y).engine
 
 
 def test_the_engine_follows_structure_and_size():
@@ -136,6 +192,10 @@ def test_the_engine_follows_structure_and_size():
     assert engine_for(operators.from_function(jnp.cumsum, 10_000)) == "matrix-free"
     assert engine_for(operators.from_function(jnp.cumsum, 100)) == "spectral"
     assert engine_for(operators.identity(10), probes=3) == "matrix-free"
+    blur = operators.convolution(kernel, shape)
+    assert engine_for(blur, ij.GML(), penalty=gradient(shape)) == "matrix-free"
+    with pytest.warns(UserWarning, match="many minutes.*cannot apply TruncatedSVD"):
+        assert engine_for(operators.difference(6000), method=ij.TruncatedSVD()) == "spectral"
 
 
 @pytest.mark.parametrize(

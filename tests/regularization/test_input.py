@@ -37,7 +37,6 @@ J = differences(6)
         ({"engine": "sparse"}, "cannot choose the order"),
         ({"engine": "sparse", "penalty": J, "strength": ij.LCurve()}, "needs a spectrum"),
         ({"engine": "matrix-free", "method": ij.TruncatedSVD()}, "cannot apply TruncatedSVD"),
-        ({"engine": "matrix-free", "penalty": [J, J]}, "GML for several strengths"),
     ],
 )
 def test_bad_options_are_refused(options, message):
