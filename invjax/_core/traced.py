@@ -5,7 +5,8 @@ tracers in a closure become arguments of the compiled solver. A new closure over
 not compile again. A global that has changed since the last call is never stale.
 """
 
-from collections.abc import Callable, Hashable
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from jaxtyping import Array
 
 # Derivative rules, which JAX wraps anew on each trace.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# How JAX says that a function lacks one mode of differentiation.
+_ONE_MODE = ("to a custom_vjp function", "Reverse-mode differentiation does not work")
 
 
 def _signature(value: Any) -> Hashable:
@@ -98,3 +101,17 @@ def trace(function: Callable[..., Array], extra: Any, *inputs: Any) -> Traced:
 
     closed = jax.make_jaxpr(flat)(arrays, *inputs)
     return Traced(_Program(closed.jaxpr), [jnp.asarray(a) for a in closed.consts], arrays)
+
+
+@contextlib.contextmanager
+def in_both_modes(remedy: str) -> Iterator[None]:
+    """Explain it if a user's function turns out to lack forward or reverse derivatives."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if not any(sign in str(error) for sign in _ONE_MODE):
+            raise
+        raise TypeError(
+            "The function needs both forward and reverse derivatives. A jax.custom_vjp (as in "
+            f"odeint) or a lax.while_loop has only one: use jax.custom_jvp or lax.scan. {remedy}"
+        ) from error

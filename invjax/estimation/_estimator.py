@@ -20,6 +20,7 @@ from invjax._core.checks import (
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
+from invjax._core.traced import in_both_modes
 from invjax.estimation import _foreign
 from invjax.estimation._problem import (
     Options,
@@ -219,7 +220,8 @@ class Estimator(eqx.Module):
         options = self._options(problem)
         if name == "x":
             options = Options(None, 1, options.rtol)
-        found = solve(problem, start, options, judge)
+        with in_both_modes("With Diffrax, give adjoint=diffrax.DirectAdjoint()."):
+            found = solve(problem, start, options, judge)
         if known_value(found.code) == Status.NON_FINITE_INPUT:
             _explain_non_finite(problem, start, args, name)
         return found

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
-from invjax._core.traced import Traced, trace
+from invjax._core.traced import Traced, in_both_modes, trace
 from invjax.operators._base import Operator
 
 
@@ -55,7 +55,8 @@ def from_function(
     traced = trace(lambda f, x: _one_real_array(f(x)), function, example)
     operator = Function(traced, example.shape, jax.eval_shape(traced, example).shape, dtype)
     if not checks.is_traced(operator):
-        _check_linear(operator)
+        with in_both_modes("Code with its own adjoint can be a SciPy LinearOperator instead."):
+            _check_linear(operator)
     return operator
 
 

@@ -189,3 +189,10 @@ def broken_csr():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_function_with_a_custom_vjp_gets_a_remedy():
+    double = jax.custom_vjp(lambda x: 2 * x)
+    double.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+    with pytest.raises(TypeError, match="can be a SciPy LinearOperator"):
+        ij.operators.from_function(double, 3)
