@@ -67,7 +67,7 @@ def extra(name: str, purpose: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError:
-        raise ImportError(f'{purpose} needs {name}: pip install "invjax[all]".') from None
+        raise ImportError(f"{purpose} needs {name}: pip install {name}.") from None
 
 
 @contextlib.contextmanager
