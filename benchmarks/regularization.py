@@ -182,6 +182,22 @@ def blur():
     against_plain_solves("512 x 512 blur, differences", A, y, penalty=gradient_penalty(A.in_shape))
 
 
+def two_strengths():
+    y, weights = inpainting_data(128)
+    A, penalties = ij.operators.identity(y.shape), [difference(y.shape, axis=k) for k in range(2)]
+
+    def by(engine):
+        return lambda: ij.regularize(A, y, penalty=penalties, weights=weights, engine=engine)
+
+    timing = race(by("matrix-free"), by("sparse"), rounds=1)
+    fit, exact = timing.answers
+    gap = np.abs(fit.strength - exact.strength)
+    assert (gap < 4 * fit.strength_std).all()
+    most, error = np.max(gap / exact.strength), relative(fit.x, exact.x)
+    note = f"strengths differ by {most:.1%}, and x by {error:.1%}"
+    faster("128 x 128 image, two strengths, matrix-free GML", timing, "exact GML", None, note)
+
+
 def pet():
     data = np.load(harness.reference_data() / "tomography" / "pet_transmission.npz")
     angles = np.deg2rad(data["angles_deg"].astype(float))
@@ -196,4 +212,4 @@ def pet():
 
 if __name__ == "__main__":
     warnings.simplefilter("error", ij.SolveWarning)
-    harness.main(dense, volcano, smoothing, inpainting, blur, pet)
+    harness.main(dense, volcano, smoothing, inpainting, two_strengths, blur, pet)

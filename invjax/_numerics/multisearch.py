@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core import lapack
+from invjax._core.status import Status
 from invjax._numerics import search
 from invjax._numerics.implicit import free_set
 from invjax._numerics.newton import FRESH, DampedNewton, Quadratic, State
@@ -48,7 +49,9 @@ def _unvisited(x: Array) -> State:
     return DampedNewton(lambda _: model).fresh(x)._replace(model=model)
 
 
-def _descend(function: Function, start: Array, grid: Array, wanted: Array) -> tuple[State, Array]:
+def _descend(
+    function: Function, start: Array, grid: Array, slack: Array, wanted: Array
+) -> tuple[State, Array]:
     """Newton's method if it is `wanted`, and the side of each variable that a bound has stopped.
 
     The range ends where the function stops being finite. A short step across that edge sets a
@@ -65,7 +68,10 @@ def _descend(function: Function, start: Array, grid: Array, wanted: Array) -> tu
         edge = ~model.finite() & (length < 2) & (step * state.x > 0) & (jnp.abs(step) > length / 4)
         low = jnp.where(edge & (step < 0), state.x, low)
         high = jnp.where(edge & (step > 0), state.x, high)
-        return newton.step(state, start), low, high
+        new = newton.step(state, start)
+        # A step that promises less than the slack is refused only because of rounding.
+        settled = (new.steps > 0) & (new.x == state.x).all() & (new.decrement**2 < slack)
+        return new._replace(code=jnp.where(settled, int(Status.SUCCESS), new.code)), low, high
 
     def going(carry: tuple) -> Array:
         return wanted & ~carry[0].done & (carry[0].steps < 50)
@@ -94,7 +100,7 @@ def minimize(
         points = jnp.where(rounds == 0, jnp.broadcast_to(diagonal, shape), axes).reshape(-1, k)
         values = search.finite_or_inf(on_rows(points))
         lower = (values.min() < best.model.value - slack) & (rounds <= 2 * k)
-        found = _descend(function, points[jnp.argmin(values)], grid, lower)
+        found = _descend(function, points[jnp.argmin(values)], grid, slack, lower)
         return rounds + 1, either(lower, found, (best, stops)), values.reshape(k, -1), lower
 
     nowhere = _unvisited(jnp.zeros(k, grid.dtype)), jnp.zeros(k, jnp.int32)
@@ -106,5 +112,5 @@ def minimize(
     side = jnp.where(values[jnp.arange(k), index] <= level, side, 0)
     side = jnp.where(stops != 0, stops, side)
     flat = (side != 0) | (jnp.abs(best.model.gradient) < 100 * slack)
-    at_edge = best.done & (stops != 0).any()  # where rounding hides the last digits of the others
-    return Minimum(best.x, side, (flat.all() | at_edge) & jnp.isfinite(level))
+    settled = best.code == int(Status.SUCCESS)
+    return Minimum(best.x, side, (flat.all() | settled) & jnp.isfinite(level))

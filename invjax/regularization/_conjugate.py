@@ -5,7 +5,6 @@ walks downhill from a balanced strength instead of scanning.
 """
 
 import dataclasses
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Self
 
@@ -20,11 +19,11 @@ from invjax._numerics.balance import Forces, balance
 from invjax._numerics.cg import cg
 from invjax._numerics.probes import draw, mean_with_error
 from invjax._numerics.trees import constant
-from invjax.operators._base import Operator
 from invjax.regularization._engine import Choice
 from invjax.regularization._filters import Filter
 from invjax.regularization._normal import Normal, NormalTrial, Solver
 from invjax.regularization._probing import Probing
+from invjax.regularization._shares import shares
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.rules._strength import StrengthRule
 
@@ -233,36 +232,9 @@ class ConjugateTrial(NormalTrial):
 
     @cached_property
     def _shares(self) -> Float[Array, "probes penalties"]:
-        """Samples of t_i tr((K^+ - B^-1) J_i'J_i), each a sum of squares with little scatter.
-
-        With r white and b = sqrt(t_i) J_i'r, that is the mean of b'(K^+ - B^-1) b, and so of the
-        least objective for the data A K^+ b. Its minimiser is K^+ b - B^-1 b.
-        """
-        engine, strengths = self.engine, self.strengths
-        system, probing, rtol = engine.system, engine.probing, engine.probing.loose_rtol / 30
-        if engine.searching:
-            strengths = constant(strengths)
-
-        def penalized(x: Array) -> Array:
-            return strengths @ jnp.stack(system.penalty_terms(x))
-
-        def iterate(matvec: Callable, b: Array) -> Array:
-            # Whatever is left unresolved is lost to every penalty, which hardly moves the shares.
-            return cg(matvec, b, rtol=rtol, max_steps=probing.max_steps).x
-
-        def sample(b: Array) -> Scalar:
-            prior = jax.lax.custom_linear_solve(penalized, b, iterate, symmetric=True)
-            lost = engine.solve(strengths, engine.solver(strengths, rtol), b)[0]
-            return jnp.sum(system.forward(lost) ** 2) + strengths @ system.roughness(prior - lost)
-
-        def sides(i: int, J: Operator) -> Array:
-            key = jax.random.fold_in(probing.key, i)
-            white = draw(key, probing.probes, J.out_shape, system.dtype)
-            images = jax.vmap(J._apply_transpose)(white)
-            return jnp.sqrt(strengths[i]) * images.reshape(len(white), -1)
-
-        columns = jnp.concatenate([sides(i, J) for i, J in enumerate(system.penalties)])
-        return probing.each(sample, columns, system).reshape(len(strengths), -1).T
+        variance = self.objective / (self.observations - self.null_dim)
+        fit = self.strengths, self.solution, variance, self.solutions[0]
+        return shares(self.engine, *(constant(fit) if self.engine.searching else fit))
 
     @property
     def penalized_dof(self) -> Strengths:
@@ -270,8 +242,8 @@ class ConjugateTrial(NormalTrial):
         total = self.dof - self.null_dim
         if len(self.strengths) == 1:
             return total[None]
-        shares = jnp.sum(self._shares, axis=0)
-        return total * safe.divide(shares, jnp.sum(shares))
+        parts = jnp.sum(self._shares, axis=0)
+        return total * safe.divide(parts, jnp.sum(parts))
 
     @property
     def log_det(self) -> Scalar:

@@ -33,7 +33,7 @@ NAMES = get_args(Name)
 
 # Each limit is where an exact answer starts to take about a minute on a small machine.
 _SMALL = 500
-_SVD_WORK_FOR_ARRAYS, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
+_MOST_SVD_WORK, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
 _GRAM_WORK, _CHOLESKY_WORK, _BAND_ENTRIES = 3e8, 2e10, 1e8
 # A search for several strengths takes about this many times as long as one for a single strength.
 _SEVERAL = 8
@@ -106,9 +106,10 @@ def _best(request: Request) -> Engine:
         candidates.append(lambda request: _sparse(request, only_if_cheap=True))
     m, n = system.y.size, system.unknowns
     work = (m + n) * n * n if system.penalties else m * n * min(m, n)
-    array = isinstance(request.A, _dense.Dense)
     work *= request.effort
-    if work > (_SVD_WORK_FOR_ARRAYS if array else _SVD_WORK_FOR_OPERATORS):
+    # Without a factor, the search for several strengths is only local, and not much quicker.
+    patient = isinstance(request.A, _dense.Dense) or request.effort > 1
+    if work > (_MOST_SVD_WORK if patient else _SVD_WORK_FOR_OPERATORS):
         candidates += [_matrix_free, _sparse]
     reasons = []
     for candidate in candidates:
@@ -118,7 +119,7 @@ def _best(request: Request) -> Engine:
             reasons.append(str(refusal))
     remedy = " ".join(reasons[-2:])
     engine = _spectral(request, remedy)
-    if work > _SVD_WORK_FOR_ARRAYS:
+    if work > _MOST_SVD_WORK:
         checks.warn(
             f"Factoring this {m:,} x {n:,} problem may take many minutes. {remedy} Ask for "
             'something that they can do, or give engine="spectral" to go on without this warning.'
