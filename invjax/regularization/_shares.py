@@ -47,7 +47,7 @@ def shares(
     columns = jnp.concatenate([sides(i, J) for i, J in enumerate(system.penalties)])
     # K is ill-conditioned. It is resolved to some hundred times below where the data take over.
     spread = constant(level(columns.sum(axis=0)) / level(passed))
-    steps = jnp.fmin(100 + 30 * jnp.sqrt(spread), probing.max_steps)
+    steps = jnp.fmin(100 + 30 * jnp.sqrt(spread), probing.max_steps).astype(jnp.int32)
 
     def unpenalize(b: Array) -> Array:
         return jax.lax.custom_linear_solve(
