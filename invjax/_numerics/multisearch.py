@@ -61,6 +61,7 @@ def _descend(
 
     def advance(carry: tuple) -> tuple:
         state, low, high = carry
+        # The model is evaluated here and handed over, so that an edge can be seen in it.
         newton = DampedNewton(lambda _: model, low, high, rtol)
         trial = jnp.where(state.steps == FRESH, start, newton.propose(state))
         model, step = _quadratic(function, trial), trial - state.x
