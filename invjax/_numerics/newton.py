@@ -150,15 +150,12 @@ class DampedNewton(NamedTuple):
         steps = jnp.maximum(state.steps + (~state.done).astype(jnp.int32), 0)
         return State(x, model, scale, damping, growth, decrement, idle, steps, code)
 
-    def solve(self, start: Array, max_steps: ArrayLike, fresh: State | None = None) -> State:
-        """The final state from `start`, moved inside the bounds. Its `code` is a `Status`.
-
-        A `fresh` state of the right shapes saves tracing the model twice.
-        """
+    def solve(self, start: Array, max_steps: ArrayLike) -> State:
+        """The final state from `start`, moved inside the bounds. Its `code` is a `Status`."""
         state = jax.lax.while_loop(
             lambda state: ~state.done & (state.steps < max_steps),
             lambda state: self.step(state, start),
-            self.fresh(start) if fresh is None else fresh,
+            self.fresh(start),
         )
         return state._replace(code=jnp.where(state.done, state.code, int(Status.MAX_STEPS)))
 
