@@ -5,9 +5,9 @@ from jaxtyping import Array
 
 from invjax import kinetics as kin
 from invjax.kinetics import GLLS, AlternatingGaussNewton, Fit, GaussNewton
-from invjax.kinetics._glls import Step, Undamped, newton_step
-from invjax.kinetics._models import companion
-from invjax.kinetics._regression import Regression
+from invjax.kinetics.methods._glls import Step, Undamped, newton_step
+from invjax.kinetics.methods._regression import Regression
+from invjax.kinetics.models._models import companion
 from invjax.problems import tracer_test
 
 

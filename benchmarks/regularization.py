@@ -15,7 +15,7 @@ import invjax as ij
 from benchmarks import harness
 from benchmarks.harness import costs, faster, race
 from invjax import tomography as tomo
-from invjax._numerics.cg import cg
+from invjax._numerics.linear.cg import cg
 
 difference = ij.operators.difference
 

@@ -11,9 +11,9 @@ import numpy as np
 import invjax as ij
 from benchmarks import harness  # noqa: F401  (turns on float64)
 from invjax import problems
-from invjax.regularization._spectrum import Spectrum
-from invjax.regularization._svd import Svd
 from invjax.regularization._system import System, Units
+from invjax.regularization.engines._svd import Svd
+from invjax.regularization.engines.common._spectrum import Spectrum
 
 CLASSICAL = ("shaw", "phillips", "baart", "deriv2", "foxgood", "gravity", "heat", "blur_1d")
 LEVELS = (0.001, 0.01, 0.05)

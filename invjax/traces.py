@@ -10,7 +10,7 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.compiling import jit
 from invjax._numerics import safe
-from invjax._numerics.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
+from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
 from invjax.operators import Operator, as_operator
 
 __all__ = ["Estimate", "estimate", "gcv_loss_bound", "probe_std"]

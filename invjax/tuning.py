@@ -14,7 +14,7 @@ from invjax._core.layout import as_arrays, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.probes import apart, draw, mean_with_error
+from invjax._numerics.linear.probes import apart, draw, mean_with_error
 from invjax.operators import as_operator, identity
 from invjax.operators._whiten import whiten
 from invjax.rules._gcv import gcv_function

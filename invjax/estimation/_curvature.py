@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from invjax._core.status import Status, first_status
-from invjax._numerics import dense, probes
-from invjax._numerics.cg import CGResult, LinearMap, cg, on_free
-from invjax._numerics.covariance import least_squares_covariance
+from invjax._numerics.linear import dense, probes
+from invjax._numerics.linear.cg import CGResult, LinearMap, cg, on_free
+from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Problem
 

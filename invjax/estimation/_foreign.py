@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.cg import cg, on_free
-from invjax._numerics.implicit import free_set
-from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
-from invjax._numerics.newton import newton
+from invjax._numerics.linear.cg import cg, on_free
+from invjax._numerics.minimize.implicit import free_set
+from invjax._numerics.minimize.levenberg_marquardt import levenberg_marquardt, with_jacobian
+from invjax._numerics.minimize.newton import newton
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Options, Problem
 

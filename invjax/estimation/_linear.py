@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from invjax._core.batching import chunked_map, chunked_sum
-from invjax._numerics import probes, safe
-from invjax._numerics.cg import LinearMap
-from invjax._numerics.implicit import free_solver
+from invjax._numerics import safe
+from invjax._numerics.linear import probes
+from invjax._numerics.linear.cg import LinearMap
+from invjax._numerics.minimize.implicit import free_solver
 from invjax._numerics.trees import constant
 from invjax.estimation._curvature import inverse_hessian
 from invjax.estimation._denoise import denoised_mean

@@ -11,8 +11,8 @@ from invjax._core.compiling import jit
 from invjax._core.result import Result
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.newton import DampedNewton, Quadratic
-from invjax._numerics.newton_cg import NewtonCG
+from invjax._numerics.minimize.newton import DampedNewton, Quadratic
+from invjax._numerics.minimize.newton_cg import NewtonCG
 from invjax.estimation._linear import Point
 from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Options

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from invjax._core.layout import Layout
 from invjax._numerics import safe
-from invjax._numerics.cg import LinearMap
+from invjax._numerics.linear.cg import LinearMap
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from invjax._core.layout import Layout
 from invjax._core.traced import Traced, trace
-from invjax._numerics.cg import LinearMap
+from invjax._numerics.linear.cg import LinearMap
 from invjax.operators import Operator, as_operator
 
 

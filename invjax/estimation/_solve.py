@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from invjax._core.batching import in_chunks_under_vmap, over_devices, with_own_vmap
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
-from invjax._numerics.implicit import implicit_solution
-from invjax._numerics.lanes import copies, in_lanes
-from invjax._numerics.levenberg_marquardt import levenberg_marquardt, with_jacobian
-from invjax._numerics.newton import FRESH, DampedNewton, State, newton
-from invjax._numerics.newton_cg import NewtonCG
+from invjax._numerics.minimize.implicit import implicit_solution
+from invjax._numerics.minimize.lanes import copies, in_lanes
+from invjax._numerics.minimize.levenberg_marquardt import levenberg_marquardt, with_jacobian
+from invjax._numerics.minimize.newton import FRESH, DampedNewton, State, newton
+from invjax._numerics.minimize.newton_cg import NewtonCG
 from invjax._numerics.trees import constant
 from invjax.estimation._curvature import hessian_status, inverse_hessian
 from invjax.estimation._foreign import solve_foreign

@@ -18,7 +18,7 @@ from invjax._core.memory import check_fits
 from invjax._core.result import Result, SolveWarning, warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import where_ok
+from invjax._numerics.minimize.implicit import where_ok
 from invjax.estimation import _linear
 from invjax.estimation._linear import Point
 from invjax.estimation._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo

@@ -11,7 +11,7 @@ from invjax._core import checks
 from invjax._core.compiling import jit
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
-from invjax._numerics.probes import apart
+from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.iterative._bounds import spread
 from invjax.iterative._method import Method, Requirement

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from invjax._core.memory import check_fits
-from invjax._numerics.probes import draw
+from invjax._numerics.linear.probes import draw
 from invjax.iterative._method import Stepper
 from invjax.rules import GCV
 

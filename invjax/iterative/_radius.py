@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array, Float
 
 from invjax._numerics import safe
-from invjax._numerics.probes import irregular
+from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator
 
 

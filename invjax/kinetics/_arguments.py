@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from invjax._core import checks
-from invjax.kinetics._frames import Frames
-from invjax.kinetics._inputs import Input, Reference
-from invjax.kinetics._models import Analysis, Params
+from invjax.kinetics.inputs._frames import Frames
+from invjax.kinetics.inputs._inputs import Input, Reference
+from invjax.kinetics.models._models import Analysis, Params
 
 
 def prepare_input(model: Analysis, frames: Frames, input: Input) -> Input:

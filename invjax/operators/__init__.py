@@ -2,13 +2,13 @@
 
 from invjax.operators._adjoint_test import adjoint_test
 from invjax.operators._base import Operator
-from invjax.operators._blocks import kron, stack
-from invjax.operators._convert import as_operator
-from invjax.operators._convolution import convolution
-from invjax.operators._diagonal import diagonal, identity
-from invjax.operators._difference import difference
-from invjax.operators._function import from_function
 from invjax.operators._kernels.backend import backend
+from invjax.operators.adapters._convert import as_operator
+from invjax.operators.adapters._function import from_function
+from invjax.operators.structured._blocks import kron, stack
+from invjax.operators.structured._convolution import convolution
+from invjax.operators.structured._diagonal import diagonal, identity
+from invjax.operators.structured._difference import difference
 
 __all__ = [
     "Operator",

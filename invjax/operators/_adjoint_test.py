@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from invjax._core import checks
-from invjax.operators._convert import as_operator
+from invjax.operators.adapters._convert import as_operator
 
 
 def adjoint_test(A: Any, *, rtol: float | None = None, key: PRNGKeyArray | None = None) -> float:

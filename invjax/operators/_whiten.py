@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax.operators._base import Operator
-from invjax.operators._diagonal import Diagonal
+from invjax.operators.structured._diagonal import Diagonal
 
 
 class InverseFactor(Operator):

@@ -13,9 +13,9 @@ from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax.operators._base import Operator
-from invjax.operators._convert import as_operator
-from invjax.operators._diagonal import Diagonal
-from invjax.operators._structure import matrix_of
+from invjax.operators.adapters._convert import as_operator
+from invjax.operators.structured._diagonal import Diagonal
+from invjax.operators.structured._structure import matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
 from invjax.rules import GML, RobustGCV

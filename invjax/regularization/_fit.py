@@ -15,15 +15,15 @@ from invjax._core.compiling import jit
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
 from invjax._numerics import safe
-from invjax._numerics.probes import apart
+from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.operators._base import Operator
 from invjax.regularization import _arguments
-from invjax.regularization._engine import Engine, Kind
 from invjax.regularization._filters import Filter
 from invjax.regularization._solve import evaluate, scaled, solve
-from invjax.regularization._spectrum import Spectral
 from invjax.regularization._system import Scalar, Strengths, System, Units
+from invjax.regularization.engines.common._engine import Engine, Kind
+from invjax.regularization.engines.common._spectrum import Spectral
 from invjax.rules._strength import StrengthRule
 
 _DEFAULT_PROBES = 32

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from invjax._core import lapack
+from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status
-from invjax._numerics import dense
-from invjax._numerics.derivative_rule import custom_jvp
+from invjax._numerics.linear import dense
 from invjax._numerics.trees import constant
-from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths
+from invjax.regularization.engines.common._engine import Choice, Engine
 from invjax.rules._strength import StrengthRule
 
 

@@ -7,12 +7,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from invjax._core import checks
 from invjax.operators._base import Product
-from invjax.operators._convert import as_operator
 from invjax.operators._whiten import whiten
-from invjax.regularization import _arguments, _selection
+from invjax.operators.adapters._convert import as_operator
+from invjax.regularization import _arguments
 from invjax.regularization._filters import Filter
 from invjax.regularization._fit import Fit, Setup, run
 from invjax.regularization._system import System
+from invjax.regularization.engines import _selection
 from invjax.rules._strength import StrengthRule
 
 

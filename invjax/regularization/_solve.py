@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
-from invjax._numerics.implicit import where_ok
+from invjax._numerics.minimize.implicit import where_ok
 from invjax._numerics.trees import constant
-from invjax.regularization._engine import Choice, Engine
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum
 from invjax.regularization._system import Scalar, Strengths, System, Units
+from invjax.regularization.engines.common._engine import Choice, Engine
 from invjax.rules._strength import StrengthRule
 
 

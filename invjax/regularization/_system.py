@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._numerics import safe
-from invjax._numerics.probes import irregular
+from invjax._numerics.linear.probes import irregular
 from invjax.operators._base import Operator, Scaled
 
 Scalar = Float[Array, ""]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax._numerics.probes import DISTRIBUTIONS, Distribution
+from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution
 from invjax.rules._base import Minimum, Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import invjax as ij
-from invjax._numerics import dense
+from invjax._numerics.linear import dense
 from tests.oracles import central_difference, close
 
 PROBLEM = ij.problems.phillips(12)

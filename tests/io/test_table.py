@@ -207,7 +207,7 @@ def test_an_uncalculated_formula_is_not_a_missing_cell(tmp_path):
 def test_what_unpacks_beyond_the_limit_is_refused(saved, tmp_path, monkeypatch):
     with pytest.raises(io.FileError, match="larger than the limit"):
         _source.read_bytes(saved(gzip.compress(b"1\n" * 1000), "a.gz"), limit=1000)
-    monkeypatch.setattr("invjax.io._cells.MAX_TABLE_BYTES", 1000)
+    monkeypatch.setattr("invjax.io.tables._cells.MAX_TABLE_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", "1" * 2000)
     with pytest.raises(io.FileError, match="unpacks to over the limit"):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from invjax import kinetics as kin
-from invjax.kinetics._forward import make_forward
+from invjax.kinetics.models._forward import make_forward
 from tests.kinetics.study import (
     BLOOD,
     DURATION,

@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.interpolate import CubicSpline
 
 from invjax import kinetics as kin
-from invjax.kinetics import _signal
+from invjax.kinetics.inputs import _signal
 
 
 @pytest.mark.parametrize(

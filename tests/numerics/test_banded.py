@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from invjax._numerics import banded
+from invjax._numerics.linear import banded
 from tests.oracles import close
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from invjax import Status
-from invjax._numerics.cg import cg
+from invjax._numerics.linear.cg import cg
 
 SECOND_DIFFERENCE = 2 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1)
 EYE = np.eye(10)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from invjax._numerics import dense
-from invjax._numerics.covariance import least_squares_covariance
+from invjax._numerics.linear import dense
+from invjax._numerics.linear.covariance import least_squares_covariance
 
 
 @pytest.mark.parametrize("n", [3, 8])

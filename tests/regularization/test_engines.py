@@ -211,7 +211,7 @@ def test_the_engine_follows_structure_and_size():
     ],
 )
 def test_anchors_determine_the_null_space(penalty):
-    from invjax.regularization._pattern import anchors
+    from invjax.regularization.engines.common._pattern import anchors
 
     null, found = scipy.linalg.null_space(matrix(penalty)), anchors(penalty, factorize=True)
     assert len(found) == null.shape[1] == np.linalg.matrix_rank(null[found])

@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from invjax._numerics import golub_kahan, search
+from invjax._numerics.linear import golub_kahan
+from invjax._numerics.search import scalar as search
 from tests.regularization.support import quick
 
 

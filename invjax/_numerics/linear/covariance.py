@@ -1,0 +1,49 @@
+"""The classical covariance of a least-squares fit, with a test of rank."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from invjax._numerics import safe
+from invjax._numerics.linear import dense
+
+
+class Covariance(NamedTuple):
+    """(J'J)^-1 on the free unknowns, and 0 on the others. Multiply it by the noise variance."""
+
+    matrix: Float[Array, "n n"]
+    # G with G'G = matrix. A derived quantity with gradient d has deviation |G d|, with no
+    # cancellation.
+    root: Float[Array, "n n"]
+    # Whether each unknown's column stands clear of the span of the others.
+    determined: Bool[Array, " n"]
+
+
+def least_squares_covariance(
+    jacobian: Float[Array, "m n"],
+    free: Bool[Array, " n"] | None = None,
+    *,
+    rcond: ArrayLike | None = None,
+) -> Covariance:
+    """(J'J)^-1 by QR of the Jacobian with unit columns, so that units do not matter.
+
+    An unknown is not `determined` when the sine of the angle between its column and the span of the
+    other free ones is below `rcond` (by default 1000 eps). Its variance is then huge but finite,
+    and the variances of the determined unknowns remain right.
+    """
+    n, dtype = jacobian.shape[1], jacobian.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    rcond = 1000 * eps if rcond is None else rcond
+    free = jnp.ones(n, bool) if free is None else free
+    jacobian = jnp.where(free[None, :], jacobian, 0)
+    lengths = jax.vmap(safe.norm, in_axes=1)(jax.lax.stop_gradient(jacobian))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    # A floor well above rounding and well below rcond keeps a null direction to its own unknowns.
+    floor = jnp.where(free, jnp.asarray(30 * eps, dtype), 1)
+    factor = dense.gram_factor(jacobian / lengths[None, :], floor)
+    root = dense.solve_lower(factor, jnp.diag(free.astype(dtype)))
+    determined = jnp.sum(root**2, axis=0) * rcond**2 < 1
+    root = root / lengths[None, :]
+    return Covariance(dense.gram(root), root, determined)

@@ -1,0 +1,1 @@
+"""Minimisation inside a box, and the derivatives of a minimiser."""

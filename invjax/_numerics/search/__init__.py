@@ -1,0 +1,1 @@
+"""The search for the strengths that minimise a rule's score."""

@@ -1,0 +1,1 @@
+"""Readers of PET scans: curves, images, blood and their sidecars."""

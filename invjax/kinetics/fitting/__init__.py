@@ -1,0 +1,1 @@
+"""`fit`, which runs a method over many curves, and its result."""

@@ -1,0 +1,193 @@
+"""What the curves of one call share, and the compiled fit of a chunk of them."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from invjax._core.batching import chunked_map
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.trees import constant, guarded
+from invjax.kinetics._arguments import within_limits
+from invjax.kinetics.inputs._frames import Frames, overlaps
+from invjax.kinetics.inputs._inputs import Blood, Input, Reference
+from invjax.kinetics.inputs._signal import evaluate, measured
+from invjax.kinetics.methods._graphical import Graphical, fit_line
+from invjax.kinetics.methods._problem import Answer, Curve, Method, Problem, report
+from invjax.kinetics.models._forward import make_forward
+from invjax.kinetics.models._models import Analysis, Model, Params
+
+
+class Options(NamedTuple):
+    """The checked arguments of `fit`, but for the curves."""
+
+    model: Analysis
+    frames: Frames
+    input: Input
+    method: Method | None
+    free: tuple[str, ...]
+    bounds: dict[str, tuple[Array, Array]]
+    # Those that differ from curve to curve are here by a typical value, and named in `varying`.
+    fixed: Params
+    varying: tuple[str, ...]
+    weights: Float[Array, " frames"] | None
+
+
+class Rows(NamedTuple):
+    """A chunk of curves as the user gave them."""
+
+    values: Float[Array, "n frames"]
+    weights: Float[Array, "n frames"] | None
+    fixed: Params
+    wanted: Bool[Array, " n"]
+
+
+class Study(eqx.Module):
+    """The shared work, done once."""
+
+    options: Options
+    code: Array
+    # The tissue that an uptake of 1 mL/cm3/min could give at most, and the most that is believed.
+    ceiling: Float[Array, " frames"]
+    most_uptake: Float[Array, ""]
+
+    @abc.abstractmethod
+    def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
+        """Fit curves that have been screened."""
+
+    @abc.abstractmethod
+    def chunk_sizes(self) -> tuple[int, int]:
+        """For a few curves, and for many."""
+
+    def fit(self, rows: Rows) -> tuple[Answer, Float[Array, " n"]]:
+        """The answers, and the least uptake that could explain each curve."""
+        curves, units, uptake, code = jax.vmap(self._screen)(rows)
+        good = code == int(Status.SUCCESS)
+        answer = self.answer(curves, good)
+
+        def blank(leaf: Array) -> Array:
+            nothing = jnp.nan if eqx.is_inexact_array(leaf) else 0
+            return jnp.where(jnp.expand_dims(good, range(1, leaf.ndim)), leaf, nothing)
+
+        code = jnp.where(good, answer.code, code)
+        scales = jnp.stack([jnp.ones_like(units), 1 / units], axis=1)[:, :, None]
+        answer = answer._replace(estimates=answer.estimates * scales, rss=answer.rss * units**2)
+        answer = jax.tree.map(blank, answer)
+        return answer._replace(code=code), uptake
+
+    def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
+        """The curve, made harmless if it cannot be fitted, with its scale, uptake and status."""
+        options = self.options
+        weights = options.weights if row.weights is None else row.weights
+        assert weights is not None
+        used = weights > 0
+        values = jnp.where(used, row.values, 0)
+        fixed = {**options.fixed, **row.fixed}
+        uptake = jnp.max(safe.divide(values, self.ceiling))
+        highest = jnp.max(values, where=used, initial=-jnp.inf)
+        code = first_status(
+            (~row.wanted, Status.MASKED),
+            (self.code != int(Status.SUCCESS), self.code),
+            (~jnp.isfinite(values + weights).all(), Status.NON_FINITE_INPUT),
+            ((weights < 0).any() | ~within_limits(options.model, fixed), Status.INVALID_INPUT),
+            (jnp.sum(used) < len(options.free), Status.INVALID_INPUT),
+            (jnp.all(values == highest, where=used) & (jnp.sum(used) > 1), Status.NO_SIGNAL),
+            (uptake > self.most_uptake, Status.UNIT_MISMATCH),
+        )
+        good = code == int(Status.SUCCESS)
+        values = jnp.where(good, values, constant(self.ceiling))
+        roots = safe.sqrt(jnp.where(good, weights, 1))
+        fixed = {
+            name: jnp.where(good, fixed[name], constant(options.fixed[name])) for name in fixed
+        }
+        unit = safe.magnitude(roots * values)
+        return Curve(values, roots / unit, fixed), unit, constant(uptake), code
+
+
+class CompartmentStudy(Study):
+    """The fit of a compartment model."""
+
+    problem: Problem
+    plan: Any
+
+    def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
+        assert self.options.method is not None
+        solved = self.options.method._solve(self.problem, self.plan, curves, wanted)
+
+        def report_one(item: tuple[Curve, Any]) -> Answer:
+            curve, solved = item
+            # The curve of a method that diverged is NaN, which must not reach a shared gradient.
+            sound = solved.code == int(Status.SUCCESS)
+            problem = self.problem
+            if problem.forward.table is None:
+                problem = guarded(problem, sound)
+            return report(problem, curve, solved)
+
+        return chunked_map(report_one, (curves, solved), self.problem.forward.batch)
+
+    def chunk_sizes(self) -> tuple[int, int]:
+        table = self.problem.forward.table
+        if table is None:
+            return 1, 4
+        return (16, 8192) if table.rows.ndim == 2 else (8, 128)
+
+
+class GraphicalStudy(Study):
+    """The fit of a straight line."""
+
+    def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
+        method, frames, input = self.options[:3]
+        assert isinstance(method, Graphical)
+        reference = isinstance(input, Reference)
+        return jax.vmap(lambda c: fit_line(method, frames, input, c, reference=reference))(curves)
+
+    def chunk_sizes(self) -> tuple[int, int]:
+        return 16, 2048
+
+
+def make_study(options: Options) -> Study:
+    """Tabulate the input, and let the method plan."""
+    model, frames, input, method, free = options[:5]
+    ceiling = _ceiling(frames, input)
+    gain = getattr(model, "gain", None)
+    allowed = (
+        options.bounds[gain][1] if gain in options.bounds else options.fixed.get(gain or "", 0)
+    )
+    most = jnp.maximum(jnp.asarray(allowed, ceiling.dtype), model._most_uptake)
+    shared = options, _shared_status(options), ceiling, most
+    if not isinstance(model, Model) or method is None:
+        return GraphicalStudy(*shared)
+    one_delay = "delay" not in free + options.varying
+    delay = options.fixed.get("delay", jnp.zeros((), ceiling.dtype)) if one_delay else None
+    forward = make_forward(model, frames, input, delay, fast=method._keeps_bounds)
+    lower, upper = jnp.array([options.bounds[name] for name in free]).T
+    problem = Problem(forward, free, lower, upper)
+    return CompartmentStudy(*shared, problem, method._plan(problem, options.fixed, options.weights))
+
+
+def _ceiling(frames: Frames, input: Input) -> Array:
+    drive, seen = input._signals(frames)
+    if isinstance(input, Reference):
+        return jnp.full_like(input.curve, 20 * jnp.max(input.curve))
+    # The minute's lead and the peak's share allow for a delay and for blood in the tissue.
+    peak = jnp.max(measured(seen, frames, jnp.zeros((), frames.start.dtype)))
+    return evaluate(drive, frames.end / 60 + 1)[1] + peak
+
+
+def _shared_status(options: Options) -> Array:
+    """The faults that raise an error at the call, unless a trace hides their values."""
+    frames, input = options.frames, options.input
+    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((frames, input))]
+    valid = [jnp.all(jnp.diff(frames.start) > 0), ~overlaps(frames.start, frames.end).any()]
+    valid += [jnp.all(frames.end >= frames.start)]
+    valid += [low < high for low, high in options.bounds.values()]
+    if isinstance(input, Blood):
+        valid.append(jnp.all(jnp.diff(input.time) >= 0))
+    return first_status(
+        (~jnp.array(finite).all(), Status.NON_FINITE_INPUT),
+        (~jnp.array(valid).all(), Status.INVALID_INPUT),
+    )

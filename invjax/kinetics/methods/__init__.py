@@ -1,0 +1,1 @@
+"""The ways to fit one curve: iterative solvers and graphical methods."""

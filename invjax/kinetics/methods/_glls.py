@@ -1,0 +1,293 @@
+"""The undamped methods of Negoita and Renaut (2005): LS, GLLS, Gauss-Newton and its alternation."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from invjax._core import checks, lapack
+from invjax._core.batching import chunked_map
+from invjax._core.derivative_rule import custom_jvp
+from invjax._core.status import RUNNING, Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.trees import constant, guarded
+from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved
+from invjax.kinetics.methods._regression import Regression, make_regression
+from invjax.kinetics.models._models import Model, Params
+
+
+class Step(NamedTuple):
+    """The next iterate, with the matrix and the residual from which it was found."""
+
+    theta: Float[Array, " theta"]
+    matrix: Float[Array, "frames theta"]
+    residual: Float[Array, " frames"]
+    full_rank: Bool[Array, ""]
+
+
+class History(NamedTuple):
+    """Entry k belongs to the iterate after k steps, and is NaN where it was not computed."""
+
+    theta: Float[Array, "steps theta"]
+    # Equation 60: |J's| / (|J| max(|s|, |s at LS|)).
+    criterion: Float[Array, " steps"]
+    # |J p| of the step from this iterate, over that of the step before.
+    rate: Float[Array, " steps"]
+
+
+def glls_step(r: Regression, theta: Array) -> Step:
+    """Equation 26: Gauss-Newton, with the filtered data C in place of the derivative G."""
+    return newton_step(r, theta, r.data_columns(theta))
+
+
+def newton_step(r: Regression, theta: Array, alpha_columns: Array) -> Step:
+    """Equations 48 and 49."""
+    matrix, s = jnp.concatenate([alpha_columns, r.linear_columns(theta)], axis=1), r.residual(theta)
+    change, full_rank = _least_squares(matrix, s)
+    return Step(theta - change, matrix, s, full_rank)
+
+
+def least_squares_start(r: Regression) -> tuple[Array, Array]:
+    """Equation 16, which is a GLLS step from alpha = 0, and whether its matrix had full rank."""
+
+    def improve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        step = glls_step(r, r.zero().at[-1].set(last[0][-1] if r.direct_is_free else 0))
+        return step.theta, step.full_rank
+
+    # A free share of blood must come out of the data before they are integrated, so it is refined.
+    return jax.lax.fori_loop(
+        0, 5 if r.direct_is_free else 1, improve, (r.zero(), jnp.asarray(True))
+    )
+
+
+def linear_start(problem: Problem, curve: Curve) -> Float[Array, " free"]:
+    """LS as a start for another method."""
+    r = make_regression(problem, curve)
+    return r.point(least_squares_start(r)[0])
+
+
+def _least_squares(matrix: Array, b: Array) -> tuple[Array, Array]:
+    """The solution by QR, and whether the columns, each scaled to length 1, are independent."""
+    lengths = jax.vmap(safe.norm, 1)(jax.lax.stop_gradient(matrix))
+    q, r = lapack.qr(safe.divide(matrix, lengths[None, :]))
+    full_rank = jnp.min(jnp.abs(jnp.diag(r))) > len(b) * float(jnp.finfo(b.dtype).eps)
+    return lapack.solve_triangular(r, jnp.sum(q * b[:, None], axis=0)) / lengths, full_rank
+
+
+class _State(NamedTuple):
+    theta: Array
+    steps: Int[Array, ""]
+    code: Int[Array, ""]
+    first_norm: Array
+    last_move: Array
+    history: History | None
+
+
+class Undamped(Method):
+    """What the paper's iterations share: the start from LS, the stopping test and the options."""
+
+    steps: int | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    rtol: Float[Array, ""] | None
+    history: bool = eqx.field(static=True)
+
+    _keeps_bounds: ClassVar[bool] = False
+    _usual_max_steps: ClassVar[int] = 500
+
+    def __init__(
+        self,
+        *,
+        steps: int | None = None,
+        max_steps: int | None = None,
+        rtol: ArrayLike | None = None,
+        history: bool = False,
+    ) -> None:
+        if steps is not None and (max_steps is not None or rtol is not None):
+            raise ValueError(
+                "steps takes exactly that many, so it cannot go with max_steps or rtol."
+            )
+        checks.check_choice(history, (False, True), "history")
+        self.steps = None if steps is None else checks.as_count(steps, "steps", minimum=0)
+        limit = (
+            self._usual_max_steps if max_steps is None else checks.as_count(max_steps, "max_steps")
+        )
+        self.max_steps = limit if self.steps is None else self.steps
+        self.rtol = None if rtol is None else checks.as_scalar(rtol, "rtol")
+        if self.rtol is not None:
+            checks.check_positive(self.rtol, "rtol", or_zero=True)
+        self.history = history
+
+    @abc.abstractmethod
+    def _step(self, r: Regression, theta: Array) -> Step:
+        """One iteration."""
+
+    def _start(self, r: Regression) -> tuple[Array, Array]:
+        """The first iterate, and whether it could be found."""
+        return least_squares_start(r)
+
+    def _check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
+        name = type(self).__name__
+        if not model._offers("_transfer"):
+            raise ValueError(f"{name} needs a transfer function, and {model} gives none. Use LM().")
+        if bounded:
+            raise ValueError(f"{name} cannot keep bounds (on {', '.join(bounded)}). Use LM().")
+        fixable = [n for n in (model._transfer().direct, "delay") if n and n in model._ranges()]
+        if others := [n for n in fixed if n not in fixable]:
+            raise ValueError(f"{name} can fix {' and '.join(fixable)}, not {others[0]}. Use LM().")
+
+    def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> None:
+        return None
+
+    def _solve(
+        self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
+    ) -> Solved:
+        def iterate(item: tuple[Curve, Array]) -> _State:
+            r = make_regression(*constant((problem, item[0])))
+            return constant(self)._iterate(r, item[1])
+
+        def differentiable(curve: Curve, wanted: Array, state: _State) -> Solved:
+            r, ok = make_regression(problem, curve), wanted & (state.code == int(Status.SUCCESS))
+            theta = _with_derivative(r, state.theta, ok, constant(self))
+            return Solved(guarded(r, ok).point(theta), state.code, state.steps, state.history)
+
+        states = chunked_map(iterate, (constant(curves), wanted), problem.forward.batch)
+        return jax.vmap(differentiable)(curves, wanted, states)
+
+    def _iterate(self, r: Regression, wanted: Array) -> _State:
+        theta, full_rank = self._start(r)
+        code = first_status(
+            (~wanted | ~full_rank, Status.RANK_DEFICIENT),
+            (self.steps == 0, Status.SUCCESS),
+            otherwise=RUNNING,
+        )
+        history = None
+        if self.history:
+            unknown = jnp.full(self.max_steps + 1, jnp.nan, theta.dtype)
+            history = History(jnp.outer(unknown, theta).at[0].set(theta), unknown, unknown)
+        nan = jnp.asarray(jnp.nan, theta.dtype)
+        state = _State(theta, jnp.int32(0), code, safe.norm(r.residual(theta)), nan, history)
+        return jax.lax.while_loop(lambda s: s.code == RUNNING, lambda s: self._next(r, s), state)
+
+    def _next(self, r: Regression, state: _State) -> _State:
+        """As in the paper, the step from the iterate that passes the test is still taken."""
+        step, k = self._step(r, state.theta), state.steps
+        size = jnp.maximum(safe.norm(step.residual), state.first_norm)
+        gradient = (
+            safe.norm(step.matrix.T @ step.residual) / lapack.svd(step.matrix, compute_uv=False)[0]
+        )
+        move = safe.norm(step.matrix @ (step.theta - state.theta))
+
+        eps = float(jnp.finfo(size.dtype).eps)
+        # Equation 60 depends on the parameters' scales, and can pass far from the fixed point.
+        measure, rtol = (move, eps**0.5) if self.rtol is None else (gradient, self.rtol)
+        converged = measure <= jnp.asarray(rtol, size.dtype) * size + 100 * eps
+        finite = jnp.isfinite(step.matrix).all()
+        code = first_status(
+            (finite & ~step.full_rank, Status.RANK_DEFICIENT),
+            (~jnp.isfinite(step.theta).all(), Status.DIVERGED),
+            (converged if self.steps is None else k + 1 == self.steps, Status.SUCCESS),
+            (k + 1 == self.max_steps, Status.MAX_STEPS),
+            otherwise=RUNNING,
+        )
+        taken = step.full_rank & jnp.isfinite(step.theta).all()
+        history = state.history and History(
+            state.history.theta.at[k + 1].set(jnp.where(taken, step.theta, jnp.nan)),
+            state.history.criterion.at[k].set(gradient / size),
+            state.history.rate.at[k].set(move / state.last_move),
+        )
+        theta = jnp.where(taken, step.theta, state.theta)
+        return _State(theta, k + taken.astype(k.dtype), code, state.first_norm, move, history)
+
+    def _replay(self, r: Regression, theta: Array) -> Array:
+        """The answer `theta` as a function of the data: through the steps, or as a fixed point."""
+        if self.steps is not None:
+            step = jax.checkpoint(lambda theta: self._step(r, theta).theta)
+            return jax.lax.fori_loop(0, self.steps, lambda _, t: step(t), self._start(r)[0])
+
+        def normal_equations(theta: Array) -> Array:
+            step = self._step(r, theta)
+            return jnp.sum(step.matrix * step.residual[:, None], axis=0)
+
+        def solve_linear(g: Any, b: Array) -> Array:
+            return lapack.solve(jax.jacfwd(g)(b), b)
+
+        return jax.lax.custom_root(normal_equations, theta, lambda _, t: t, solve_linear)
+
+
+@custom_jvp
+def _with_derivative(r: Regression, theta: Array, ok: Array, method: Undamped) -> Array:
+    return theta
+
+
+@_with_derivative.def_jvp
+def _replay_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    r, theta, ok, method = primals
+
+    def replay(r: Regression) -> Array:
+        return jnp.where(ok, method._replay(guarded(r, ok), theta), 0)
+
+    return _with_derivative(*primals), eqx.filter_jvp(replay, (r,), (tangents[0],))[1]
+
+
+class GLLS(Undamped):
+    """Generalized linear least squares (Feng and Ho, 1993; Negoita and Renaut, 2005, algorithm 1).
+
+    Each step filters the data and the input by the last denominator, and solves a linear problem.
+    Its fixed point is near the least-squares optimum, not at it (their theorem 2.4). Like the
+    paper's other methods it starts from `LS`, keeps no bounds, and can fix only vB (or R1) and the
+    delay. A converged answer is differentiated as a fixed point, and a set number of steps through
+    those steps.
+
+    Args:
+        steps: take exactly this many. `steps=1` is the one-step GLLS of common use.
+        max_steps: the limit when iterating to convergence.
+        rtol: stop one step after equation 60 is below this. By default the test is on |J p| for
+            the step p, which is stricter and does not depend on the parameters' scales.
+        history: keep every iterate, its equation 60 and its rate of convergence in `fit.history`.
+    """
+
+    def _step(self, r: Regression, theta: Array) -> Step:
+        return glls_step(r, theta)
+
+
+class LS(GLLS):
+    """Linear least squares on repeated integrals (Negoita and Renaut, 2005, equation 16).
+
+    It is biased, because the integrals carry the data's noise.
+    """
+
+    def __init__(self) -> None:
+        Undamped.__init__(self, steps=0)
+
+
+class GaussNewton(Undamped):
+    """Undamped Gauss-Newton (Negoita and Renaut, 2005, algorithm 2), with the options of `GLLS`.
+
+    The Jacobian comes from autodiff. The paper's equation 50 lacks a term, and takes more steps.
+    """
+
+    def _step(self, r: Regression, theta: Array) -> Step:
+        return newton_step(r, theta, self._derivative(r, theta))
+
+    def _derivative(self, r: Regression, theta: Array) -> Array:
+        """G, the derivative of the model in alpha."""
+        return r.model_columns(theta)
+
+
+class AlternatingGaussNewton(GaussNewton):
+    """Solve for beta, then take a Gauss-Newton step in alpha alone (Negoita and Renaut, 2005,
+    algorithm 3), with the options of `GLLS`. It converges linearly and very slowly."""
+
+    _usual_max_steps: ClassVar[int] = 10_000
+
+    def _step(self, r: Regression, theta: Array) -> Step:
+        d, y, before = r.linear_columns(theta), r.target(), theta[r.poles :]
+        beta, d_has_rank = _least_squares(d, y)
+        theta = theta.at[r.poles :].set(beta)
+        g = self._derivative(r, theta)
+        change, g_has_rank = _least_squares(g, d @ beta - y)
+        theta = theta.at[: r.poles].add(-change)
+        return Step(theta, jnp.concatenate([g, d], axis=1), d @ before - y, d_has_rank & g_has_rank)

@@ -1,0 +1,1 @@
+"""Compartment models, and the curves that they predict."""

@@ -1,0 +1,1 @@
+"""From arrays, functions and other libraries' objects to operators."""

@@ -1,0 +1,267 @@
+"""The matrix-free engine with a penalty: conjugate gradients, with probes for the traces.
+
+No one Krylov space serves every strength here, so each strength costs a solve, and the search
+walks downhill from a balanced strength instead of scanning.
+"""
+
+import dataclasses
+from functools import cached_property, partial
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from invjax._core import lapack
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.linear.cg import cg
+from invjax._numerics.linear.probes import draw, mean_with_error
+from invjax._numerics.search import scalar as search
+from invjax._numerics.search.balance import Forces, balance
+from invjax._numerics.trees import constant
+from invjax.regularization._filters import Filter
+from invjax.regularization._system import Scalar, Strengths, System
+from invjax.regularization.engines.common._engine import Choice
+from invjax.regularization.engines.common._normal import Normal, NormalTrial, Solver
+from invjax.regularization.engines.common._probing import Probing
+from invjax.regularization.engines.common._shares import shares
+from invjax.rules._strength import StrengthRule
+
+_SUCCESS = int(Status.SUCCESS)
+
+
+@jax.custom_jvp
+def _with_slope(u: Strengths, slope: Strengths) -> Scalar:
+    """A function of u of which only the gradient is known. The search needs no more."""
+    return jnp.zeros_like(u[0])
+
+
+@_with_slope.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    return _with_slope(*primals), primals[1] @ tangents[0]
+
+
+class Conjugate(Normal):
+    """`null_basis` has the penalties' null vectors as rows, if they are declared and few."""
+
+    probing: Probing
+    null_basis: Float[Array, "dimensions n"] | None
+
+    name = "matrix-free"
+
+    def prepare(self, system: System) -> Self:
+        singular = jnp.asarray(False)
+        if self.null_basis is not None and len(self.null_basis):
+            images = jax.vmap(system.forward)(self.null_basis.astype(system.dtype))
+            images = images.reshape(len(images), -1)
+            seen = lapack.eigh(images @ images.T)[0]
+            singular = seen[0] < 10 * system.eps * jnp.maximum(seen[-1], 1)
+        null_dim = self._estimate_null_dim(system) if self.null_dim is None else self.null_dim
+        return dataclasses.replace(self, singular=singular, null_dim=null_dim.astype(system.dtype))
+
+    def _estimate_null_dim(self, system: System) -> Scalar:
+        """The mean squared length of a probe's projection on the null space."""
+
+        def gram(x: Array) -> Array:
+            return sum(system.penalty_terms(x), jnp.zeros_like(x))
+
+        def length(probe: Array) -> Scalar:
+            seen = cg(gram, gram(probe), rtol=system.eps**0.6, max_steps=self.probing.max_steps)
+            return jnp.sum((probe - seen.x) ** 2)
+
+        probes = draw(self.probing.key, self.probing.probes, (system.unknowns,), system.dtype)
+        return jnp.round(jnp.mean(jax.vmap(length)(probes)))
+
+    @property
+    def chunk(self) -> int:
+        return 1
+
+    def solver(self, strengths: Strengths, rtol: Scalar) -> Solver:
+        system, strengths, rtol = constant((self.system, strengths, rtol))
+        # The error for a given residual grows as the strength falls.
+        rtol *= jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
+
+        def solve(rhs: Array) -> tuple[Array, Array]:
+            steps = self.probing.max_steps
+            result = cg(lambda x: system.normal(strengths, x), rhs, rtol=rtol, max_steps=steps)
+            return result.x, result.code
+
+        return solve
+
+    def trial(self, strengths: Strengths, method: Filter) -> "ConjugateTrial":
+        columns = self.probing.draw(self.system)
+        rtols = jnp.full(len(columns), self.probing.loose_rtol)
+        if self.searching:
+            columns = jnp.concatenate([columns, self.system.y[None]])
+            # The data's objective is far smaller than the data, so it needs more digits.
+            rtols = jnp.append(rtols, self.probing.loose_rtol / 30)
+
+        def solve(item: tuple[Array, Scalar]) -> tuple[Array, Array]:
+            y, rtol = item
+            return self.solve(strengths, self.solver(strengths, rtol), self.system.adjoint(y))
+
+        solved = self.probing.each(solve, (columns, rtols), self.system)
+        return ConjugateTrial(self, strengths, columns, *solved)
+
+    def criteria(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
+        """The log-determinant is never formed: its slope is integrated from point to point."""
+        engine = dataclasses.replace(self, searching=True)
+
+        def both(u: Array) -> tuple[Scalar, Strengths]:
+            trial = engine.trial(jnp.exp(u), method)
+            return rule._merit(trial), -trial.penalized_dof / (trial.observations - trial.null_dim)
+
+        value, slope = jax.lax.map(both, points)
+        steps = jnp.sum(jnp.diff(points, axis=0) * (slope[1:] + slope[:-1]) / 2, axis=1)
+        return value + jnp.cumsum(jnp.pad(steps, (1, 0))) if rule._needs_determinant else value
+
+    def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
+        assert method is not None
+        engine = dataclasses.replace(self, searching=True)
+        walk = engine._walk if self.system.strengths == 1 else engine._walk_several
+        return self, walk(rule, method)
+
+    def _forces(self, rule: StrengthRule, method: Filter, u: Strengths) -> Forces:
+        """The rule's slope, as a push from the data less a pull from the traces.
+
+        The log of their ratio is nearly straight in u, so a search on it takes half as many solves.
+        """
+
+        def merits(u: Strengths) -> tuple[tuple, tuple]:
+            trial = self.trial(jnp.exp(u), method)
+            held = _HeldTraces(self, trial.strengths, trial.columns, trial.solutions, trial.codes)
+            values = rule._merit(trial), rule._merit(held), trial.by_probe(rule)
+            error = self.probing.trace_error(trial.dof, trial.dof_squared, self.system)
+            return values, (trial.plateau, trial.code, safe.divide(error, trial.dof))
+
+        (slope, push, by_probe), (plateau, code, share) = jax.jacfwd(merits, has_aux=True)(u)
+        pull = push - slope
+        error = jnp.fmax(mean_with_error(by_probe)[1], share * jnp.abs(pull))
+        return Forces(jnp.where(code == _SUCCESS, push, jnp.nan), pull, error, plateau)
+
+    def _balance(self, rule: StrengthRule, method: Filter, u: Scalar) -> tuple[Scalar, tuple]:
+        """A function with the sign of the rule's slope, and its standard error."""
+        *forces, plateau = self._forces(rule, method, u[None])
+        push, pull, error = (force[0] for force in forces)
+        opposed = (push > 0) & (pull > self.system.eps**0.5 * push)
+        value = jnp.where(opposed, jnp.log(push / pull), push - pull)
+        value = jnp.where(plateau & ~jnp.isnan(value), 0, value)
+        return value, (value, jnp.where(opposed, error / pull, error), plateau)
+
+    def _walk(self, rule: StrengthRule, method: Filter) -> Choice:
+        one, (low, high) = jnp.ones((), self.system.dtype), self.limits()
+        tolerance, slope = 50 * self.probing.loose_rtol, partial(self._balance, rule, method)
+        u, curvature, (last, spread, plateau) = search.descend(
+            slope, 0 * one, one / 2, (low, high), stride=2.5, tolerance=tolerance, max_steps=40
+        )
+        side = jnp.where(plateau | (u <= low) | (u >= high), jnp.sign(u), 0).astype(jnp.int32)
+        stalled = (side == 0) & ~(jnp.abs(last) <= (0.1 + tolerance) * curvature)
+        code = first_status((stalled, Status.LINEAR_SOLVE_FAILED))
+        return Choice(
+            u[None], method, side[None], code, safe.divide(spread, jnp.abs(curvature))[None]
+        )
+
+    def _walk_several(self, rule: StrengthRule, method: Filter) -> Choice:
+        def forces(u: Strengths) -> Forces:
+            found = self._forces(rule, method, u)
+            # A penalty that governs a tenth of a degree of freedom no longer shapes the fit.
+            weak = jnp.maximum(found.push, found.pull) * self.system.observations < 0.1
+            return found._replace(idle=found.idle | weak)
+
+        start = jnp.zeros(self.system.strengths, self.system.dtype)
+        found = balance(forces, start, self.limits(), 50 * self.probing.loose_rtol)
+        return Choice(found.x, method, found.side, found.code, found.error)
+
+
+@dataclasses.dataclass
+class ConjugateTrial(NormalTrial):
+    """`solutions` are those of `columns`: the probes, and while searching the data last."""
+
+    columns: Array
+    solutions: Array
+    codes: Array
+
+    @property
+    def solver(self) -> Solver:
+        return self.engine.solver(self.strengths, self.engine.probing.rtol)
+
+    @cached_property
+    def _solved(self) -> tuple[Array, Array]:
+        if self.engine.searching:
+            return self.solutions[-1], self.codes.max()
+        x, code = super()._solved
+        return x, jnp.maximum(code, self.codes.max())
+
+    def by_probe(self, rule: StrengthRule) -> Array:
+        """The criterion that each probe would give alone."""
+
+        def alone(probe: Array) -> Scalar:
+            pair = jnp.stack([probe, jnp.full_like(probe, -1)])
+            columns, solutions = self.columns[pair], self.solutions[pair]
+            trial = dataclasses.replace(self, columns=columns, solutions=solutions)
+            if len(self.strengths) > 1:
+                trial._shares = self._shares[probe][None]
+            return rule._merit(trial)
+
+        return jax.vmap(alone)(jnp.arange(len(self.columns) - 1))
+
+    def _least(self, y: Array, x: Array) -> Scalar:
+        """y'(I - P) y, as the objective at its minimum x."""
+        system = self.engine.system
+        if self.engine.searching:
+            x = jax.lax.stop_gradient(x)  # At a minimum the first derivative needs no solve.
+        return jnp.sum((y - system.forward(x)) ** 2) + self.strengths @ system.roughness(x)
+
+    @property
+    def _probes(self) -> slice:
+        return slice(-1 if self.engine.searching else None)
+
+    @property
+    def objective(self) -> Scalar:
+        return self._least(self.engine.system.y, self.solution)
+
+    @cached_property
+    def dof(self) -> Scalar:
+        left = jax.vmap(self._least)(self.columns[self._probes], self.solutions[self._probes])
+        return self.observations - jnp.mean(left)
+
+    @property
+    def dof_squared(self) -> Scalar:
+        images = jax.vmap(self.engine.system.forward)(self.solutions[self._probes])
+        return jnp.sum(images**2) / len(images)
+
+    @cached_property
+    def _shares(self) -> Float[Array, "probes penalties"]:
+        variance = self.objective / (self.observations - self.null_dim)
+        fit = self.strengths, self.solution, variance, self.solutions[0]
+        return shares(self.engine, *(constant(fit) if self.engine.searching else fit))
+
+    @property
+    def penalized_dof(self) -> Strengths:
+        """The degrees of freedom that each penalty governs: minus the gradient of `log_det`."""
+        total = self.dof - self.null_dim
+        if len(self.strengths) == 1:
+            return total[None]
+        parts = jnp.sum(self._shares, axis=0)
+        return total * safe.divide(parts, jnp.sum(parts))
+
+    @property
+    def log_det(self) -> Scalar:
+        return _with_slope(jnp.log(self.strengths), -self.penalized_dof)
+
+
+class _HeldTraces(ConjugateTrial):
+    """The same trial, as if its traces did not depend on the strength."""
+
+    @cached_property
+    def dof(self) -> Scalar:
+        return constant(super().dof)
+
+    @property
+    def dof_squared(self) -> Scalar:
+        return constant(super().dof_squared)
+
+    @property
+    def log_det(self) -> Scalar:
+        return jnp.zeros_like(self.strengths[0])

@@ -1,0 +1,207 @@
+"""The matrix-free engine with no penalty: Golub-Kahan projection, with probes for the traces.
+
+One bidiagonalization for the data and one for each probe give a quadrature rule that stands for
+the spectrum at every strength and order. Derivatives come from a Chebyshev series, whose value is
+subtracted again.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.linear import chebyshev, golub_kahan
+from invjax._numerics.linear.golub_kahan import STEPS_PER_CHECK, GolubKahan
+from invjax._numerics.linear.probes import draw
+from invjax._numerics.trees import constant
+from invjax.regularization._filters import Filter
+from invjax.regularization._system import Scalar, Strengths, System
+from invjax.regularization.engines.common._engine import Choice, Kind, Sampler
+from invjax.regularization.engines.common._probing import Probing
+from invjax.regularization.engines.common._spectrum import FilteredTrial, Spectral, Spectrum
+from invjax.rules._strength import StrengthRule
+
+
+def _shift(strengths: Strengths, method: Filter) -> Scalar:
+    """The Tikhonov strength whose pole is as near to the spectrum as this filter's."""
+    return strengths[0] * jnp.sin(jnp.pi / (2 * method._order + 2)) ** 2
+
+
+def _as_spectrum(nodes: Array, weights: Array) -> Spectrum:
+    """From a quadrature rule in each row: the data's, and then the probes'."""
+    is_data = (jnp.arange(len(nodes)) == 0)[:, None]
+    energy, count = jnp.where(is_data, weights, 0), jnp.where(is_data, 0, weights)
+    signal = nodes.ravel()
+    return Spectrum(signal, jnp.ones_like(signal), energy.ravel(), count.ravel() / (len(nodes) - 1))
+
+
+def _carry_derivative(value: Array) -> Array:
+    """Zero, with the derivative of `value`."""
+    return jnp.where(jnp.isfinite(value), value - jax.lax.stop_gradient(value), value)
+
+
+class Krylov(Spectral):
+    """`x` and `degree` hold at the settled strength only."""
+
+    probing: Probing
+    nodes: Float[Array, "columns capacity"] = eqx.field(default=None)
+    weights: Float[Array, "columns capacity"] = eqx.field(default=None)
+    x: Float[Array, " n"] = eqx.field(default=None)
+    degree: Int[Array, ""] = eqx.field(default=None)
+
+    name = "matrix-free"
+
+    def prepare(self, system: System) -> Self:
+        return dataclasses.replace(self, null_dim=jnp.zeros((), system.dtype))
+
+    def attach(self, system: System, depth: int = 0) -> Self:
+        engine = dataclasses.replace(self, system=system, depth=depth)
+        if self.nodes is None:
+            return engine
+        spectrum = _as_spectrum(self.nodes, self.weights)
+        if depth:
+            spectrum = jax.tree.map(jnp.append, spectrum, engine._moving_spectrum())
+        return dataclasses.replace(engine, spectrum=spectrum)
+
+    def detach(self) -> Self:
+        return dataclasses.replace(super().detach(), spectrum=None)  # type: ignore[arg-type]
+
+    @property
+    def _process(self) -> GolubKahan:
+        system = constant(self.system)
+        return GolubKahan(system.forward, system.adjoint, self.probing.max_steps)
+
+    @property
+    def _columns(self) -> Array:
+        return jnp.concatenate([self.system.y[None], self.probing.draw(self.system)])
+
+    def _project(self, decide: Callable[[Self], Choice]) -> tuple[Self, Choice]:
+        """Bidiagonalize until the quadrature holds at the strength that it leads `decide` to."""
+        process, tolerance = self._process, self.probing.loose_rtol / 10
+
+        def unsettled(states: golub_kahan.State, choice: Choice, limit: Array | int) -> Array:
+            shift = _shift(jnp.exp(choice.log_strengths), choice.method)
+            gaps = jax.vmap(golub_kahan.gap, (0, None))(states, shift)
+            return (states.steps[0] < limit) & (gaps.max() > tolerance)
+
+        def stride(state: golub_kahan.State) -> golub_kahan.State:
+            return jax.lax.fori_loop(0, STEPS_PER_CHECK, lambda _, s: process.step(s), state)
+
+        def extend(carry: tuple) -> tuple:
+            states, choice, _ = carry
+            # An early choice may be far too weak: look again before the work has doubled.
+            limit = jnp.minimum(jnp.maximum(2 * states.steps[0], 24), process.max_steps)
+            states = jax.lax.while_loop(
+                lambda s: (s.steps[0] == 0) | unsettled(s, choice, limit),
+                lambda s: self.probing.each(stride, s, self.system),
+                states,
+            )
+            rule = jax.vmap(golub_kahan.quadrature)(states)
+            return states, decide(self._with_rule(*rule)), rule
+
+        states = jax.vmap(process.start)(self._columns)
+        rule = states.alphas, states.alphas
+        shapes = jax.eval_shape(lambda: decide(self._with_rule(*rule)))
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        blank = blank._replace(log_strengths=blank.log_strengths - 20)
+        states, choice, rule = jax.lax.while_loop(
+            lambda c: (c[0].steps[0] == 0) | unsettled(c[0], c[1], process.max_steps),
+            extend,
+            (states, blank, rule),
+        )
+        code = first_status(
+            (unsettled(states, choice, 2 * process.max_steps + 8), Status.MAX_STEPS)
+        )
+        return dataclasses.replace(self._with_rule(*rule), code=code), choice
+
+    def _with_rule(self, nodes: Array, weights: Array) -> Self:
+        return dataclasses.replace(self, nodes=nodes, weights=weights).attach(self.system)
+
+    def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
+        engine, choice = self._project(lambda engine: Spectral.choose(engine, rule, method)[1])
+
+        def slope(multiplicity: Array, u: Strengths) -> Scalar:
+            spectrum = engine.spectrum._replace(multiplicity=multiplicity)
+            return dataclasses.replace(engine, spectrum=spectrum).slope(rule, choice.method, u)[0]
+
+        counts = engine.spectrum.multiplicity
+        terms, curvature = jax.grad(slope, (0, 1))(counts, choice.log_strengths)
+        error = self.probing.trace_error(counts @ terms, counts @ terms**2, self.system)
+        return engine, choice._replace(log_error=safe.divide(error, jnp.abs(curvature)))
+
+    def settle(self, strengths: Strengths, method: Filter) -> Self:
+        engine = self
+        if self.nodes is None:
+            given = Choice(jnp.log(strengths), method, jnp.zeros(1, jnp.int32))
+            engine = self._project(lambda _: given)[0]
+        gain, shift = (
+            engine._of_signal(engine.trial(strengths, method).gain),
+            _shift(strengths, method),
+        )
+        _, x, converged = self._process.apply(self.system.y, gain, gain, shift, self._tolerance)
+        terms = -jnp.log(self.probing.rtol / 1e3) / 2 * jnp.sqrt(engine._top / shift)
+        degree = jnp.minimum(terms, 2 * chebyshev.MAX_DEGREE).astype(jnp.int32)
+        code = first_status((~converged, Status.MAX_STEPS), otherwise=engine.code)
+        return dataclasses.replace(engine, x=x, degree=degree, code=code)
+
+    @property
+    def _tolerance(self) -> Scalar:
+        # The root of the gap bounds the relative error in x, and overstates it.
+        return self.probing.loose_rtol**2
+
+    @staticmethod
+    def _of_signal(function: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
+        return lambda signal: function(signal, jnp.ones_like(signal))
+
+    @property
+    def _top(self) -> Scalar:
+        """A bound on the spectrum of A'A, which the largest node approaches from below."""
+        return 1.2 * jnp.max(self.nodes, initial=self.system.eps)
+
+    def _moving_spectrum(self) -> Spectrum:
+        """Components of no weight, whose weights have the derivatives of the true spectrum's."""
+
+        def matrix(y: Array) -> Array:
+            return self.system.forward(self.system.adjoint(y)) / self._top
+
+        weights = jax.vmap(lambda v: chebyshev.weights(matrix, v, self.degree))(self._columns)
+        weights = _carry_derivative(jnp.stack([weights[0], jnp.mean(weights[1:], axis=0)]))
+        nodes = self._top * chebyshev.nodes(self.system.dtype)
+        return _as_spectrum(jnp.stack([nodes, nodes]), weights)
+
+    def _moving(self, value: Array, function: Callable[[Array], Array], v: Array) -> Array:
+        """`value`, which is function(A'A) v, with that product's derivatives."""
+        if not self.depth:
+            return value
+
+        def matrix(x: Array) -> Array:
+            return self.system.adjoint(self.system.forward(x)) / self._top
+
+        series = chebyshev.apply(matrix, lambda u: function(self._top * u), v, self.degree)
+        return value + _carry_derivative(series)
+
+    def filtered(self, trial: FilteredTrial) -> Array:
+        return self._moving(self.x, self._of_signal(trial.gain), self.system.adjoint(self.system.y))
+
+    def sampler(self, strengths: Strengths, method: Filter, kind: Kind) -> Sampler:
+        return lambda key: self._sample(strengths, method, kind, key)
+
+    def _sample(self, strengths: Strengths, method: Filter, kind: Kind, key: PRNGKeyArray) -> Array:
+        system, process = self.system, self._process
+        shift, tolerance = constant((_shift(strengths, method), self.probing.loose_rtol / 10))
+        gain = self._of_signal(self.trial(strengths, method).gain)
+        fixed = self._of_signal(self.trial(*constant((strengths, method))).gain)
+        if kind == "frequentist":
+            noise = draw(key, 1, system.y.shape, system.dtype)[0]
+            value = process.apply(noise, fixed, fixed, shift, tolerance)[1]
+            return self._moving(value, gain, system.adjoint(noise))
+        noise = draw(key, 1, (system.unknowns,), system.dtype)[0]
+        transposed = GolubKahan(process.adjoint, process.forward, process.max_steps)
+        value = transposed.apply(noise, lambda s: safe.sqrt(fixed(s)), fixed, shift, tolerance)[0]
+        return self._moving(value, lambda s: safe.sqrt(gain(s)), noise)

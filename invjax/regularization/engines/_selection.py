@@ -1,0 +1,214 @@
+"""Picking an engine from the structure and the size of the operators, and from what is asked."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from invjax._core import checks
+from invjax._core.memory import check_fits
+from invjax._numerics.linear.probes import apart
+from invjax.operators import _dense
+from invjax.operators._base import Operator
+from invjax.operators.structured._blocks import Stack
+from invjax.operators.structured._diagonal import Identity
+from invjax.operators.structured._structure import null_space
+from invjax.regularization._filters import Filter, Tikhonov
+from invjax.regularization._system import System
+from invjax.regularization.engines._conjugate import Conjugate
+from invjax.regularization.engines._dense import Dense
+from invjax.regularization.engines._fourier import Fourier, is_periodic
+from invjax.regularization.engines._krylov import Krylov
+from invjax.regularization.engines._sparse import Banded
+from invjax.regularization.engines._svd import Svd
+from invjax.regularization.engines.common import _pattern
+from invjax.regularization.engines.common._engine import Engine
+from invjax.regularization.engines.common._probing import Probing
+from invjax.rules._strength import StrengthRule
+
+Name = Literal["spectral", "sparse", "matrix-free"]
+NAMES = get_args(Name)
+
+# Each limit is where an exact answer starts to take about a minute on a small machine.
+_SMALL = 500
+_MOST_SVD_WORK, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
+_GRAM_WORK, _CHOLESKY_WORK, _BAND_ENTRIES = 3e8, 2e10, 1e8
+# A search for several strengths takes about this many times as long as one for a single strength.
+_SEVERAL = 8
+
+
+class Refusal(ValueError):
+    """An engine cannot do what is asked."""
+
+
+class Request(NamedTuple):
+    """A problem, with `A` as it was before whitening. A `method` of None leaves the order open."""
+
+    system: System
+    A: Operator
+    rule: StrengthRule | None
+    method: Filter | None
+    key: PRNGKeyArray
+    probes: int | str | None = None
+    max_steps: int | None = None
+    rtol: Array | None = None
+
+    @property
+    def penalty(self) -> Operator:
+        """The penalties as one."""
+        return Stack(self.system.penalties or (Identity((self.system.unknowns,)),))
+
+    @property
+    def effort(self) -> int:
+        """How much more than a plain problem of its size it costs an exact engine."""
+        return _SEVERAL if self.system.strengths > 1 and self.rule is not None else 1
+
+
+def select(request: Request, name: Name | None, probes: Any, max_steps: Any, rtol: Any) -> Engine:
+    """The engine that is named, or whose options are given, or else the one that suits."""
+    checks.check_choice(name, (None, *NAMES), "engine")
+    request = request._replace(probes=None if request.rule is None else request.rule._probes())
+    if probes is not None:
+        if request.probes is not None:
+            raise ValueError("Give probes to the rule or to regularize, not to both.")
+        request = request._replace(probes=checks.as_count(probes, "probes"))
+    if max_steps is not None:
+        request = request._replace(max_steps=checks.as_count(max_steps, "max_steps"))
+    if rtol is not None:
+        checks.check_between(rtol, "rtol", 0, 1e-2)
+        request = request._replace(rtol=checks.as_scalar(rtol, "rtol"))
+    if any(option is not None for option in (probes, max_steps, rtol)):
+        if name not in (None, "matrix-free"):
+            raise ValueError(f"probes, max_steps and rtol do not apply to the exact {name} engine.")
+        name = "matrix-free"
+    builders: dict[Name | None, Callable[[Request], Engine]]
+    builders = {None: _best, "spectral": _spectral, "sparse": _sparse, "matrix-free": _matrix_free}
+    return builders[name](request)
+
+
+def assumptions(request: Request, engine: Engine) -> Bool[ArrayLike, ""]:
+    """Whether the traced factors in a declared null space are non-zero, as it took them to be."""
+    space = null_space(request.penalty)
+    if space is None or request.rule is None or engine.name == "spectral":
+        return True
+    return jnp.all(jnp.array([jnp.all(factor != 0) for factor in space.factors], bool))
+
+
+def _best(request: Request) -> Engine:
+    """The first engine that suits, and failing that the first that can do the job."""
+    system = request.system
+    if (system.unknowns <= _SMALL and system.y.size * system.unknowns < 1e8) or is_periodic(system):
+        return _spectral(request)
+    candidates: list[Callable[[Request], Engine]] = []
+    if system.penalties:
+        candidates.append(lambda request: _sparse(request, only_if_cheap=True))
+    m, n = system.y.size, system.unknowns
+    work = (m + n) * n * n if system.penalties else m * n * min(m, n)
+    work *= request.effort
+    # Without a factor, the search for several strengths is only local, and not much quicker.
+    patient = isinstance(request.A, _dense.Dense) or request.effort > 1
+    if work > (_MOST_SVD_WORK if patient else _SVD_WORK_FOR_OPERATORS):
+        candidates += [_matrix_free, _sparse]
+    reasons = []
+    for candidate in candidates:
+        try:
+            return candidate(request)
+        except Refusal as refusal:
+            reasons.append(str(refusal))
+    remedy = " ".join(reasons[-2:])
+    engine = _spectral(request, remedy)
+    if work > _MOST_SVD_WORK:
+        checks.warn(
+            f"Factoring this {m:,} x {n:,} problem may take many minutes. {remedy} Ask for "
+            'something that they can do, or give engine="spectral" to go on without this warning.'
+        )
+    return engine
+
+
+def _spectral(request: Request, remedy: str = "") -> Engine:
+    system = request.system
+    if is_periodic(system):
+        return Fourier()
+    m, n = system.y.size, system.unknowns
+    rows = m + sum(J.out_size for J in system.penalties) + n * bool(system.penalties)
+    size = 5 * rows * n * system.dtype.itemsize
+    check_fits(size, "The spectral engine", remedy or "Let regularize pick the engine.")
+    return Dense() if system.strengths > 1 else Svd()
+
+
+def _require(engine: str, *conditions: tuple[bool, str]) -> None:
+    for holds, what in conditions:
+        if not holds:
+            raise Refusal(f"The {engine} engine cannot {what}.")
+
+
+def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
+    system, rule = request.system, request.rule
+    operators = [system.A, *system.penalties]
+    if system.observed is not None:  # Weights leave the pattern as it is, and may change.
+        operators[0] = request.A
+    _require(
+        "sparse",
+        (request.method is not None, "choose the order: give order=0 or a penalty"),
+        (isinstance(request.method, Tikhonov), "apply any filter but Tikhonov's"),
+        (system.lift is None, "use a prior_covariance"),
+        (not _needs_spectrum(rule), f"evaluate {type(rule).__name__}, which needs a spectrum"),
+        (max(map(_pattern.gram_work, operators)) < _GRAM_WORK, "take operators this dense"),
+    )
+    pattern = _pattern.gram_pattern(operators)
+    if pattern is None:
+        raise Refusal(
+            "The sparse engine cannot order operators that have no entries, or whose indices are "
+            "traced: under jit, close over a sparse matrix instead of passing it."
+        )
+    order, bandwidth = _pattern.narrow_order(pattern)
+    n = system.unknowns
+    work = n * bandwidth**2 * request.effort
+    cheap = work < _CHOLESKY_WORK and n * bandwidth < min(_BAND_ENTRIES, n * n / 4)
+    _require("sparse", (cheap or not only_if_cheap, f"be quick at bandwidth {bandwidth}"))
+    size = 3 * n * bandwidth * system.dtype.itemsize
+    check_fits(size, "The sparse engine's factor", 'Use engine="matrix-free".')
+    anchors = _pattern.anchors(request.penalty, factorize=True)
+    _require("sparse", (anchors is not None, "find the null space of a traced matrix as penalty"))
+    anchored: Any = np.zeros(n, bool)
+    anchored[anchors] = True
+    return Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
+
+
+def _needs_spectrum(rule: StrengthRule | None) -> bool:
+    return rule is not None and rule._needs_spectrum
+
+
+def _matrix_free(request: Request) -> Engine:
+    system, rule, method = request.system, request.rule, request.method
+    by_vector = rule is not None and rule._needs_residual
+    by_solves = bool(system.penalties) or (
+        isinstance(method, Tikhonov) and (rule is None or by_vector)
+    )
+    _require(
+        "matrix-free",
+        (method is None or method._has_likelihood, f"apply {type(method).__name__}"),
+        (system.lift is None, "use a prior_covariance"),
+        (request.probes != "exact", "give exact traces"),
+        (by_solves or not by_vector, f"evaluate {type(rule).__name__} above order 0"),
+        (
+            not (by_solves and _needs_spectrum(rule)),
+            f"evaluate {type(rule).__name__} with a penalty",
+        ),
+    )
+    # A trace's relative error falls with the size of the problem.
+    probes = request.probes or int(np.clip(2**17 // (system.y.size * system.strengths), 2, 32))
+    rtol = jnp.asarray(1e-6 if request.rtol is None else request.rtol, system.dtype)
+    max_steps = request.max_steps or (5000 if by_solves else 1000)
+    probing = Probing(apart(request.key), rtol, int(probes), max_steps)
+    if not by_solves:
+        return Krylov(probing)
+    space = null_space(request.penalty)
+    basis: Any = space.basis() if space is not None and space.dimension <= 16 else None
+    if rule is None:  # Only a rule reads the dimension.
+        return Conjugate(probing, basis, null_dim=jnp.zeros((), jnp.int32))
+    anchors = _pattern.anchors(request.penalty, factorize=system.unknowns <= 2**16)
+    null_dim: Any = None if anchors is None else np.asarray(len(anchors), np.int32)
+    return Conjugate(probing, basis, null_dim=null_dim)

@@ -1,0 +1,117 @@
+"""The sparse engine: exact traces and determinants from a block-banded Cholesky factor."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from invjax._numerics.linear import banded
+from invjax._numerics.search import scalar as search
+from invjax.regularization._filters import Filter
+from invjax.regularization._system import Scalar, Strengths, System
+from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.engines.common._normal import Factored
+from invjax.regularization.engines.common._pattern import Layout
+from invjax.rules._strength import StrengthRule
+
+# Exact variances keep several arrays of the factor's size for the backward pass.
+_MOST_ENTRIES_FOR_EXACT_VARIANCE = 1.2e7
+
+
+class Banded(Factored):
+    """`entries` holds A'A and then each J_i'J_i, as the layout lists them."""
+
+    layout: Layout
+    anchored: Bool[Array, " n"]
+    entries: Float[Array, "panels matrices entries"] = eqx.field(default=None)
+
+    name = "sparse"
+
+    def prepare(self, system: System) -> Self:
+        engine = dataclasses.replace(self, null_dim=jnp.sum(self.anchored).astype(system.dtype))
+        return dataclasses.replace(engine, singular=engine.attach(system).shares_null_vector())
+
+    def attach(self, system: System, depth: int = 0) -> Self:
+        def products(colour: Array) -> list[Array]:
+            v = (self.layout.colour == colour).astype(system.dtype)
+            return [system.adjoint(system.forward(v)), *system.penalty_terms(v)]
+
+        revealed = jax.lax.map(products, jnp.arange(self.layout.colours, dtype=jnp.int32))
+        picked = [
+            a.ravel().at[self.layout.sources].get(mode="fill", fill_value=0) for a in revealed
+        ]
+        return dataclasses.replace(self, system=system, depth=depth, entries=jnp.stack(picked, 1))
+
+    def detach(self) -> Self:
+        return dataclasses.replace(super().detach(), entries=None)  # type: ignore[arg-type]
+
+    @property
+    def _size(self) -> int:
+        return self.system.unknowns * (self.layout.bandwidth + self.layout.width)
+
+    @property
+    def chunk(self) -> int:
+        return 1
+
+    @property
+    def polish_steps(self) -> int:
+        # A slope costs three factors, and buys digits that only small problems can use.
+        return 3 if self._size < 2e5 else 0
+
+    def scan(self, rule: StrengthRule, method: Filter, grid: Array) -> Array:
+        return search.scan_outwards(lambda u: self.merit(rule, method, u[None]), grid)
+
+    def _placed(self, v: Array, padding: float = 0) -> Array:
+        """A vector in the order of the band, and a whole number of panels long."""
+        v = v if self.layout.order is None else v[self.layout.order]
+        return jnp.pad(v, (0, -len(v) % self.layout.width), constant_values=padding)
+
+    def _cholesky(self, weights: Array, diagonal: Array | None = None) -> tuple[Array, Scalar]:
+        """The factor of the weighted sum of the matrices and a diagonal, and its log det."""
+        b, p, n = self.layout.bandwidth, self.layout.width, self.system.unknowns
+        if diagonal is None and n % p:
+            diagonal = jnp.zeros(n, weights.dtype)
+        shifts = None if diagonal is None else self._placed(diagonal, 1).reshape(-1, p)
+
+        def panel(item: tuple) -> Array:
+            entries, slots, shift = item
+            values = jnp.sum(weights[:, None] * entries, axis=0)
+            if slots is not None:
+                values = jnp.zeros((p + b) * p, values.dtype).at[slots].add(values, mode="drop")
+            values = values.reshape(p + b, p)
+            if shift is None:
+                return values
+            return values + jnp.eye(p + b, p, dtype=values.dtype) * shift[None, :]
+
+        return banded.cholesky(panel, (self.entries, self.layout.slots, shifts))
+
+    def factor(self, weight: Scalar, strengths: Strengths) -> tuple[Array, Scalar]:
+        return self._cholesky(jnp.append(weight, strengths))
+
+    def substitute(self, factor: Array, rhs: Array) -> Array:
+        x = banded.cho_solve(factor, self._placed(rhs))[: len(rhs)]
+        return x if self.layout.order is None else jnp.zeros_like(x).at[self.layout.order].set(x)
+
+    def penalty_log_det(self, strengths: Strengths) -> Scalar:
+        """Fixing the anchors changes the product by a factor that is free of the strengths."""
+        weight = jnp.mean(strengths)
+        diagonal = jnp.where(self.anchored, weight, 0)
+        value = self._cholesky(jnp.pad(strengths, (1, 0)), diagonal)[1]
+        resolved = strengths.min() > self.system.eps**0.7 * strengths.max()
+        return jnp.where(resolved, value - self.null_dim * jnp.log(weight), jnp.nan)
+
+    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array | None:
+        """The diagonal of B^-1 is the gradient of log det B in B's diagonal."""
+        if self._size > _MOST_ENTRIES_FOR_EXACT_VARIANCE:
+            return None
+
+        def posterior(weight: Scalar) -> Array:
+            weights = jnp.append(weight, strengths)
+            zeros = jnp.zeros(self.system.unknowns, weights.dtype)
+            return jax.grad(lambda diagonal: self._cholesky(weights, diagonal)[1])(zeros)
+
+        one = jnp.ones_like(strengths[0])
+        return posterior(one) if kind == "posterior" else -jax.jvp(posterior, (one,), (one,))[1]

@@ -1,0 +1,1 @@
+"""What an engine must provide, and the parts that several engines share."""

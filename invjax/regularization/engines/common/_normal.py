@@ -1,0 +1,240 @@
+"""Tikhonov's fit from the normal equations, for every engine that has no spectrum."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.linear.probes import draw, irregular
+from invjax._numerics.trees import constant
+from invjax.operators.structured._diagonal import Identity
+from invjax.regularization._filters import Filter
+from invjax.regularization._system import Scalar, Strengths
+from invjax.regularization.engines.common._engine import Engine, EngineTrial, Kind, Sampler
+from invjax.rules._strength import StrengthRule
+
+# From a right-hand side: the solution, and the status of the solve.
+Solver = Callable[[Array], tuple[Array, Array]]
+
+
+class Normal(Engine):
+    """An engine that solves B x = A'y, with B = A'A + K and K the sum of the t_i J_i'J_i."""
+
+    def solve(self, strengths: Strengths, solver: Solver, rhs: Array) -> tuple[Array, Array]:
+        """B^-1 rhs and a status, with derivatives by the implicit function theorem."""
+
+        def with_code(_: Any, v: Array) -> Array:
+            x, code = solver(v[:-1])
+            return jnp.append(x, code.astype(x.dtype))
+
+        # The status rides as a spare unknown: `has_aux` would batch it under any vmap or jacfwd.
+        v = jax.lax.custom_linear_solve(
+            lambda v: jnp.append(self.system.normal(strengths, v[:-1]), v[-1]),
+            jnp.pad(rhs, (0, 1)),
+            with_code,
+            symmetric=True,
+        )
+        return v[:-1], v[-1].astype(jnp.int32)
+
+    @abc.abstractmethod
+    def trial(self, strengths: Strengths, method: Filter) -> "NormalTrial": ...
+
+    def limits(self) -> tuple[Scalar, Scalar]:
+        """Beyond these log strengths one term of B is lost in the rounding of the other."""
+        eps = self.system.eps
+        high = eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
+        first, last = (jnp.asarray(math.log(t), self.system.dtype) for t in (eps**0.75, high))
+        return first, last
+
+    def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
+        return jnp.linspace(*self.limits(), self.points)
+
+    @property
+    def points(self) -> int:
+        return 96 if self.system.unknowns <= 256 else 16
+
+    def sampler(self, strengths: Strengths, method: Filter, kind: Kind) -> Sampler:
+        """B^-1 (A'u + sum_i sqrt(t_i) J_i'v_i), whose covariance is B^-1; or its first term."""
+        system, solver = self.system, self.trial(strengths, method).solver
+        terms = [(jnp.ones_like(strengths[0]), system.A)]
+        if kind == "posterior":
+            terms += zip(
+                safe.sqrt(strengths), system.penalties or [Identity(system.A.in_shape)], strict=True
+            )
+
+        def sample(key: PRNGKeyArray) -> Array:
+            rhs = jnp.zeros(system.unknowns, system.dtype)
+            for (factor, part), own in zip(terms, jax.random.split(key, len(terms)), strict=True):
+                white = draw(own, 1, part.out_shape, system.dtype)[0]
+                rhs += factor * part._apply_transpose(white).ravel()
+            x, code = self.solve(strengths, solver, rhs)
+            return jnp.where(code == int(Status.SUCCESS), x, jnp.nan)
+
+        return sample
+
+
+@dataclasses.dataclass
+class NormalTrial(EngineTrial, abc.ABC):
+    """The fit at one strength, from solves. `rules._strength.Trial` has the terms."""
+
+    engine: Any
+    strengths: Strengths
+
+    stepwise = False
+
+    @property
+    @abc.abstractmethod
+    def solver(self) -> Solver: ...
+
+    @property
+    @abc.abstractmethod
+    def dof(self) -> Scalar: ...
+
+    @property
+    @abc.abstractmethod
+    def dof_squared(self) -> Scalar: ...
+
+    @property
+    @abc.abstractmethod
+    def log_det(self) -> Scalar: ...
+
+    @cached_property
+    def _solved(self) -> tuple[Array, Array]:
+        system = self.engine.system
+        return self.engine.solve(self.strengths, self.solver, system.adjoint(system.y))
+
+    @property
+    def solution(self) -> Array:
+        return self._solved[0]
+
+    @property
+    def code(self) -> ArrayLike:
+        return self._solved[1]
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.engine.system.y - self.engine.system.forward(self.solution)
+
+    @property
+    def misfit(self) -> Scalar:
+        return jnp.sum(self.residual**2)
+
+    @property
+    def roughness(self) -> Scalar:
+        return jnp.sum(self.engine.system.roughness(self.solution))
+
+    @property
+    def objective(self) -> Scalar:
+        # A sum of squares: y'y - y'A x would cancel when the noise is small.
+        return self.misfit + self.strengths @ self.engine.system.roughness(self.solution)
+
+    @property
+    def residual_dof(self) -> Scalar:
+        return self.observations - self.dof
+
+    @property
+    def plateau(self) -> Bool[Array, ""]:
+        """Whether the fit has all but stopped changing, so that rounding makes false minima."""
+        system, misfit, objective = self.engine.system, self.misfit, self.objective
+        level = system.eps**0.3 * objective
+        interpolates = (self.observations <= system.unknowns) & (misfit < level)
+        flattened = (self.strengths.min() > 1) & ((objective - misfit) * self.observations < level)
+        return interpolates | flattened
+
+
+class Factored(Normal):
+    """An engine with a Cholesky factor. Its traces are derivatives of the log-determinant."""
+
+    @abc.abstractmethod
+    def factor(self, weight: Scalar, strengths: Strengths) -> tuple[Array, Scalar]:
+        """The factor of `weight` A'A + K, and the log of that matrix's determinant."""
+
+    @abc.abstractmethod
+    def substitute(self, factor: Array, rhs: Array) -> Array:
+        """Solve with a factor."""
+
+    @abc.abstractmethod
+    def penalty_log_det(self, strengths: Strengths) -> Scalar:
+        """The log of the product of K's non-zero eigenvalues, up to a constant."""
+
+    def trial(self, strengths: Strengths, method: Filter) -> "FactoredTrial":
+        return FactoredTrial(self, strengths)
+
+    def merit(self, rule: StrengthRule, method: Filter, log_strengths: Strengths) -> Scalar:
+        trial = self.trial(jnp.exp(log_strengths), method)
+        lost = trial.plateau | (trial.code != int(Status.SUCCESS))
+        return jnp.where(lost, jnp.nan, rule._merit(trial))
+
+    def shares_null_vector(self) -> Bool[Array, ""]:
+        """Whether inverse iteration finds a vector that neither A nor a penalty sees."""
+        system = self.system
+        ones = jnp.ones(system.strengths, system.dtype)
+        v = self.substitute(self.factor(ones[0], ones)[0], irregular(system.unknowns, system.dtype))
+        v /= safe.norm(v)
+        return ~(jnp.sum(system.forward(v) ** 2) + jnp.sum(system.roughness(v)) > system.eps)
+
+
+class FactoredTrial(NormalTrial):
+    """Each quantity is exact."""
+
+    @cached_property
+    def _factored(self) -> tuple[Array, Scalar]:
+        return self.engine.factor(jnp.ones_like(self.strengths[0]), self.strengths)
+
+    @property
+    def solver(self) -> Solver:
+        """Substitution, refined: at a great strength B has lost digits that A and J still hold."""
+        engine, factor, strengths = constant((self.engine, self._factored[0], self.strengths))
+        eps = engine.system.eps
+        if engine.searching:  # Only for several strengths, whose range keeps enough digits.
+            return lambda rhs: (engine.substitute(factor, rhs), first_status())
+
+        def solve(rhs: Array) -> tuple[Array, Array]:
+            def improve(state: tuple) -> tuple:
+                count, x, residual, _ = state
+                step = engine.substitute(factor, residual)
+                x += step
+                change = safe.divide(safe.norm(step), safe.norm(x))
+                return count + 1, x, rhs - engine.system.normal(strengths, x), change
+
+            def rough(state: tuple) -> Array:
+                # The first step is x itself, and its error is about eps times the condition.
+                condition = jnp.maximum(strengths.max(), 1 / strengths.min())
+                error = jnp.where(state[0] == 1, 100 * eps * condition, state[3] ** 2)
+                return (state[0] < 8) & (error > eps**0.7)
+
+            start = 0, jnp.zeros_like(rhs), rhs, jnp.ones((), rhs.dtype)
+            count, x, _, change = jax.lax.while_loop(rough, improve, start)
+            failed = ~jnp.isfinite(change) | (count == 8) & (change > 1e-3)
+            return x, first_status((failed, Status.LINEAR_SOLVE_FAILED))
+
+        return solve
+
+    def _dof(self, weight: Scalar) -> Scalar:
+        """tr (weight A'A + K)^-1 A'A."""
+        one = jnp.ones_like(weight)
+        return jax.jvp(lambda w: self.engine.factor(w, self.strengths)[1], (weight,), (one,))[1]
+
+    @cached_property
+    def dof(self) -> Scalar:
+        return self._dof(jnp.ones_like(self.strengths[0]))
+
+    @property
+    def dof_squared(self) -> Scalar:
+        one = jnp.ones_like(self.strengths[0])
+        return -jax.jvp(self._dof, (one,), (one,))[1]
+
+    @property
+    def log_det(self) -> Scalar:
+        if len(self.strengths) > 1:
+            return self._factored[1] - self.engine.penalty_log_det(self.strengths)
+        rank = self.engine.system.unknowns - self.null_dim
+        return self._factored[1] - rank * jnp.log(self.strengths[0])

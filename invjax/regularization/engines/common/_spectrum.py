@@ -1,0 +1,228 @@
+"""Filters and rules as functions of a spectrum, for every engine that has one."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from invjax._core.status import Status
+from invjax._numerics import safe
+from invjax.regularization._filters import Filter, Stochastic, Tikhonov
+from invjax.regularization._system import Scalar, Strengths
+from invjax.regularization.engines.common._engine import Choice, Engine, EngineTrial, Kind
+from invjax.rules._strength import StrengthRule, log
+
+# A function of a component's signal and roughness.
+Function = Callable[[Array, Array], Array]
+
+ORDERS = (0.0, 0.5, 1.0, 2.0)
+# Minus twice the log of each order's prior probability; see `Spectral.choose`.
+_ORDER_COSTS = (5.0, 1.5, 0.0, 4.0)
+# The 95 % point of a likelihood-ratio test.
+_SIGNIFICANT = 3.84
+
+
+class Spectrum(NamedTuple):
+    """Independent components of the data, as in Neumaier (1998, eq. 81).
+
+    A component adds `signal` to A'A and `roughness` to J'J. Its squared datum is `energy`, and it
+    counts `multiplicity` times in a trace. Data outside the range of A have no signal.
+    """
+
+    signal: Float[Array, " k"]
+    roughness: Float[Array, " k"]
+    energy: Float[Array, " k"]
+    multiplicity: Float[Array, " k"]
+
+
+class Spectral(Engine):
+    """An engine that knows the spectrum, or a quadrature rule that stands for it."""
+
+    spectrum: Spectrum = eqx.field(default=None, kw_only=True)
+    code: Int[ArrayLike, ""] = eqx.field(default=int(Status.SUCCESS), kw_only=True)
+
+    @abc.abstractmethod
+    def filtered(self, trial: "FilteredTrial") -> Array:
+        """The solution."""
+
+    def residual(self, trial: "FilteredTrial") -> Array:
+        return self.system.y - self.system.forward(self.filtered(trial))
+
+    def form(self, function: Function, strength: Scalar) -> Scalar:
+        signal, roughness, energy, _ = self.spectrum
+        return jnp.sum(energy * function(signal, roughness))
+
+    def trace(self, function: Function, strength: Scalar) -> Scalar:
+        signal, roughness, _, multiplicity = self.spectrum
+        return jnp.sum(multiplicity * function(signal, roughness))
+
+    def log_det(self, trial: "FilteredTrial") -> Scalar:
+        return self.trace(trial.log_term, trial.strength)
+
+    def trial(self, strengths: Strengths, method: Filter) -> "FilteredTrial":
+        return FilteredTrial(self, strengths[0], method)
+
+    @property
+    def points(self) -> int:
+        return 160 if self.spectrum.signal.size <= 2048 else 40
+
+    def squared_values(self) -> tuple[Array, Array]:
+        """The squared generalized singular values, and which of them are above rounding."""
+        signal, roughness, _, multiplicity = self.spectrum
+        values = safe.divide(signal, roughness)
+        floor = self.system.eps**1.6 * jnp.max(signal)
+        return values, (multiplicity > 0) & (roughness > 0) & (signal > floor)
+
+    def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
+        values, real = self.squared_values()
+        eps = self.system.eps
+        high = jnp.where(real.any(), jnp.max(values, where=real, initial=0), 1)
+        low = jnp.min(values, where=real, initial=high)
+        if method._stepwise:
+            return self._between_values(jnp.where(real, values, low), high)
+        if rule is not None and rule._within_spectrum:
+            return jnp.linspace(jnp.log(low), jnp.log(high), self.points)
+        # Data that no component explains can ask for any strength; else the fit stops changing.
+        spare = jnp.sum(self.spectrum.multiplicity, where=~real) - self.null_dim > 0.5
+        floor = eps**1.6 * jnp.max(self.spectrum.signal, initial=eps)
+        low = jnp.where(spare, floor, jnp.maximum(floor, low * eps**0.5))
+        return jnp.linspace(jnp.log(low), jnp.log(high) - 0.5 * jnp.log(eps), self.points)
+
+    def _between_values(self, values: Array, high: Scalar) -> Array:
+        """A strength just below each value (or, of very many, a sample), and one above all."""
+        values = jnp.sort(values)[::-1]
+        if values.size > 4096:
+            values = values[jnp.geomspace(1, values.size, 512).astype(int) - 1]
+        return jnp.log(jnp.append(values[::-1] * (1 - self.system.eps ** (1 / 3)), 2 * high))
+
+    def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
+        """With no method, take the order of greatest posterior probability.
+
+        A few components above the noise cannot tell the orders apart, and order 0 then lets the
+        most noise through. So the prior leans to order 1, as far as the fit filters at all. And
+        data that are nearly as likely with no noise are not filtered: noise that slight does
+        little harm, while filtering a precise signal does much.
+        """
+        if method is not None:
+            return super().choose(rule, method)
+        orders, costs = jnp.array([ORDERS, _ORDER_COSTS], self.system.dtype)
+        found = jax.vmap(lambda order: self.locate(rule, Stochastic(order=order)))(orders)
+        m, weakest = self.system.observations, self.grid(rule, Tikhonov())[:1]
+        dof = self.trial(jnp.exp(found.x[:1]), Tikhonov()).dof
+        filtering = 1 - dof / jnp.minimum(m, self.system.unknowns)
+        best = jnp.argmin(m * found.value + costs * filtering**4)
+        noiseless = m * (self.merit(rule, Tikhonov(), weakest) - found.value.min()) < _SIGNIFICANT
+        found = jax.tree.map(lambda leaf: leaf[best], found)
+        found = found._replace(
+            x=jnp.where(noiseless, weakest[0], found.x), side=jnp.where(noiseless, -1, found.side)
+        )
+        method = Stochastic(order=jnp.where(noiseless, 0, orders[best]))
+        return self, self.polish(rule, method, found)
+
+
+@dataclasses.dataclass
+class FilteredTrial(EngineTrial):
+    """The fit at one strength, from a spectrum. `rules._strength.SpectralTrial` has the terms."""
+
+    engine: Spectral
+    strength: Scalar
+    method: Filter
+
+    @property
+    def code(self) -> ArrayLike:
+        return self.engine.code
+
+    def gain(self, signal: Array, roughness: Array) -> Array:
+        return self.method._gain(signal, self.strength * roughness)
+
+    def left(self, signal: Array, roughness: Array) -> Array:
+        return self.method._left(signal, self.strength * roughness)
+
+    def log_term(self, signal: Array, roughness: Array) -> Array:
+        return -self.method._log_left(signal, self.strength * roughness)
+
+    def variance(self, kind: Kind) -> Function:
+        """A component's variance for unit noise."""
+        if kind == "posterior":
+            return self.gain
+        return lambda signal, roughness: signal * self.gain(signal, roughness) ** 2
+
+    def _of_influence(self, function: Function) -> Function:
+        return lambda s, r: function(s * self.gain(s, r), self.left(s, r))
+
+    def form(self, function: Function) -> Scalar:
+        return self.engine.form(self._of_influence(function), self.strength)
+
+    def trace(self, function: Function) -> Scalar:
+        return self.engine.trace(self._of_influence(function), self.strength)
+
+    def at(self, strength: Scalar) -> "FilteredTrial":
+        return dataclasses.replace(self, strength=strength)
+
+    @property
+    def stepwise(self) -> bool:
+        return self.method._stepwise
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.method._has_likelihood
+
+    @property
+    def log_variance_ratio(self) -> Scalar:
+        return (self.method._order + 1) * (jnp.log(self.strength) + self._log_unit)
+
+    @property
+    def _log_unit(self) -> Scalar:
+        """The log of the user's h^2 over the engine's."""
+        units = self.engine.system.units
+        return 2 * jnp.log(units.A / units.penalties[0])
+
+    @property
+    def solution(self) -> Array:
+        return self.engine.filtered(self)
+
+    @property
+    def residual(self) -> Array:
+        return self.engine.residual(self)
+
+    @cached_property
+    def misfit(self) -> Scalar:
+        return self.form(lambda _, left: left**2)
+
+    @property
+    def objective(self) -> Scalar:
+        return self.form(lambda _, left: left)
+
+    @property
+    def log_det(self) -> Scalar:
+        return self.engine.log_det(self)
+
+    @property
+    def dof(self) -> Scalar:
+        return self.trace(lambda kept, _: kept)
+
+    @property
+    def residual_dof(self) -> Scalar:
+        return self.trace(lambda _, left: left)
+
+    @property
+    def dof_squared(self) -> Scalar:
+        return self.trace(lambda kept, _: kept**2)
+
+    @property
+    def roughness(self) -> Scalar:
+        return self.engine.form(lambda s, r: s * r * self.gain(s, r) ** 2, self.strength)
+
+    @property
+    def log_drift(self) -> Scalar:
+        def term(s: Array, r: Array) -> Array:
+            t = self.strength
+            return s * r * jax.jvp(lambda t: self.at(t).gain(s, r), (t,), (t,))[1] ** 2
+
+        return log(self.engine.form(term, self.strength)) - self._log_unit
