@@ -12,6 +12,7 @@ from . import rules as rules
 from . import tomography as tomography
 from . import traces as traces
 from . import tuning as tuning
+from ._core.result import ModelWarning as ModelWarning
 from ._core.result import SolveWarning as SolveWarning
 from ._core.status import Status as Status
 from .estimation import BoundFlag as BoundFlag

@@ -1,4 +1,4 @@
-"""The base of every result, and the warning for a failed solve."""
+"""The base of every result, and the warnings for a failed solve and a doubtful model."""
 
 from typing import ClassVar
 
@@ -13,6 +13,15 @@ from invjax._core.status import Status
 
 class SolveWarning(UserWarning):
     """A solve ended without success. The result's `status` says why."""
+
+
+class ModelWarning(UserWarning):
+    """The solve did its job, but the data cast doubt on the model or on its noise.
+
+    Examples are correlated residuals, or an unknown that no datum sees. The message names the
+    remedy. `status` is left alone, and the finding is also a field of the result, which is how to
+    read it under `jit` or in a batch. It is not a `SolveWarning`.
+    """
 
 
 class Result(eqx.Module):

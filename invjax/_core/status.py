@@ -102,6 +102,13 @@ class Status(enum.IntEnum):
         "A method without bounds ended on an impossible value, such as a negative rate. Use LM, "
         "which keeps bounds.",
     )
+    OUT_OF_DIGITS = (
+        21,
+        "The floating-point digits ran out before the answer was accurate. Use float64, with "
+        'jax.config.update("jax_enable_x64", True) and float64 input; or centre and rescale the '
+        "problem, so that no datum or unknown is a small change on a large offset; or, if a "
+        "strength was given, give a less extreme one.",
+    )
 
 
 def first_status(
