@@ -11,9 +11,10 @@ if TYPE_CHECKING:
 else:  # Matplotlib is imported when something is first drawn
     Axes = Figure = Any
 
-__all__ = ["CHOSEN", "Axes", "Figure", "check_single", "is_one_axes", "literal", "panels"]
+__all__ = ["Axes", "Figure"]  # Other modules take these two names from here.
 
 CHOSEN = "tab:red"
+_MOST_POINTS = 4000
 
 
 def is_one_axes(ax: Any) -> bool:
@@ -66,3 +67,59 @@ def check_single(result: Any) -> None:
             f"The result is a batch of shape {shape}. Draw one of its items, as in "
             "jax.tree.map(lambda leaf: leaf[0], result)."
         )
+
+
+def envelope(at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The extremes of runs of points, where there are more than a picture can show."""
+    starts = np.arange(0, at.size, -(-at.size // _MOST_POINTS))
+    return at[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
+
+
+def outline(at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points of a curve, or for a very long one a zigzag between its extremes."""
+    if at.size <= _MOST_POINTS:
+        return at, values
+    at, low, high = envelope(at, values, values)
+    return np.repeat(at, 2), np.stack([low, high], axis=1).ravel()
+
+
+def fit_panel(axes: Axes, data: Any, fitted: Any) -> None:
+    """Draw the data as points and the fitted values as a line, by index. NaN marks a gap.
+
+    Of data with several axes only the middle row is drawn, since all rows would hide each other.
+    """
+    data, fitted = (np.atleast_1d(np.squeeze(np.asarray(a, float))) for a in (data, fitted))
+    title = "Fit to the data"
+    if data.ndim > 1:
+        row = tuple(size // 2 for size in data.shape[:-1])
+        data, fitted, title = data[row], fitted[row], f"{title}, row {', '.join(map(str, row))}"
+    at = np.arange(data.size)
+    axes.plot(*outline(at, data), ".", color="0.45", ms=4 if at.size < 500 else 1.5, label="data")
+    axes.plot(*outline(at, fitted), label="fit")
+    axes.set(xlabel="index", ylabel="y", title=title)
+    axes.legend()
+
+
+def residual_panel(axes: Axes, residual: Any, *, correlated: Any = False) -> None:
+    """Draw residuals by index, or as a map if they have several axes. NaN marks a gap.
+
+    Give them weighted, so that they should look like white noise. If they were found to be
+    `correlated`, the title says so.
+    """
+    residual = np.atleast_1d(np.squeeze(np.asarray(residual, float)))
+    if residual.ndim > 1:
+        plane = residual[tuple(size // 2 for size in residual.shape[:-2])]
+        sizes = np.abs(plane[np.isfinite(plane)])
+        reach = (np.percentile(sizes, 99) if sizes.size else 0) or 1
+        shown = axes.imshow(plane, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+        axes.set(facecolor="0.6", xticks=[], yticks=[])
+        axes.figure.colorbar(shown, ax=axes, shrink=0.85)
+    else:
+        style = ".-" if residual.size < 500 else "-"
+        axes.plot(*outline(np.arange(residual.size), residual), style, ms=4, lw=0.5)
+        axes.axhline(0, color="k", lw=0.8)
+        axes.set(xlabel="index", ylabel="data - fit, weighted")
+    if correlated:
+        axes.set_title("Residuals: serially correlated", color=CHOSEN)
+    else:
+        axes.set_title("Residuals")

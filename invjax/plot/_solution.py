@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from invjax.plot._panels import Axes, Figure, is_one_axes, literal, panels
+from invjax.plot._panels import Axes, Figure, envelope, is_one_axes, literal, outline, panels
 
-_MOST_POINTS = 4000
 _Z95 = 1.96
 
 
@@ -42,29 +41,16 @@ def solution(
         axes.errorbar(at, values, errors, fmt="o", capsize=3, label=label)
         axes.locator_params(axis="x", integer=grid is None)
     else:
-        (line,) = axes.plot(*_outline(at, values), label="estimate")
+        (line,) = axes.plot(*outline(at, values), label="estimate")
         if std is not None:
             half = _Z95 * others["std"]
-            where, low, high = _envelope(at, values - half, values + half)
+            where, low, high = envelope(at, values - half, values + half)
             axes.fill_between(where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band")
     if truth is not None:
-        axes.plot(*_outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
+        axes.plot(*outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
     axes.set(xlabel="index" if grid is None else "", ylabel="x", title="Solution")
     axes.legend(loc="best")
     return figure
-
-
-def _envelope(at: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The extremes of runs of points, where there are more than a picture can show."""
-    starts = np.arange(0, at.size, -(-at.size // _MOST_POINTS))
-    return at[starts], np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
-
-
-def _outline(at: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if at.size <= _MOST_POINTS:
-        return at, values
-    at, low, high = _envelope(at, values, values)
-    return np.repeat(at, 2), np.stack([low, high], axis=1).ravel()
 
 
 def image(
