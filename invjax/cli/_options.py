@@ -1,17 +1,16 @@
 """Options that several commands share, and the types of their values."""
 
 import argparse
+import contextlib
 import math
 from typing import Any
 
 
 def number(text: str) -> float:
     """A finite number."""
-    try:
+    with contextlib.suppress(ValueError):
         if math.isfinite(value := float(text)):
             return value
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.05")
 
 

@@ -156,13 +156,10 @@ def _plain(value: Any) -> Any:
 
 @contextlib.contextmanager
 def saved_figure(path: Path) -> Iterator[Any]:
-    """An empty figure that is saved whole at the end. It needs no display, nor pyplot."""
+    """An empty figure that is saved at the end. It needs no display, nor pyplot."""
     from matplotlib.figure import Figure
-
-    from invjax.io._atomic import written_whole
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a name's missing glyph says nothing about the results
         yield (figure := Figure())
-        with written_whole(path) as part:
-            figure.savefig(part, dpi=110)
+        figure.savefig(path, dpi=110)

@@ -12,14 +12,12 @@ from pathlib import Path
 def _cache_folder() -> Path | None:
     """Where compiled programs are kept, or None if that is turned off or cannot be made."""
     try:
-        if (chosen := os.environ.get("INVJAX_CACHE_DIR")) is not None:
-            if not chosen:
-                return None
-            folder = Path(chosen)
-        else:
-            usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform)
-            root = os.environ.get("XDG_CACHE_HOME") or Path.home() / (usual or ".cache")
-            folder = Path(root) / "invjax"
+        if (chosen := os.environ.get("INVJAX_CACHE_DIR")) == "":
+            return None
+        usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
+        folder = Path(
+            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual, "invjax")
+        )
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # RuntimeError: there is no home folder
         return None

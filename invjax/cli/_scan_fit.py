@@ -1,13 +1,9 @@
 """From the options of `invjax kinetics` and one scan's files to its fit."""
 
 import argparse
-import dataclasses
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
-
-import jax
-import numpy as np
 
 from invjax import SolveWarning, io
 from invjax import kinetics as kin
@@ -24,19 +20,12 @@ _COMPARTMENTS: dict[str, Any] = {
 _GRAPHICAL = {"logan": kin.Logan, "ma1": kin.MA1, "patlak": kin.Patlak}
 _METHODS = {"lm": kin.LM, "glls": kin.GLLS}
 _BLOOD_OPTIONS = ("blood", "blood_unit", "blood_time_unit", "metabolites", "tail")
+# The options that `io.read_scan` takes under the same names.
+_READING = (
+    *("mask", "labels", "frames", "reference", "metabolites"),
+    *("unit", "time_unit", "blood_unit", "blood_time_unit"),
+)
 _DELAYS = (-30.0, 30.0)
-
-# The library's remedies, as a user of the command would carry them out.
-_AS_OPTIONS = {
-    "Check each one's unit=.": "Give --time-unit or --blood-time-unit.",
-    "Leave the late frames out, or extrapolate with Blood.extended.": (
-        "Leave the late frames out with --until, or extrapolate with --tail decay."
-    ),
-    "1 kBq/mL is 1000 Bq/mL.": (
-        "1 kBq/mL is 1000 Bq/mL. If a file is mislabelled, give --blood-unit or --unit."
-    ),
-    "use fixed=.": "use --fix.",
-}
 
 
 class NoBloodError(ValueError):
@@ -92,79 +81,20 @@ def fit_scan(path: str, plan: Plan, args: argparse.Namespace) -> Outcome:
     """Read and fit one scan."""
     with held_warnings() as warned:
         warnings.simplefilter("ignore", SolveWarning)  # every status is written down
-        scan = _read(path, args)
+        options = {name: getattr(args, name) for name in _READING} | text_options(args)
+        scan = io.read_scan(path, blood=args.blood if args.reference is None else [], **options)
         # The curves, the fit's copy of them, the fitted curves, and the maps.
         check_fits(4 * scan.curves.nbytes, f"{path}: fitting it", "Fit fewer voxels, with --mask.")
-        input = _input(scan, path, args)
+        if scan.blood is None and scan.reference is None:
+            raise NoBloodError(f"{path}: no blood recording was found for it. Add --blood FILE.")
         try:
-            options: dict[str, Any] = plan._asdict() | {"weights": _weights(scan, args)}
+            scan = scan if args.until is None else scan.until(args.until)
+            scan = scan.weighted(args.weights) if args.weights else scan
+            input: Any = scan.reference or scan.blood
+            input = input.extended(float(scan.frames.end[-1])) if args.tail == "decay" else input
+            options = plan._asdict() | {"weights": scan.weights}
             fit = kin.fit(curves=scan.curves, frames=scan.frames, input=input, **options)
         except ValueError as error:
             files = " with ".join(map(str, (path, *scan.blood_files)))
-            raise ValueError(f"{files}: {_in_options(str(error))}") from error
-    return Outcome(scan, fit, [*map(_in_options, warned)])
-
-
-def _in_options(message: str) -> str:
-    for python, command in _AS_OPTIONS.items():
-        message = message.replace(python, command)
-    return message
-
-
-def _read(path: str, args: argparse.Namespace) -> io.Scan:
-    passed = ("mask", "labels", "frames", "unit", "time_unit", "blood_unit", "blood_time_unit")
-    scan = io.read_scan(
-        path,
-        blood=args.blood if args.reference is None else [],
-        metabolites=args.metabolites,
-        **{name: getattr(args, name) for name in passed},
-        **text_options(args),
-    )
-    if args.until is None:
-        return scan
-    if not (count := int(np.sum(np.asarray(scan.frames.end) <= args.until))):
-        raise ValueError(f"{path}: no frame ends by --until {args.until:g}. Give it in seconds.")
-    frames, curves, weights = jax.tree.map(
-        lambda array: array[..., :count], (scan.frames, scan.curves, scan.weights)
-    )
-    return dataclasses.replace(scan, frames=frames, curves=curves, weights=weights)
-
-
-def _input(scan: io.Scan, path: str, args: argparse.Namespace) -> kin.Blood | kin.Reference:
-    if args.reference is not None:
-        return kin.Reference(_reference_curve(scan, path, args))
-    if scan.blood is None:
-        raise NoBloodError(f"{path}: no blood recording was found for it. Add --blood FILE.")
-    return scan.blood.extended(float(scan.frames.end[-1])) if args.tail == "decay" else scan.blood
-
-
-def _reference_curve(scan: io.Scan, path: str, args: argparse.Namespace) -> np.ndarray:
-    if scan.regions is None:
-        # The region's voxels may lie outside the mask of those to fit.
-        region = {"mask": args.reference, "labels": None}
-        return np.nanmean(_read(path, argparse.Namespace(**vars(args) | region)).curves, axis=0)
-    wanted = args.reference.strip().casefold()
-    rows = [row for row, name in enumerate(scan.regions) if name.casefold() == wanted]
-    if len(rows) != 1:
-        names = ", ".join(scan.regions[:12]) + (", ..." if len(scan.regions) > 12 else "")
-        raise ValueError(f"{path}: --reference {args.reference} must name one of {names}.")
-    if not np.isfinite(curve := scan.curves[rows[0]]).all():
-        raise ValueError(f"{path}: the reference region has missing values. Fill them in.")
-    return curve
-
-
-def _weights(scan: io.Scan, args: argparse.Namespace) -> np.ndarray | None:
-    """Frames and cells of weight 0 stay left out, whatever the scheme."""
-    if args.weights is None:
-        return scan.weights
-    if args.weights == "equal":
-        weights = np.ones(len(scan.frames))
-    elif scan.frames.duration is None:
-        raise ValueError(f"--weights {args.weights} needs frame durations. Add that column.")
-    elif args.weights == "duration":
-        weights = np.asarray(scan.frames.duration) / np.max(np.asarray(scan.frames.duration))
-    else:
-        # The mean curve is smooth: weights from a noisy curve would bias its own fit.
-        mean = np.mean(scan.curves, axis=0, where=np.isfinite(scan.curves))
-        weights = np.asarray(kin.count_weights(mean, scan.frames, half_life=scan.half_life))
-    return weights if scan.weights is None else np.where(scan.weights > 0, weights, 0.0)
+            raise ValueError(f"{files}: {error}") from error
+    return Outcome(scan, fit, warned)

@@ -1,11 +1,13 @@
-"""Readers of tables, matrices and PET data as people bring them, and writers of results."""
+"""Readers of tables, matrices and PET data as people bring them, and writers of results.
+
+`_source` opens and decodes a file. `tables` finds the table in it, and is the only parser of
+text. `arrays` and `pet` give a table its meaning, and read their own binary formats.
+"""
 
 from invjax.io._source import FileError
-from invjax.io.arrays._arrays import read_matrix, read_vector
-from invjax.io.pet._bids import find_scans
-from invjax.io.pet._blood import read_blood
-from invjax.io.pet._scan import Scan, read_scan, write_map
-from invjax.io.tables._table import Table, read_table, write_table
+from invjax.io.arrays import read_matrix, read_vector
+from invjax.io.pet import Scan, find_scans, read_blood, read_scan, write_map
+from invjax.io.tables import Table, read_table, write_table
 
 __all__ = [
     "FileError",

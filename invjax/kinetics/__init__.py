@@ -1,15 +1,34 @@
-"""Tracer kinetics: compartment models for a curve, a table of regions or every voxel."""
+"""Tracer kinetics: compartment models for a curve, a table of regions or every voxel.
 
-from invjax.kinetics.fitting._fit import UnitError, fit
-from invjax.kinetics.fitting._result import Fit
-from invjax.kinetics.inputs._frames import Frames, count_weights
-from invjax.kinetics.inputs._inputs import Blood, ExponentialInput, Reference
-from invjax.kinetics.inputs._metabolites import fit_parent_fraction
-from invjax.kinetics.methods._glls import GLLS, LS, AlternatingGaussNewton, GaussNewton
-from invjax.kinetics.methods._graphical import MA1, Logan, Patlak
-from invjax.kinetics.methods._marquardt import LM
-from invjax.kinetics.models._forward import simulate
-from invjax.kinetics.models._models import SRTM, LinearSystem, Model, OneTissue, System, TwoTissue
+`fit` takes a model, the curves, their `Frames` and an input, which is `Blood` or a `Reference`.
+`simulate` goes the other way, from parameters to curves.
+
+Each sub-package builds on those before it. `inputs` turns samples into continuous curves, `models`
+filters those into what the frames measure, `methods` fits one measured curve, and `fitting` runs a
+method over many curves and gathers a `Fit`.
+"""
+
+from invjax.kinetics._simulate import simulate
+from invjax.kinetics.fitting import Fit, UnitError, fit
+from invjax.kinetics.inputs import (
+    Blood,
+    ExponentialInput,
+    Frames,
+    Reference,
+    count_weights,
+    fit_parent_fraction,
+)
+from invjax.kinetics.methods import (
+    GLLS,
+    LM,
+    LS,
+    MA1,
+    AlternatingGaussNewton,
+    GaussNewton,
+    Logan,
+    Patlak,
+)
+from invjax.kinetics.models import SRTM, LinearSystem, Model, OneTissue, System, TwoTissue
 
 __all__ = [
     "GLLS",

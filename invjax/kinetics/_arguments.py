@@ -1,18 +1,14 @@
 """Checks of what `fit` and `simulate` are given."""
 
-import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from invjax._core import checks
-from invjax.kinetics.inputs._frames import Frames
-from invjax.kinetics.inputs._inputs import Input, Reference
-from invjax.kinetics.models._models import Analysis, Params
+from invjax.kinetics.inputs import Frames, Input, Reference
+from invjax.kinetics.models import Analysis
 
 
 def prepare_input(model: Analysis, frames: Frames, input: Input) -> Input:
@@ -25,11 +21,6 @@ def prepare_input(model: Analysis, frames: Frames, input: Input) -> Input:
         other = "Blood" if isinstance(input, Reference) else "Reference"
         raise TypeError(f"{type(model).__name__} needs a {other}, not a {type(input).__name__}.")
     return input._prepare(frames)
-
-
-def precision_of(input: Input) -> np.dtype:
-    """The dtype of the input's values, which are its last leaf."""
-    return checks.working_dtype(jax.tree.leaves(input)[-1])
 
 
 def check_names(given: Any, names: Collection[str], argument: str) -> None:
@@ -53,12 +44,6 @@ def as_parameter(model: Analysis, name: str, value: Any, argument: str, dtype: n
     return array
 
 
-def within_limits(model: Analysis, p: Params) -> Bool[Array, "..."]:
-    """Whether every parameter makes sense, where a trace kept `as_parameter` from looking."""
-    inside = [(p[n] >= model._limits(n)[0]) & (p[n] <= model._limits(n)[1]) for n in p]
-    return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))
-
-
 def as_bounds(model: Analysis, name: str, pair: Any, dtype: np.dtype) -> tuple[Array, Array]:
     """A lower and an upper bound. None leaves that side as open as makes sense."""
     label = f'bounds["{name}"]'
@@ -75,7 +60,7 @@ def as_bounds(model: Analysis, name: str, pair: Any, dtype: np.dtype) -> tuple[A
         if known[0] >= known[1]:
             raise ValueError(
                 f"{label} is ({known[0]:g}, {known[1]:g}), but the lower bound must be below the "
-                "upper. To hold a parameter at one value, use fixed=."
+                "upper. To hold a parameter at one value, use fixed= (--fix)."
             )
         if name == "delay" and not np.isfinite(known[1] - known[0]):
             raise ValueError(f"{label} must be finite, because the delay is searched for.")

@@ -36,6 +36,12 @@ def kinetics(
             12 that run evenly from the best fit to the worst.
         unit: Of the activity, for the axis.
         ax: Where to draw. On a single `Axes` the curves are overlaid.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: If `names` does not match the curves, or `select` names none of them.
     """
     count = len(fit.frames)
     data, fitted = (np.asarray(curves).reshape(-1, count) for curves in (fit.curves, fit.fitted))

@@ -185,7 +185,7 @@ def test_an_image_takes_a_mask_as_its_reference(asked, curves):
         (f"{TABLE} --vb nan", "not a number"),
         (f"{TABLE} --vb 0.05 --fix vB=0.1", "fixed twice"),
         (f"{TABLE} --fix k9=1", "'k9'"),
-        (f"{TABLE} --bound k3=1:1", "use --fix"),
+        (f"{TABLE} --bound k3=1:1", "(--fix)"),
         (f"{TABLE} --model logan", "Add --since"),
         (f"{TABLE} --since 60", "--since is for logan"),
         (f"{TABLE} --model srtm", "Add --reference"),

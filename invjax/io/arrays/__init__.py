@@ -1,1 +1,9 @@
-"""Readers of matrices and vectors."""
+"""Readers of matrices and vectors.
+
+`_arrays` picks the format and checks the result. `_market` parses Matrix Market, and `_containers`
+the files of NumPy and MATLAB. Anything else goes to the table reader.
+"""
+
+from invjax.io.arrays._arrays import read_matrix, read_vector
+
+__all__ = ["read_matrix", "read_vector"]

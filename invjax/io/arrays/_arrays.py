@@ -20,7 +20,7 @@ from invjax.io._source import (
 )
 from invjax.io.arrays._containers import Stored, in_hdf5_mat, in_mat, in_npy, in_npz
 from invjax.io.arrays._market import BANNER, complex_error, read_market
-from invjax.io.tables._table import Table, TextOptions, load_table
+from invjax.io.tables import Table, TextOptions, load_table
 
 _Lister = Callable[[Path], dict[str, Stored]]
 
@@ -53,6 +53,12 @@ def read_vector(
         path: The file. `data.mat:y` picks a variable, and `data.csv:y` a column.
         allow_missing: Return NaN for a missing value, rather than refuse it.
         encoding, decimal: As for `read_table`.
+
+    Returns:
+        A float64 NumPy vector.
+
+    Raises:
+        FileError: If the file is damaged or ambiguous, or holds more than one column or row.
     """
     array = _read(path, vector=True, allow_missing=allow_missing, options=options)
     if not _is_vector(array.shape):

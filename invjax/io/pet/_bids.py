@@ -94,6 +94,12 @@ def find_scans(root: PathLike, *, images: bool = False) -> list[Path]:
     Args:
         root: A BIDS data set, whose derivatives are searched too, or any folder.
         images: Look for images even if there are tables.
+
+    Returns:
+        Their paths, sorted, each of which `read_scan` takes. The list may be empty.
+
+    Raises:
+        FileError: If `root` is not a folder.
     """
     if not Path(root).is_dir():
         raise FileError(root, "is not a folder. Check the path.")

@@ -13,8 +13,7 @@ from invjax.io.pet._bids import blood_files, sidecar_files, stem
 from invjax.io.pet._columns import Column, by_role, describe_columns, seconds
 from invjax.io.pet._sidecar import Sidecar
 from invjax.io.pet._timing import table_frames
-from invjax.io.tables._table import Table, TextOptions, read_table
-from invjax.io.tables._units import conversion
+from invjax.io.tables import Table, TextOptions, conversion, read_table
 
 TIME_UNITS = ("s", "min", "h")
 BLOOD_ROLES = ("plasma", "parent_plasma", "whole_blood", "parent_fraction")
@@ -56,6 +55,13 @@ def read_blood(
         metabolites: "hill" fits a curve to the parent fractions, and "linear" joins them by
             lines. None takes them as measured if every plasma sample has one, and else fits.
         encoding, decimal: As for `read_table`.
+
+    Returns:
+        A `kinetics.Blood`, whose plasma is corrected for metabolites.
+
+    Raises:
+        FileError: If a file is damaged or ambiguous, no file gives plasma, or the units cannot be
+            converted. What is read by an assumption gives a warning.
     """
     check_choice(time_unit, TIME_UNITS, "time_unit")
     check_choice(metabolites, (None, "hill", "linear"), "metabolites")

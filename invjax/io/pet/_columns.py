@@ -7,8 +7,7 @@ import numpy as np
 
 from invjax.io._source import listed, quoted
 from invjax.io.pet._sidecar import Sidecar
-from invjax.io.tables._table import Table
-from invjax.io.tables._units import becquerels_in, is_unit, same_unit, seconds_in, split_unit
+from invjax.io.tables import Table, becquerels_in, is_unit, same_unit, seconds_in, split_unit
 
 # Names in lower case, with nothing but their letters and digits.
 _NAMES = {

@@ -15,7 +15,7 @@ from invjax._core.progress import progress
 from invjax.io._atomic import written_whole
 from invjax.io._source import FileError, PathLike, check_claim, extra, parsing
 from invjax.io.pet._bids import is_image, stem
-from invjax.io.tables._table import read_table
+from invjax.io.tables import read_table
 
 _DEFLATE_RATIO = 1032  # the most that gzip can compress
 

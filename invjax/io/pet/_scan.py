@@ -1,31 +1,16 @@
-"""One call from a scan's files to what `kinetics.fit` takes."""
+"""A scan in memory: what `read_scan` returns, and the choices that are made before a fit."""
 
 import dataclasses
-import os
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
+import jax
 import numpy as np
 
-from invjax._core.checks import check_choice, check_shape, warn
-from invjax.io._source import FileError, PathLike, listed, quoted, split_part
+from invjax._core.checks import check_choice, check_shape
+from invjax.io._source import PathLike
 from invjax.io.pet import _nifti
-from invjax.io.pet._bids import blood_files, is_image, sidecar_files
-from invjax.io.pet._blood import BLOOD_ROLES, TIME_UNITS, read_blood
-from invjax.io.pet._columns import Column, by_role, describe_columns
-from invjax.io.pet._sidecar import Sidecar
-from invjax.io.pet._timing import (
-    decay_factors,
-    half_life,
-    injection_time,
-    sidecar_frames,
-    table_frames,
-)
-from invjax.io.tables._table import Table, TextOptions, read_table
-from invjax.io.tables._units import becquerels_in, conversion
-from invjax.kinetics import Blood, Frames
+from invjax.kinetics import Blood, Frames, Reference, count_weights
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -41,6 +26,7 @@ class Scan:
         unit: Of the curves and the blood, or None if no file states the curves' unit.
         blood: The `kinetics.Blood`, or None if there is none.
         blood_files: The files that it came from.
+        reference: The `kinetics.Reference` that `read_scan` was asked for, or None.
         half_life: Of the isotope, in seconds, if a sidecar names it.
         mask: For voxels, which of the image's the curves belong to.
     """
@@ -54,6 +40,7 @@ class Scan:
     blood_files: tuple[Path, ...] = ()
     half_life: float | None = None
     mask: np.ndarray | None = None
+    reference: Reference | None = None
     _header: Any = None
 
     def __repr__(self) -> str:
@@ -62,8 +49,63 @@ class Scan:
         size = f"{len(self.curves)} {kind}, {len(self.frames)} frames"
         return f"Scan({size}, unit={self.unit!r}, blood={blood})"
 
+    def until(self, seconds: float) -> "Scan":
+        """Leave out the late frames, as when the blood ends before the scan does.
+
+        Args:
+            seconds: The time from the injection by which a frame must end to be kept.
+
+        Returns:
+            A scan whose curves, frames, weights and reference are all cut short.
+
+        Raises:
+            ValueError: If no frame is left.
+        """
+        if not (count := int(np.sum(np.asarray(self.frames.end) <= seconds))):
+            raise ValueError(f"no frame ends by {seconds:g} s. Give until (--until) in seconds.")
+        timed = {name: getattr(self, name) for name in ("curves", "frames", "weights", "reference")}
+        return dataclasses.replace(self, **jax.tree.map(lambda a: a[..., :count], timed))
+
+    def weighted(self, scheme: str) -> "Scan":
+        """Replace the weights. Frames and cells that had weight 0 stay left out.
+
+        Args:
+            scheme: "equal"; "duration", in proportion to each frame's length; or "counts", which
+                is `kinetics.count_weights` of the mean curve, with this scan's `half_life`.
+
+        Returns:
+            A scan with the new `weights`.
+
+        Raises:
+            ValueError: If the scheme needs durations, and the samples are instants.
+        """
+        check_choice(scheme, ("equal", "duration", "counts"), "scheme")
+        if scheme == "equal":
+            weights: Any = np.ones(len(self.frames))
+        elif self.frames.duration is None:
+            raise ValueError(f"Weights by {scheme} need frame durations. Add that column.")
+        elif scheme == "duration":
+            weights = self.frames.duration / np.max(self.frames.duration)
+        else:
+            # The mean curve is smooth: weights from a noisy curve would bias its own fit.
+            mean = np.mean(self.curves, axis=0, where=np.isfinite(self.curves))
+            weights = count_weights(mean, self.frames, half_life=self.half_life)
+        used = True if self.weights is None else self.weights > 0
+        return dataclasses.replace(self, weights=np.where(used, weights, 0.0))
+
     def to_image(self, values: Any, *, outside: float = np.nan) -> np.ndarray:
-        """One value for each voxel's curve, laid out as the image, with `outside` off the mask."""
+        """Lay values out as the image that the curves came from.
+
+        Args:
+            values: One for each voxel's curve, such as `fit.params["VT"]`.
+            outside: The value off the mask.
+
+        Returns:
+            An array with the image's three spatial axes.
+
+        Raises:
+            ValueError: If the scan holds regions, or `values` has another length than `curves`.
+        """
         if self.mask is None:
             raise ValueError("This scan holds regions, not voxels, so it has no image.")
         values = np.asarray(values)
@@ -78,168 +120,19 @@ def write_map(
 ) -> None:
     """Write one value for each voxel's curve as a NIfTI image in the scan's space.
 
-    Floating-point values are stored as float32. Integers are stored as int32 if `outside`, the
-    value off the mask, is one too. The file is written whole or not at all.
+    The file is written whole or not at all.
+
+    Args:
+        path: Of the new file, ending in `.nii` or `.nii.gz`.
+        values: Stored as float32, or as int32 if both they and `outside` are integers.
+        scan: The scan of voxels that the values belong to.
+        outside: The value off the mask.
+        description: For the header, which holds 79 characters.
+
+    Raises:
+        ValueError: If the scan holds regions, or `values` or `path` does not suit.
     """
     image = scan.to_image(values, outside=outside)
     with np.errstate(over="ignore"):
         image = image.astype(np.float32 if image.dtype.kind == "f" else np.int32)
     _nifti.write_volume(path, image, scan._header, description)
-
-
-def read_scan(
-    path: PathLike,
-    *,
-    blood: PathLike | Sequence[PathLike] | None = None,
-    mask: PathLike | None = None,
-    labels: PathLike | None = None,
-    frames: PathLike | None = None,
-    time_unit: str = "s",
-    unit: str | None = None,
-    blood_time_unit: str | None = None,
-    blood_unit: str | None = None,
-    metabolites: str | None = None,
-    **text: Unpack[TextOptions],
-) -> Scan:
-    """Read a table of time-activity curves or a 4-D NIfTI image, with its sidecars and blood.
-
-    Args:
-        path: The table or the image.
-        blood: Its blood recordings. None finds them by their BIDS names, and `[]` reads none.
-        mask: For an image, an image that is not zero at the voxels to read.
-        labels: For an image, a label image. The curves are then the labels' means.
-        frames: For an image, a table or JSON file with the frame times, in place of its sidecar's.
-        time_unit: Of times whose unit no file states: "s", "min" or "h".
-        unit: Of the curves, in place of what the files state.
-        blood_time_unit: As `time_unit`, for the blood alone.
-        blood_unit: Of the blood, in place of what its files state.
-        metabolites: As for `read_blood`.
-        encoding, decimal: As for `read_table`.
-
-    Raises:
-        FileError: If a file is damaged or ambiguous. It names the file and the cause.
-    """
-    check_choice(time_unit, TIME_UNITS, "time_unit")
-    file = split_part(path)[0]
-    if file.is_dir():
-        raise FileError(file, "is a folder. List its scans with find_scans.")
-    extra = [Path(frames)] if frames and Path(frames).suffix.lower() == ".json" else []
-    sidecar = Sidecar(sidecar_files(file, "pet") + extra, text.get("encoding"))
-    if is_image(file):
-        scan = _from_image(file, sidecar, mask, labels, None if extra else frames, time_unit, text)
-    elif mask or labels or frames:
-        raise FileError(file, "is a table, and a mask, labels or frames apply only to an image.")
-    else:
-        scan = _from_table(read_table(path, **text), sidecar, time_unit)
-    np.multiply(scan.curves, decay_factors(sidecar, scan.frames)[None], out=scan.curves)
-    scan = dataclasses.replace(scan, unit=unit or scan.unit, half_life=half_life(sidecar))
-    if blood is None:
-        blood = blood_files(file)
-    if not (files := [blood] if isinstance(blood, str | os.PathLike) else list(blood)):
-        return scan
-    samples = read_blood(
-        *files,
-        to=scan.unit,
-        unit=blood_unit,
-        time_unit=blood_time_unit or time_unit,
-        injection=injection_time(sidecar),
-        metabolites=metabolites,
-        **text,
-    )
-    return dataclasses.replace(scan, blood=samples, blood_files=tuple(map(Path, files)))
-
-
-def _from_image(
-    path: Path,
-    sidecar: Sidecar,
-    mask: PathLike | None,
-    labels: PathLike | None,
-    times: PathLike | None,
-    time_unit: str,
-    text: TextOptions,
-) -> Scan:
-    image, weights = _nifti.open_image(path, 4), None
-    if times:
-        table = read_table(times, **text)
-        columns = describe_columns(table, sidecar)
-        frames, weights = table_frames(table, columns, sidecar, time_unit), _weights(table, columns)
-    else:
-        frames = sidecar_frames(sidecar, path)
-    _check_count(path, image.shape[3], "volumes", frames)
-    inside = _nifti.read_aligned(Path(mask), image) != 0 if mask else np.ones(image.shape[:3], bool)
-    unit = sidecar.text("Units")
-    if labels:
-        regions, curves = _nifti.region_curves(image, path, inside, Path(labels))
-        return Scan(curves, frames, weights, regions, unit)
-    curves = _nifti.voxel_curves(image, path, inside)
-    return Scan(curves, frames, weights, None, unit, mask=inside, _header=image.header)
-
-
-def _check_count(path: Path, count: int, things: str, frames: Frames) -> None:
-    if count != len(frames):
-        cause = f"has {count} {things}, but times are given for {len(frames)} frames."
-        raise FileError(path, f"{cause} Check FrameTimesStart and FrameDuration.")
-
-
-def _from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
-    columns = describe_columns(table, sidecar)
-    times = [c for c in columns if c.role in ("start", "end", "duration", "time")]
-    if len(times) < 2 and "FrameTimesStart" in sidecar:
-        frames = sidecar_frames(sidecar, table.path)
-    else:
-        frames = table_frames(table, columns, sidecar, time_unit)
-    _check_count(table.path, table.shape[0], "rows", frames)
-    regions = _regions(table, columns)
-    curves = np.ascontiguousarray(table.numbers([region.place for region in regions]).T)
-    after_end = [c.unit for c in columns if c.role == "end" and becquerels_in(c.unit or "")]
-    shared = next(iter(after_end), None) or sidecar.text("Units")
-    unit = next((region.unit for region in regions if region.unit), shared)
-    for region, curve in zip(regions, curves, strict=True):
-        if unit and (own := region.unit or shared):
-            if (factor := conversion(own, unit)) is None:
-                raise table._error(f"{quoted(region.name)} is in {own}, and others in {unit}.")
-            curve *= factor
-    weights = _weights(table, columns)
-    # A region with no value at all keeps its weights, so that its status says what is wrong.
-    if (gaps := np.isnan(curves) & ~np.isnan(curves).all(1, keepdims=True)).any():
-        region, row = np.argwhere(gaps)[0]
-        warn(
-            f"{table.path}, line {table.lines[row]}: {quoted(regions[region].name)} has no value. "
-            f"Missing cells ({gaps.sum()} in all) were given weight 0."
-        )
-        weights = np.where(gaps, 0.0, 1.0 if weights is None else weights[None])
-    return Scan(curves, frames, weights, [region.name for region in regions], unit)
-
-
-def _regions(table: Table, columns: list[Column]) -> list[Column]:
-    def is_region(column: Column) -> bool:
-        if column.role not in (None, "time") or table._is_text(column.place):
-            return False
-        # `MID` may be the midbrain, and then its values do not rise as times do.
-        return column.role is None or (framed and bool((np.diff(table[column.place]) <= 0).any()))
-
-    framed = len(by_role(table, columns, "start", "end", "duration")) > 1
-    regions = [*filter(is_region, columns)]
-    places = {region.place for region in regions}
-    if left := [
-        c.name for c in columns if c.role in (None, *BLOOD_ROLES) and c.place not in places
-    ]:
-        warn(f"{table.path}: columns of text or blood are not regions: {listed(left)}.")
-    if not regions:
-        raise table._error("has no column of a region's activity. Check that it is the right file.")
-    if unnamed := [region.place + 1 for region in regions if not region.name]:
-        raise table._error(f"column {unnamed[0]} has no name. Name it, or remove it.")
-    if twice := [name for name, n in Counter(r.name for r in regions).items() if n > 1]:
-        raise table._error(f"several columns are named {listed(twice)}. Rename them.")
-    return regions
-
-
-def _weights(table: Table, columns: list[Column]) -> np.ndarray | None:
-    if not (found := by_role(table, columns, "weight")):
-        return None
-    weights = table.numbers([found["weight"].place], allow_missing=False)[:, 0]
-    if (weights < 0).any():
-        raise table._error(
-            "the weight is negative. Make it 0 or more.", int(np.argmax(weights < 0))
-        )
-    return weights

@@ -10,7 +10,7 @@ from invjax._core.checks import warn
 from invjax.io._source import FileError, listed, naming
 from invjax.io.pet._columns import Column, by_role, seconds
 from invjax.io.pet._sidecar import Sidecar
-from invjax.io.tables._table import Table
+from invjax.io.tables import Table
 from invjax.kinetics import Frames
 
 # Element or symbol, mass number, and half-life in minutes.

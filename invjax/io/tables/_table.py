@@ -58,21 +58,40 @@ class Table:
         return self.numbers([column])[:, 0]
 
     def text(self, column: str | int) -> list[str]:
-        """A column as text."""
+        """A column as text.
+
+        Args:
+            column: Its name or its index.
+
+        Returns:
+            One string for each row.
+
+        Raises:
+            FileError: If no column, or more than one, has that name.
+        """
         index = self._index(column)
         return [_unguarded(row.cells[index]) for row in self._rows]
 
     def _is_text(self, column: str | int) -> bool:
         """Whether a column holds words and no number, as labels and remarks do."""
-        index = self._index(column)
-        if any(is_number(row.cells[index]) for row in self._rows):
-            return False
-        return not all(is_missing(row.cells[index]) for row in self._rows)
+        cells = self.text(column)
+        return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
     def numbers(
         self, columns: Sequence[str | int] | None = None, *, allow_missing: bool = True
     ) -> np.ndarray:
-        """These columns, or all, as a float64 array of shape (rows, columns)."""
+        """These columns, or all, as a float64 array of shape (rows, columns).
+
+        Args:
+            columns: Their names or indices. None means all.
+            allow_missing: Give NaN for a missing cell, rather than refuse it.
+
+        Returns:
+            The numbers.
+
+        Raises:
+            FileError: If a cell is not a number. It names the line and the column.
+        """
         indices = range(self.shape[1]) if columns is None else [*map(self._index, columns)]
         values = np.empty((len(self._rows), len(indices)))
         for row, target in zip(self._rows, values, strict=True):
@@ -131,8 +150,21 @@ def read_table(path: PathLike, **options: Unpack[TextOptions]) -> Table:
             Windows-1252, with a warning.
         decimal: `"point"` or `"comma"`, for a file whose numbers do not show it.
 
+    Returns:
+        A `Table`, whose columns are converted to numbers when they are asked for.
+
     Raises:
         FileError: If the file is damaged or ambiguous. It names the file, line and cause.
+
+    Example:
+        ```python
+        from pathlib import Path
+        from invjax import io
+
+        Path("doses.csv").write_text("name;dose\\nA;1,5\\nB;2,25\\n")
+        table = io.read_table("doses.csv")
+        assert table["dose"].tolist() == [1.5, 2.25] and table.text("name") == ["A", "B"]
+        ```
     """
     return load_table(path, one_column=False, **options)
 
@@ -164,6 +196,13 @@ def write_table(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:
 
     Numbers keep every digit, and NaN is `n/a`. Text that a spreadsheet would run as a formula
     gets an apostrophe before it, which `read_table` takes off again.
+
+    Args:
+        path: The file, which is replaced if it exists.
+        columns: Numbers or text under each name.
+
+    Raises:
+        ValueError: If the columns differ in length.
     """
     cells = {
         name: [*map(_as_cell, np.asarray(v).tolist() if hasattr(v, "dtype") else v)]

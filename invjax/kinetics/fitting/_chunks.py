@@ -16,7 +16,7 @@ from invjax._core.compiling import jit
 from invjax._core.progress import progress
 from invjax._core.status import Status
 from invjax.kinetics.fitting._study import Rows, Study
-from invjax.kinetics.methods._problem import Answer
+from invjax.kinetics.methods import Answer
 
 # Each chunk in flight holds some tens of megabytes.
 _MOST_THREADS = 8

@@ -16,12 +16,9 @@ from invjax.kinetics import _arguments
 from invjax.kinetics.fitting import _chunks
 from invjax.kinetics.fitting._result import Fit
 from invjax.kinetics.fitting._study import Options, Rows, Study, make_study
-from invjax.kinetics.inputs._frames import Frames
-from invjax.kinetics.inputs._inputs import Input, Reference
-from invjax.kinetics.methods._graphical import Graphical
-from invjax.kinetics.methods._marquardt import LM
-from invjax.kinetics.methods._problem import Answer, Method
-from invjax.kinetics.models._models import Analysis, Model, Params, keys_of
+from invjax.kinetics.inputs import Frames, Input, Reference
+from invjax.kinetics.methods import LM, Answer, Graphical, Method
+from invjax.kinetics.models import Analysis, Model, Params, keys_of
 
 # In mL/cm3/min. Blood in the tissue alone gives more than this.
 _LEAST_UPTAKE = 1e-3
@@ -62,6 +59,31 @@ def fit(
         bounds: a pair (lower, upper) in place of the model's own. The delay is fitted only if it
             has bounds.
         method: `LM()` by default; or `GLLS()`, `LS()`, `GaussNewton()`, `AlternatingGaussNewton()`.
+
+    Returns:
+        A `Fit`, with `params`, `std()` and a `status` for each curve. `AT_BOUND` and
+        `UNIDENTIFIABLE` carry the best estimate there is. A curve that is empty, not finite or
+        outside the mask has a status that says so, and NaN for its parameters.
+
+    Raises:
+        TypeError: If the model needs the other kind of input.
+        ValueError: If an argument is wrong, or a single curve is not finite.
+        UnitError: If most curves are far too large for the input.
+
+    Warns:
+        SolveWarning: If a single curve ends with any status but `SUCCESS`.
+
+    Example:
+        ```python
+        import numpy as np
+        from invjax import kinetics as kin
+
+        frames = kin.Frames(np.arange(60.0), np.ones(60), unit="min")
+        blood = kin.Blood([0.0, 1, 3, 10, 60], [0.0, 80, 20, 8, 3], unit="min")
+        curve = kin.simulate(kin.OneTissue(), {"K1": 0.3, "k2": 0.1, "vB": 0.05}, frames, blood)
+        fit = kin.fit(kin.OneTissue(), curve, frames, blood)
+        assert abs(fit.params["VT"] - 3) < 0.01
+        ```
     """
     if not isinstance(model, Model | Graphical):
         raise TypeError(f"model must be a model such as TwoTissue(), with the brackets: {model!r}.")
@@ -91,9 +113,8 @@ def fit(
 
     shared = weights if weights.ndim == 1 else None
     options = Options(model, frames, prepared, method, free, ranges, typical, (*varying,), shared)
-    study = _make_study(options, dtype)
     data = Rows(curves, None if weights.ndim == 1 else weights, varying, wanted)
-    found = _run(study, data, dtype, names)
+    found = _run(_make_study(options, dtype), data, dtype, names)
     result = Fit(**found, _names=names, free=free, model=model, frames=frames, weights=weights)
     warn_if_failed(result, "kinetics.fit")
     return result
@@ -217,7 +238,10 @@ def _check_units(code: np.ndarray, uptake: np.ndarray, study: Study) -> None:
     """Judge the curves as a whole, so that a few odd ones, or air, decide nothing."""
     large = code == Status.UNIT_MISMATCH
     judged = ~np.isin(code, [Status.NO_SIGNAL, Status.NON_FINITE_INPUT, Status.INVALID_INPUT])
-    remedy = "Check that both are in the same units of activity: 1 kBq/mL is 1000 Bq/mL."
+    remedy = (
+        "Check that both are in the same units of activity: 1 kBq/mL is 1000 Bq/mL. If a file is "
+        "mislabelled, read it with blood_unit= or unit= (--blood-unit, --unit)."
+    )
     if large.any():
         message = f"{large.sum()} of {judged.sum()} curves are far too large for their input."
         if 2 * large.sum() > judged.sum():

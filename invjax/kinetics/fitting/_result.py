@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from invjax._core import checks
 from invjax._core.result import Result
 from invjax._numerics import safe
-from invjax.kinetics.inputs._frames import Frames
-from invjax.kinetics.models._models import Analysis, Params
+from invjax.kinetics.inputs import Frames
+from invjax.kinetics.models import Analysis, Params
 
 
 class Fit(Result):
@@ -65,6 +65,9 @@ class Fit(Result):
         Args:
             noise_std: a known noise level, to use in place of the fit's estimate. It is 1 if the
                 weights are the inverse variances.
+
+        Returns:
+            An array for each name in `params`.
         """
         if noise_std is None:
             level = self.noise_std
@@ -101,7 +104,8 @@ class Fit(Result):
         return full.at[self._rows].set(rows).reshape(*self.rss.shape, -1)
 
 
-# In these two a NaN is kept out of the arithmetic, where it would reach other entries' derivatives.
+# These two replace NaN before computing and put it back after. Otherwise the NaN of a curve that
+# was not fitted would reach the derivatives of all the others.
 
 
 @jax.jit

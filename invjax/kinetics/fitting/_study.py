@@ -12,14 +12,9 @@ from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
-from invjax.kinetics._arguments import within_limits
-from invjax.kinetics.inputs._frames import Frames, overlaps
-from invjax.kinetics.inputs._inputs import Blood, Input, Reference
-from invjax.kinetics.inputs._signal import evaluate, measured
-from invjax.kinetics.methods._graphical import Graphical, fit_line
-from invjax.kinetics.methods._problem import Answer, Curve, Method, Problem, report
-from invjax.kinetics.models._forward import make_forward
-from invjax.kinetics.models._models import Analysis, Model, Params
+from invjax.kinetics.inputs import Blood, Frames, Input, Reference, evaluate, measured, overlaps
+from invjax.kinetics.methods import Answer, Curve, Graphical, Method, Problem, fit_line, report
+from invjax.kinetics.models import Analysis, Model, Params, make_forward
 
 
 class Options(NamedTuple):
@@ -47,11 +42,12 @@ class Rows(NamedTuple):
 
 
 class Study(eqx.Module):
-    """The shared work, done once."""
+    """What is computed once for all curves. `code` is the status of the arguments they share."""
 
     options: Options
     code: Array
-    # The tissue that an uptake of 1 mL/cm3/min could give at most, and the most that is believed.
+    # The tissue curve if K1 were 1 mL/cm3/min and nothing left the tissue. A curve's ratio to it is
+    # the least K1 that could explain the curve, and one above `most_uptake` is in the wrong unit.
     ceiling: Float[Array, " frames"]
     most_uptake: Float[Array, ""]
 
@@ -80,7 +76,10 @@ class Study(eqx.Module):
         return answer._replace(code=code), uptake
 
     def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
-        """The curve, made harmless if it cannot be fitted, with its scale, uptake and status."""
+        """Check a curve, and return it scaled, with its scale, least uptake and status.
+
+        One that cannot be fitted is replaced by a finite stand-in, so that no NaN enters the chunk.
+        """
         options = self.options
         weights = options.weights if row.weights is None else row.weights
         assert weights is not None
@@ -93,7 +92,7 @@ class Study(eqx.Module):
             (~row.wanted, Status.MASKED),
             (self.code != int(Status.SUCCESS), self.code),
             (~jnp.isfinite(values + weights).all(), Status.NON_FINITE_INPUT),
-            ((weights < 0).any() | ~within_limits(options.model, fixed), Status.INVALID_INPUT),
+            ((weights < 0).any() | ~options.model._within_limits(fixed), Status.INVALID_INPUT),
             (jnp.sum(used) < len(options.free), Status.INVALID_INPUT),
             (jnp.all(values == highest, where=used) & (jnp.sum(used) > 1), Status.NO_SIGNAL),
             (uptake > self.most_uptake, Status.UNIT_MISMATCH),
@@ -173,7 +172,7 @@ def _ceiling(frames: Frames, input: Input) -> Array:
     drive, seen = input._signals(frames)
     if isinstance(input, Reference):
         return jnp.full_like(input.curve, 20 * jnp.max(input.curve))
-    # The minute's lead and the peak's share allow for a delay and for blood in the tissue.
+    # Integrating a minute further allows for a delay, and adding the peak for blood in the tissue.
     peak = jnp.max(measured(seen, frames, jnp.zeros((), frames.start.dtype)))
     return evaluate(drive, frames.end / 60 + 1)[1] + peak
 

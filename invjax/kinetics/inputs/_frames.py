@@ -20,9 +20,17 @@ def as_seconds(value: Any, name: str, unit: str) -> Float[Array, " n"]:
     if time.ndim != 1 or time.size == 0:
         raise ValueError(f"{name} must be a vector of times, but has shape {time.shape}.")
     checks.check_finite(time, name)
-    if checks.is_traced(time):
-        return time * SECONDS[unit]
-    return checks.as_real(np.asarray(time) * SECONDS[unit], name)
+    return checks.as_real(
+        (time if checks.is_traced(time) else np.asarray(time)) * SECONDS[unit], name
+    )
+
+
+def as_samples(value: Any, name: str, time: Array) -> Float[Array, " samples"]:
+    """One finite value for each time."""
+    values = checks.as_real(value, name)
+    checks.check_shape(values, time.shape, name, "one value for each time")
+    checks.check_finite(values, name)
+    return values
 
 
 def check_increasing(time: Array, name: str) -> None:
@@ -43,6 +51,10 @@ class Frames(eqx.Module):
         start: when each frame starts, counted from the injection. Gaps between frames are kept.
         duration: how long each frame lasts, or None for point samples at the times `start`.
         unit: of both: "s", "min" or "h". The attributes are in seconds whatever it is.
+
+    Raises:
+        ValueError: If the lengths differ, a time is not finite, the starts do not increase, or
+            frames overlap.
     """
 
     start: Float[Array, " frames"]
@@ -81,9 +93,11 @@ def overlaps(start: Any, end: Any) -> Any:
 
 
 def _check_overlap(start: np.ndarray | None, duration: np.ndarray | None) -> None:
-    if start is None or duration is None:
-        return
-    if np.any(too_long := overlaps(start, start + duration)):
+    if (
+        start is not None
+        and duration is not None
+        and any(too_long := overlaps(start, start + duration))
+    ):
         i = int(np.argmax(too_long))
         are_ends = np.all(duration > start) and np.all(duration[:-1] <= start[1:] * 1.001)
         raise ValueError(
@@ -110,6 +124,12 @@ def count_weights(
             peak count as 5 %, so that an empty frame does not take all the weight.
         frames: their frames.
         half_life: of the isotope, in seconds. None ignores decay.
+
+    Returns:
+        Weights shaped like `curves`, which are 0 where a value is missing.
+
+    Raises:
+        ValueError: If the frames have no durations, or are not as many as the values.
     """
     activity = checks.as_real(curves, "curves")
     checks.check_shape(activity, (*activity.shape[:-1], len(frames)), "curves", "one per frame")

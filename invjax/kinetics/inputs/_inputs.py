@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._core import checks
-from invjax.kinetics.inputs._frames import SECONDS, Frames, as_seconds, check_increasing
+from invjax.kinetics.inputs._frames import SECONDS, Frames, as_samples, as_seconds, check_increasing
 from invjax.kinetics.inputs._series import Series, merge_series
 from invjax.kinetics.inputs._signal import Signal, broken_line, sum_of_exponentials, through_frames
 
@@ -24,9 +24,9 @@ class Input(eqx.Module):
     def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         """The curve that enters the tissue, and the one that is seen directly."""
 
-    @abc.abstractmethod
     def _prepare(self, frames: Frames) -> Self:
         """Check the input against the frames, and return it ready to be compiled."""
+        return self
 
 
 class Blood(Input):
@@ -43,6 +43,10 @@ class Blood(Input):
         parent_fraction: the share of `plasma` that is not metabolised: a value for each sample,
             or a function of seconds, such as the result of `fit_parent_fraction`. The attribute
             `plasma` is the product. If None, `plasma` is taken as already corrected.
+
+    Raises:
+        ValueError: If the times do not increase, a value is not finite, no plasma value is
+            positive, or a parent fraction is not from 0 to 1.
     """
 
     time: Float[Array, " samples"]
@@ -90,6 +94,13 @@ class Blood(Input):
                 the manual samples, and gives the plasma through their plasma-to-blood ratio.
             parent_fraction: a function of seconds, such as the result of `fit_parent_fraction`.
             unit: of all the times.
+
+        Returns:
+            Blood that has a sample at every time of every series, up to the last of the plasma.
+
+        Raises:
+            ValueError: If no series is given, or no plasma sample lies within the whole blood's
+                span, so that an autosampler cannot be turned into plasma.
         """
         time, total, whole = merge_series(plasma, whole_blood, autosampler, unit)
         return cls(time, total, whole, parent_fraction=parent_fraction)
@@ -99,6 +110,14 @@ class Blood(Input):
 
         Each curve goes on from its last value, at the rate of decay of its last `samples`
         samples. A curve that is not falling there is held.
+
+        Args:
+            until: the end of the tail, counted from the injection.
+            unit: of `until`: "s", "min" or "h".
+            samples: how many of the last samples give the rate; at least 2.
+
+        Returns:
+            New blood, or this blood if it already reaches `until`.
         """
         samples = checks.as_count(samples, "samples", minimum=2)
         end = as_seconds([until], "until", unit)[0].astype(self.time.dtype)
@@ -135,6 +154,12 @@ class Reference(Input):
     """The curve of a reference region, measured in the same frames as the tissue.
 
     Between its values it is a broken line whose frame averages are exactly those values.
+
+    Args:
+        curve: one value for each frame, in the unit of the tissue curves.
+
+    Raises:
+        ValueError: If a value is not finite, or none is positive.
     """
 
     curve: Float[Array, " frames"]
@@ -159,6 +184,13 @@ class ExponentialInput(Input):
     """The input `sum(amplitudes * exp(-rates * t))` from time 0, with rates per minute.
 
     It is filtered exactly, and serves as both plasma and whole blood.
+
+    Args:
+        amplitudes: one for each term, of either sign, in the unit of the tissue curves.
+        rates: one for each term, at least 0.
+
+    Raises:
+        ValueError: If the lengths differ, a value is not finite, or a rate is negative.
     """
 
     amplitudes: Float[Array, " terms"]
@@ -175,17 +207,6 @@ class ExponentialInput(Input):
     def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         signal = sum_of_exponentials(self.amplitudes, self.rates)
         return signal, signal
-
-    def _prepare(self, frames: Frames) -> Self:
-        return self
-
-
-def as_samples(value: Any, name: str, time: Array) -> Float[Array, " samples"]:
-    """One finite value for each time."""
-    values = checks.as_real(value, name)
-    checks.check_shape(values, time.shape, name, "one value for each time")
-    checks.check_finite(values, name)
-    return values
 
 
 def as_fraction(value: Any, name: str, time: Array) -> Float[Array, " samples"]:
@@ -210,9 +231,13 @@ def _check_coverage(time: Array, frames: Frames) -> None:
     end += 0 if frames.duration is None else np.asarray(frames.duration)[-1]
     both = f"The blood ends at {last:g} s and the scan at {end:g} s"
     if last < end / 20:
-        raise ValueError(f"{both}: their time units look different. Check each one's unit=.")
+        raise ValueError(
+            f"{both}: their time units look different. "
+            "Check each one's unit= (--time-unit, --blood-time-unit)."
+        )
     if last < 0.85 * end:
         checks.warn(
             f"{both} ({last / SECONDS['min']:.1f} and {end / SECONDS['min']:.1f} min), so its "
-            "last value is held. Leave the late frames out, or extrapolate with Blood.extended."
+            "last value is held. Leave the late frames out (--until), or extrapolate with "
+            "Blood.extended (--tail decay)."
         )

@@ -50,6 +50,14 @@ def fit_parent_fraction(time: Any, fraction: Any, unit: str = "s") -> ParentFrac
         fraction: from 0 to 1. With three measurements the curve starts at 1; with two it also
             ends at 0.
         unit: of `time`.
+
+    Returns:
+        A function of time, with the attributes `initial`, `final`, `half_time` (in seconds),
+        `steepness` and `status`. Its value is
+        `final + (initial - final) / (1 + (t / half_time)**steepness)`.
+
+    Raises:
+        ValueError: If fewer than two times follow the injection, or a fraction is in per cent.
     """
     from invjax.estimation import Estimator
 

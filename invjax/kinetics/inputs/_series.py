@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.kinetics.inputs._frames import as_seconds, check_increasing
+from invjax.kinetics.inputs._frames import as_samples, as_seconds, check_increasing
 
 Series = tuple[Any, Any]
 _Checked = tuple[np.ndarray, Array]
@@ -42,10 +42,7 @@ def _checked(series: Series, name: str, unit: str) -> _Checked:
         raise TypeError(f"{name} must be a pair (time, values).")
     time = as_seconds(series[0], f"{name} time", unit)
     check_increasing(time, f"{name} time")
-    values = checks.as_real(series[1], name)
-    checks.check_shape(values, time.shape, name, "one value for each time")
-    checks.check_finite(values, name)
-    return np.asarray(time), values
+    return np.asarray(time), as_samples(series[1], name, time)
 
 
 def _at(series: _Checked, time: np.ndarray) -> Array:

@@ -1,1 +1,30 @@
-"""The ways to fit one curve: iterative solvers and graphical methods."""
+"""The ways to fit one curve: iterative solvers and graphical methods.
+
+`_problem` defines a `Curve`, its least-squares `Problem`, and the `Answer` with standard errors.
+`_marquardt` is the default solver, and takes its starts from `_search`. `_glls` holds the methods
+of Negoita and Renaut (2005), on the matrices that `_regression` builds. `_graphical` needs no
+solver.
+"""
+
+from invjax.kinetics.methods._glls import GLLS, LS, AlternatingGaussNewton, GaussNewton
+from invjax.kinetics.methods._graphical import MA1, Graphical, Logan, Patlak, fit_line
+from invjax.kinetics.methods._marquardt import LM
+from invjax.kinetics.methods._problem import Answer, Curve, Method, Problem, report
+
+__all__ = [
+    "GLLS",
+    "LM",
+    "LS",
+    "MA1",
+    "AlternatingGaussNewton",
+    "Answer",
+    "Curve",
+    "GaussNewton",
+    "Graphical",
+    "Logan",
+    "Method",
+    "Patlak",
+    "Problem",
+    "fit_line",
+    "report",
+]

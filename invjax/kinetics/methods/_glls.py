@@ -16,7 +16,7 @@ from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
 from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved
 from invjax.kinetics.methods._regression import Regression, make_regression
-from invjax.kinetics.models._models import Model, Params
+from invjax.kinetics.models import Model
 
 
 class Step(NamedTuple):
@@ -44,7 +44,7 @@ def glls_step(r: Regression, theta: Array) -> Step:
 
 
 def newton_step(r: Regression, theta: Array, alpha_columns: Array) -> Step:
-    """Equations 48 and 49."""
+    """A Gauss-Newton step whose Jacobian has these columns for alpha (equations 48 and 49)."""
     matrix, s = jnp.concatenate([alpha_columns, r.linear_columns(theta)], axis=1), r.residual(theta)
     change, full_rank = _least_squares(matrix, s)
     return Step(theta - change, matrix, s, full_rank)
@@ -137,9 +137,6 @@ class Undamped(Method):
         fixable = [n for n in (model._transfer().direct, "delay") if n and n in model._ranges()]
         if others := [n for n in fixed if n not in fixable]:
             raise ValueError(f"{name} can fix {' and '.join(fixable)}, not {others[0]}. Use LM().")
-
-    def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> None:
-        return None
 
     def _solve(
         self, problem: Problem, plan: Any, curves: Curve, wanted: Bool[Array, " n"]
@@ -247,6 +244,9 @@ class GLLS(Undamped):
         rtol: stop one step after equation 60 is below this. By default the test is on |J p| for
             the step p, which is stricter and does not depend on the parameters' scales.
         history: keep every iterate, its equation 60 and its rate of convergence in `fit.history`.
+
+    Raises:
+        ValueError: If `steps` is given with `max_steps` or `rtol`.
     """
 
     def _step(self, r: Regression, theta: Array) -> Step:
@@ -264,9 +264,15 @@ class LS(GLLS):
 
 
 class GaussNewton(Undamped):
-    """Undamped Gauss-Newton (Negoita and Renaut, 2005, algorithm 2), with the options of `GLLS`.
+    """Undamped Gauss-Newton (Negoita and Renaut, 2005, algorithm 2).
 
     The Jacobian comes from autodiff. The paper's equation 50 lacks a term, and takes more steps.
+
+    Args:
+        steps: take exactly this many.
+        max_steps: the limit when iterating to convergence.
+        rtol: stop one step after the paper's equation 60 is below this.
+        history: keep every iterate in `fit.history`.
     """
 
     def _step(self, r: Regression, theta: Array) -> Step:
@@ -279,7 +285,14 @@ class GaussNewton(Undamped):
 
 class AlternatingGaussNewton(GaussNewton):
     """Solve for beta, then take a Gauss-Newton step in alpha alone (Negoita and Renaut, 2005,
-    algorithm 3), with the options of `GLLS`. It converges linearly and very slowly."""
+    algorithm 3). It converges linearly and very slowly.
+
+    Args:
+        steps: take exactly this many.
+        max_steps: the limit when iterating to convergence.
+        rtol: stop one step after the paper's equation 60 is below this.
+        history: keep every iterate in `fit.history`.
+    """
 
     _usual_max_steps: ClassVar[int] = 10_000
 

@@ -10,11 +10,17 @@ from jaxtyping import Array, Float
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear import dense
-from invjax.kinetics.inputs._frames import Frames, as_seconds
-from invjax.kinetics.inputs._inputs import Input
-from invjax.kinetics.inputs._signal import bridge_gaps, evaluate, measured, through_frames
+from invjax.kinetics.inputs import (
+    Frames,
+    Input,
+    as_seconds,
+    bridge_gaps,
+    evaluate,
+    measured,
+    through_frames,
+)
 from invjax.kinetics.methods._problem import Answer, Curve, stacked, standard_errors
-from invjax.kinetics.models._models import Analysis, Params
+from invjax.kinetics.models import Analysis, Params
 
 
 class Terms(NamedTuple):

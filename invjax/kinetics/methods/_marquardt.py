@@ -1,4 +1,4 @@
-"""The default method: bounded Levenberg-Marquardt from several starts, which race."""
+"""The default method: bounded Levenberg-Marquardt from several starts, keeping the best."""
 
 import functools
 import math
@@ -22,17 +22,17 @@ from invjax._numerics.minimize.levenberg_marquardt import (
 )
 from invjax._numerics.minimize.newton import FRESH, DampedNewton, State
 from invjax._numerics.trees import constant, either
-from invjax.kinetics.inputs._signal import total
+from invjax.kinetics.inputs import total
 from invjax.kinetics.methods._glls import linear_start
 from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved
 from invjax.kinetics.methods._search import Grid, best_starts, make_grid
-from invjax.kinetics.models._models import Model, Params
+from invjax.kinetics.models import Model, Params
 
 # Solves are stepped this many at a time, which keeps their Jacobians in the cache.
 _LANES = 256
 _BLOCK = 64
-# A later start goes on while this many times the decrease that it predicts would put it ahead by
-# this share of the sum of squares.
+# A later start is abandoned once it cannot win: when `_HOPE` times the decrease that its quadratic
+# model predicts would not beat the best sum of squares so far by the fraction `_MARGIN`.
 _HOPE = 1.05
 _MARGIN = 1e-4
 # After this many steps a solve is crawling along a flat valley, and holds up its whole chunk.
@@ -110,7 +110,7 @@ class LM(Method):
             )
         else:
             starts = chunked_map(lambda curve: best_starts(problem, grid, curve), curves, _BLOCK)
-        state = self._solver(problem, _first(curves)).fresh(starts[0, 0])
+        state = self._solver(problem, jax.tree.map(lambda a: a[0], curves)).fresh(starts[0, 0])
         blank = _Best(state.x, state.model.value, state.code, jnp.int32(0))
         answers = copies(blank, len(starts))._replace(x=starts[:, 0])
         lane, width = (
@@ -169,10 +169,6 @@ def _normal_equations(r: Float[Array, " m"], jacobian: Float[Array, "m n"]) -> G
 class _Unrolled(GaussNewton):
     def times(self, v: Array) -> Array:
         return total(self.curvature[:, j] * v[j] for j in range(len(v)))
-
-
-def _first(curves: Curve) -> Curve:
-    return jax.tree.map(lambda leaf: leaf[0], curves)
 
 
 def _has_grid(model: Model) -> bool:

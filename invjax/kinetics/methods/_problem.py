@@ -13,10 +13,8 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
-from invjax.kinetics._arguments import within_limits
-from invjax.kinetics.inputs._signal import total
-from invjax.kinetics.models._forward import Forward
-from invjax.kinetics.models._models import Model, Params
+from invjax.kinetics.inputs import total
+from invjax.kinetics.models import Forward, Model, Params
 
 
 class Curve(NamedTuple):
@@ -78,7 +76,6 @@ class Method(eqx.Module):
     def _check(self, model: Model, fixed: list[str], bounded: list[str]) -> None:
         """Refuse a model or an option that the method cannot honour."""
 
-    @abc.abstractmethod
     def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Any:
         """Work that all curves share, given typical fixed values and any shared weights."""
 
@@ -114,7 +111,7 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     solves = solved.code == int(Status.SUCCESS)
     code = first_status(
         (~solves, solved.code),
-        (~within_limits(model, problem.params(x, curve)), Status.OUT_OF_RANGE),
+        (~model._within_limits(problem.params(x, curve)), Status.OUT_OF_RANGE),
         (~determined, Status.UNIDENTIFIABLE),
         (~inside.all(), Status.AT_BOUND),
     )
@@ -142,6 +139,7 @@ def standard_errors(
     A parameter is not determined if its column of J depends on the others, or if its error
     exceeds `widths`, the whole range that it may plausibly have.
     """
+    # A minimum of a sum of squares locates its parameters to only half the digits.
     resolution = float(jnp.finfo(x.dtype).eps) ** 0.5
     covariance = least_squares_covariance(jacobian, inside, rcond=resolution / 10)
     noise = safe.sqrt(rss / jnp.maximum(dof, 1).astype(x.dtype))

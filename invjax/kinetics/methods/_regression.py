@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax.kinetics.inputs._signal import Signal, bridge_gaps, cubic_spline, through_frames
+from invjax.kinetics.inputs import Signal, bridge_gaps, cubic_spline, through_frames
 from invjax.kinetics.methods._problem import Curve, Problem
-from invjax.kinetics.models._exact import filtered
-from invjax.kinetics.models._models import Params, Transfer, companion
+from invjax.kinetics.models import Params, Transfer, companion, filtered
 
 
 class Regression(NamedTuple):
@@ -48,7 +47,7 @@ class Regression(NamedTuple):
         if self.form.initial_conditions:
             silence = jax.tree.map(lambda leaf: leaf[:1], forward.drive)
             silence = Signal(silence.knots, 0 * silence.states[:, :1], 0 * silence.generator[:, :1])
-            columns.append(self._filter(theta, silence, self._delay(), kicked=True))
+            columns.append(self._filter(theta, silence, self._delay(), impulse=True))
         if self.direct_is_free:
             columns.append((self.curve.roots * forward.blood(self._delay()))[:, None])
         return jnp.concatenate(columns, axis=1)
@@ -97,10 +96,12 @@ class Regression(NamedTuple):
     def _delay(self) -> Array:
         return self.curve.fixed.get("delay", jnp.zeros((), self.curve.values.dtype))
 
-    def _filter(self, theta: Array, signal: Signal, delay: Array, *, kicked: bool = False) -> Array:
+    def _filter(
+        self, theta: Array, signal: Signal, delay: Array, *, impulse: bool = False
+    ) -> Array:
         first = jnp.eye(self.form.order, dtype=theta.dtype)[0]
         matrix, frames = companion(self._alpha(theta)), self.problem.forward.frames
-        states = filtered(matrix, first, signal, frames, delay, first if kicked else None)
+        states = filtered(matrix, first, signal, frames, delay, first if impulse else None)
         return self.curve.roots[:, None] * states
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from invjax._core.batching import chunked_map
 from invjax._numerics import safe
 from invjax.kinetics.methods._problem import Curve, Problem
-from invjax.kinetics.models._models import Params
+from invjax.kinetics.models import Params
 
 _POINTS = 1728
 _POINTS_WITHOUT_TABLE = 512

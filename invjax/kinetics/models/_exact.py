@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax.kinetics.inputs._frames import Frames
-from invjax.kinetics.inputs._signal import Signal, frame_values, sample_times, total
+from invjax.kinetics.inputs import Frames, Signal, frame_values, sample_times, total
 
 _TAYLOR_TERMS = 14
 _MAX_SQUARINGS = 96

@@ -1,6 +1,7 @@
 """Compartment models. Rates are per minute."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -8,12 +9,16 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from invjax._core import checks
 
 Params = dict[str, Array]
 Ranges = Mapping[str, tuple[float, float]]
+
+# A relative floor f on the squared gap between two roots biases a curve by f, and leaves rounding
+# errors of eps / sqrt(f). The two balance near f = eps**(2/3).
+_ROOT_GAP_POWER = 0.7
 
 _UNITS = {
     **dict.fromkeys(["K1", "Ki"], "mL/cm3/min"),
@@ -25,8 +30,16 @@ _UNITS = {
 
 
 class System(NamedTuple):
-    """dx/dt = matrix x + inflow * input, from `initial` (or 0). The tissue curve is
-    `observed` . x, or the sum of the compartments. Nested lists serve as arrays."""
+    """The equation dx/dt = matrix x + inflow * input, which a `Model.system` returns.
+
+    Nested lists serve as arrays.
+
+    Attributes:
+        matrix: the rates between n compartments, per minute, shaped (n, n).
+        inflow: the rate from the input into each compartment.
+        observed: the tissue curve is `observed @ x`. None sums the compartments.
+        initial: x where the input starts. None means 0.
+    """
 
     matrix: Any
     inflow: Any
@@ -59,6 +72,11 @@ class Analysis(eqx.Module):
         """The values of a parameter that make sense at all."""
         return {"vB": (0.0, 1.0), "delay": (-math.inf, math.inf)}.get(name, (0.0, math.inf))
 
+    def _within_limits(self, p: Params) -> Bool[Array, "..."]:
+        """Whether every parameter is within `_limits`. Under `jit` this stands in for an error."""
+        inside = [(p[n] >= self._limits(n)[0]) & (p[n] <= self._limits(n)[1]) for n in p]
+        return functools.reduce(jnp.logical_and, inside, jnp.asarray(True))
+
 
 class Model(Analysis):
     """The base of compartment models: `(1 - vB) * tissue(t - delay) + vB * blood(t - delay)`.
@@ -66,6 +84,10 @@ class Model(Analysis):
     A subclass gives `parameters`, which maps each name to its default bounds, and `system`. It may
     add `gain`, the parameter to which the tissue curve is proportional, which makes the search for
     a start finer; `derived`; `units`; and `exponentials`, which opens the fast path.
+
+    Attributes:
+        gain: the name of that parameter, or None.
+        units: the unit of each parameter and derived quantity, by name.
     """
 
     gain: ClassVar[str | None] = None
@@ -94,7 +116,7 @@ class Model(Analysis):
         raise NotImplementedError
 
     def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
-        """The parameters of the whole measured curve `(B / A) input + direct * blood`."""
+        """The model's parameters, given the measured curve as `(B / A) input + direct * blood`."""
         raise NotImplementedError
 
     def _mix(self, p: Params, tissue: Array, blood: Array) -> Array:
@@ -123,7 +145,10 @@ class Model(Analysis):
 
 
 class OneTissue(Model):
-    """dC/dt = K1 plasma - k2 C, with VT = K1 / k2."""
+    """dC/dt = K1 plasma - k2 C, with VT = K1 / k2.
+
+    Its default bounds are 0 to 5 for K1, and 1e-4 to 5 for k2. `fit` adds vB and the delay.
+    """
 
     gain: ClassVar[str | None] = "K1"
 
@@ -152,6 +177,12 @@ class TwoTissue(Model):
 
     It reports VT = (K1 / k2) (1 + k3 / k4), BPND = k3 / k4 and Ki = K1 k3 / (k2 + k3). If
     `irreversible`, there is no k4 and it reports Ki alone.
+
+    Its default bounds are 0 to 5 for K1, 1e-4 to 5 for k2, and 1e-4 to 1 for k3 and k4. `fit` adds
+    vB and the delay.
+
+    Args:
+        irreversible: hold k4 at 0, for a tracer that is trapped.
     """
 
     irreversible: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -181,10 +212,10 @@ class TwoTissue(Model):
         k2, k3, k4 = p["k2"], p["k3"], p.get("k4", 0.0)
         total = k2 + k3 + k4
         square = (k2 - k4) ** 2 + k3 * (k3 + 2 * (k2 + k4))
-        # The response is smooth in the squared gap between the roots. So a double root may be
-        # parted by a hair, which moves the response by that square and keeps its derivatives.
-        hair = float(jnp.finfo(total.dtype).eps) ** 0.7 * (total + 0.01) ** 2
-        gap = jnp.sqrt(square + jax.lax.stop_gradient(jnp.maximum(hair - square, 0)))
+        # The formula divides by the gap between the two roots, which may be 0. The response is
+        # smooth in the squared gap, so raising that to a floor changes it only by the floor.
+        floor = float(jnp.finfo(total.dtype).eps) ** _ROOT_GAP_POWER * (total + 0.01) ** 2
+        gap = jnp.sqrt(square + jax.lax.stop_gradient(jnp.maximum(floor - square, 0)))
         slow, fast = (total - gap) / 2, (total + gap) / 2
         share = (k3 + k4 - slow) / gap
         return [(p["K1"] * share, slow), (p["K1"] * (1 - share), fast)]
@@ -247,6 +278,10 @@ class LinearSystem(Model):
     y^(n) - sum_j alpha_j y^(n-j) = sum_j beta_j u^(n-j). Its parameters, `alpha1` to `betan`, have
     no bounds, and it has no blood volume. With `initial_conditions` it also has `v1` to `vn`, the
     coefficients of V(s) in their equation 3; v1 is y where the input starts.
+
+    Args:
+        order: n, at least 1.
+        initial_conditions: whether the system may start away from rest.
     """
 
     order: int = eqx.field(static=True)

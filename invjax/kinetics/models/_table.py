@@ -10,8 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from invjax.kinetics.inputs._frames import Frames
-from invjax.kinetics.inputs._signal import Signal, frame_values, phi, sample_times, total
+from invjax.kinetics.inputs import Frames, Signal, frame_values, phi, sample_times, total
 
 # With q = rate * span, the nodes are even in log((1 + q) / (1 + q / _KNEE)). That is linear near 0,
 # logarithmic above, and finite at infinity, so the table covers every rate that is not negative.
