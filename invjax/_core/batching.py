@@ -1,17 +1,40 @@
 """Batches in chunks, so that working memory is bounded whatever their length."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 BATCH_AXIS = "batch"
-# The mesh whose devices share the outermost batch, or None. It is part of the key of every jit.
-batch_mesh = jax.make_user_context(None)
+
+
+class _MeshContext(threading.local):
+    """`value` is the mesh whose devices share the outermost batch, or None. A call sets it."""
+
+    value: Mesh | None = None
+
+    @contextlib.contextmanager
+    def __call__(self, mesh: Mesh | None) -> Iterator[None]:
+        outer, self.value = self.value, mesh
+        # A function compiled for one mesh must not serve another, and XLA's metadata is part of
+        # the key of every jit. `jax.make_user_context` would add a part to that key, and so discard
+        # all that the user has compiled.
+        label = None if mesh is None else str(mesh.device_ids.tolist())
+        try:
+            with set_xla_metadata(invjax_devices=label):
+                yield
+        finally:
+            self.value = outer
+
+
+batch_mesh = _MeshContext()
 
 
 def _length(items: PyTree) -> int:
@@ -40,6 +63,7 @@ def _split(items: PyTree, parts: int) -> tuple[PyTree, Bool[Array, "parts size"]
 def _on_each_device(function: Callable[[Any], Any], shares: PyTree) -> PyTree:
     """`function` of each share on its own device, with the results stacked."""
     mesh = batch_mesh.value
+    assert mesh is not None
     split = NamedSharding(mesh, PartitionSpec(BATCH_AXIS))
     # XLA divides the work, for `shard_map` cannot run what was traced outside it. It cannot see
     # into our kernels, so the mesh names the axis, and their batching rule divides them.

@@ -1,26 +1,31 @@
-"""A custom derivative that no transformation drops.
+"""The one way to give a function its own derivative. The linter bans the others.
 
 Reverse mode through a `scan` inlines a `jax.custom_jvp` function and forgets its rule. For a
-function that returns a solution found elsewhere, the next derivative is then silently zero. A
-primitive is never inlined.
+function that returns a solution found elsewhere, the next derivative is then silently zero. So
+`custom_jvp` here binds a primitive, which is never inlined.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 
 class custom_jvp:
-    """Used as `equinox.filter_custom_jvp` is: what is not differentiated has the tangent None.
+    """A decorator for a function whose derivative is the rule that is given to its `def_jvp`.
 
-    The function returns floating-point arrays. Neither it nor its rule may close over tracers.
+    The rule maps `(arguments, tangents, **options)` to the result and its tangent. The arguments
+    may be any pytrees, and a leaf that is not being differentiated has the tangent None. Keyword
+    options are passed on untraced. Reverse mode transposes the rule, and a higher derivative
+    differentiates it.
+
+    The function returns floating-point arrays. Neither it nor its rule may close over tracers,
+    because the rule can run after their trace has ended.
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
@@ -33,11 +38,8 @@ class custom_jvp:
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         operands, structure = jax.tree.flatten(arrays)
 
-        def rebuilt(leaves: list[Array]) -> tuple:
+        def rebuilt(leaves: Any) -> tuple:
             return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
-
-        def function(leaves: list[Array]) -> PyTree:
-            return self.function(*rebuilt(leaves), **options)
 
         def rule(primals: list[Array], tangents: list[Array | None]) -> list[list[Array]]:
             moved = jax.tree.unflatten(structure, tangents)
@@ -47,32 +49,42 @@ class custom_jvp:
             )
             return [jax.tree.leaves(values), jax.tree.leaves(changes)]
 
-        results = _call_p.bind(*operands, function=function, rule=rule)
-        return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(function, operands)), results)
+        return _bind(lambda *leaves: self.function(*rebuilt(leaves), **options), rule, operands)
 
 
-def _call(*operands: Array, function: Callable, rule: Callable) -> list[Array]:
-    return jax.tree.leaves(function(list(operands)))
+def _bind(function: Callable[..., PyTree], rule: Callable, operands: Any) -> PyTree:
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    if any(isinstance(value, jax.core.Tracer) for value in program.consts):
+        raise TypeError(
+            "A function with its own derivative closes over a traced value. Pass that value as "
+            "an argument."
+        )
+    results = _call_p.bind(*operands, program=program, rule=rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _abstract(*operands: Any, **params: Any) -> list:
-    return jax.make_jaxpr(functools.partial(_call, **params))(*operands).out_avals
+def _call(*operands: Array, program: ClosedJaxpr, rule: Callable) -> list[Array]:
+    return jaxpr_as_fun(program)(*operands)
 
 
-def _jvp(primals: tuple, tangents: tuple, *, function: Callable, rule: Callable) -> Any:
-    return rule(list(primals), [None if type(t) is ad.Zero else t for t in tangents])
+def _jvp(primals: tuple, tangents: tuple, *, program: ClosedJaxpr, rule: Callable) -> Any:
+    moved = [None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents]
+    return rule(list(primals), moved)
 
 
-def _batch(operands: tuple, axes: tuple, *, function: Callable, rule: Callable) -> tuple:
-    function, rule = jax.vmap(function, (list(axes),)), jax.vmap(rule, (list(axes), list(axes)))
-    results = _call_p.bind(*operands, function=function, rule=rule)
+def _batch(axis: Any, operands: tuple, axes: tuple, *, program: ClosedJaxpr, rule: Callable) -> Any:
+    if all(at is None for at in axes):
+        return _call_p.bind(*operands, program=program, rule=rule), [None] * len(program.out_avals)
+    # The axis keeps its name, by which the kernels know a batch that is spread over devices.
+    function = jax.vmap(jaxpr_as_fun(program), tuple(axes), axis_name=axis.name)
+    results = _bind(function, jax.vmap(rule, (list(axes),) * 2, axis_name=axis.name), operands)
     return results, [0] * len(results)
 
 
 _call_p = Primitive("invjax_custom_jvp")
 _call_p.multiple_results = True
 _call_p.def_impl(_call)
-_call_p.def_abstract_eval(_abstract)
+_call_p.def_effectful_abstract_eval(lambda *_, program, rule: (program.out_avals, program.effects))
 mlir.register_lowering(_call_p, mlir.lower_fun(_call, multiple_results=True))
 ad.primitive_jvps[_call_p] = _jvp
-batching.primitive_batchers[_call_p] = _batch
+batching.fancy_primitive_batchers[_call_p] = _batch

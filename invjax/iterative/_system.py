@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from invjax._core.derivative_rule import custom_jvp
 from invjax._numerics import safe
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
@@ -57,7 +58,7 @@ def _without_nan(system: System) -> System:
     return System(A, y, x0, method, gathered, system.key)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def with_derivative(system: System, x: Array, steps: Array, *, max_steps: int) -> Array:
     """x, which was found by `steps` steps on `system`, as a differentiable function of it."""
     return x
@@ -82,13 +83,13 @@ ad.deflinear2(_undefined_p, lambda cotangent, _: [_undefined_p.bind(cotangent)])
 batching.defvectorized(_undefined_p)
 
 
-@jax.custom_jvp
+@custom_jvp
 def without_derivative(value: Array, x: Array) -> Array:
     """A diagnostic of the run that gave x. Its derivative, if used, is NaN, not a false 0."""
     return value
 
 
-@without_derivative.defjvp
+@without_derivative.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, x = primals
     moved = jnp.broadcast_to(jnp.sum(tangents[1]), value.shape)

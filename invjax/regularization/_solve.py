@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core.compiling import jit
+from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.minimize.implicit import where_ok
@@ -54,7 +55,7 @@ def evaluate(function: Callable, engine: Engine, system: System, args: Any, ok: 
     def at_depth(depth: int) -> Callable:
         return lambda inputs: function(inputs[0].attach(inputs[1], depth), inputs[2])
 
-    lazy = eqx.filter_custom_jvp(at_depth(0))
+    lazy = custom_jvp(at_depth(0))
 
     @lazy.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:

@@ -74,7 +74,7 @@ def where_ok(function: Callable[[Any], PyTree], inputs: PyTree, ok: Array) -> Py
     def masked(inputs: PyTree, ok: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), function(inputs))
 
-    guarded = eqx.filter_custom_jvp(masked)
+    guarded = custom_jvp(masked)
 
     @guarded.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:

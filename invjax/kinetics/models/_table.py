@@ -1,15 +1,14 @@
 """The fast path. All curves share one input, so exp(-rate t) * input is tabulated once."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from invjax._core.derivative_rule import custom_jvp
 from invjax.kinetics.inputs import Frames, Signal, frame_values, phi, sample_times, total
 
 # With q = rate * span, the nodes are even in log((1 + q) / (1 + q / _KNEE)). That is linear near 0,
@@ -76,15 +75,15 @@ def _interpolated(rows: Float[Array, "nodes frames"], q: Array) -> Float[Array, 
 
 
 # The rule takes the slope in q once, where autodiff would push each parameter through the weights.
-_look_up = jax.custom_jvp(_interpolated)
+_look_up = custom_jvp(_interpolated)
 
 
-@functools.partial(_look_up.defjvp, symbolic_zeros=True)
+@_look_up.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (rows, q), (d_rows, d_q) = primals, tangents
     value, slope = jax.jvp(lambda q: _interpolated(rows, q), (q,), (jnp.ones_like(q),))
-    terms = [] if isinstance(d_q, SymbolicZero) else [d_q * slope]
-    terms += [] if isinstance(d_rows, SymbolicZero) else [_interpolated(d_rows, q)]
+    terms = [] if d_q is None else [d_q * slope]
+    terms += [] if d_rows is None else [_interpolated(d_rows, q)]
     return value, total(terms)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._core import lapack
+from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear.cg import cg
@@ -31,15 +32,15 @@ from invjax.rules._strength import StrengthRule
 _SUCCESS = int(Status.SUCCESS)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _with_slope(u: Strengths, slope: Strengths) -> Scalar:
     """A function of u of which only the gradient is known. The search needs no more."""
     return jnp.zeros_like(u[0])
 
 
-@_with_slope.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    return _with_slope(*primals), primals[1] @ tangents[0]
+@_with_slope.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar | None]:
+    return _with_slope(*primals), None if tangents[0] is None else primals[1] @ tangents[0]
 
 
 class Conjugate(Normal):
