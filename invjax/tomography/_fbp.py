@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
-from invjax.tomography._geometry import FanBeam, Geometry, Grid, check_geometry
+from invjax.tomography import _coverage as coverage
+from invjax.tomography._geometry import Geometry, Grid, check_geometry
 
 # Functions of the frequency over the cutoff.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -21,8 +22,6 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "hamming": lambda f: 0.54 + 0.46 * jnp.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * jnp.cos(np.pi * f),
 }
-# A gap between views of more than this many usual ones is a missing wedge.
-_WIDEST_GAP = 8
 
 
 def fbp(
@@ -52,46 +51,37 @@ def fbp(
     checks.check_positive(cutoff, "cutoff")
     if checks.is_false(cutoff <= 1):
         raise ValueError("cutoff is a fraction of the Nyquist frequency, and must be at most 1.")
-    weights = (
-        _fan_weights(geometry)
-        if isinstance(geometry, FanBeam)
-        else _arcs(geometry.angles, np.pi)[:, None]
+    coverage.warn_of_missing_lines(geometry, checks.known_value(data))
+    geometry, data = _widen(geometry, data)
+    cosines = np.cos(geometry._fan_angles(np.arange(geometry.detectors)))
+    weights = jnp.asarray(coverage.ray_weights(geometry) * cosines, data.dtype)
+    return _reconstruct(geometry, grid, data, weights, filter, cutoff)
+
+
+def _widen(geometry: Geometry, data: Array) -> tuple[Geometry, Array]:
+    """On a full turn with the axis very near an edge, add detectors there from the opposite rays.
+
+    That gives the two halves of the scan enough overlap to be blended smoothly.
+    """
+    count, near = geometry.detectors, coverage.overlap(geometry)
+    extra = int(min(coverage.SMOOTH_DETECTORS - near, count - 2 * near))
+    circle = coverage.Circle(geometry.angles)
+    if near < 0 or extra < 1 or circle.wedges.any():
+        return geometry, data
+    on_left = geometry.center < (count - 1) / 2
+    added = np.arange(extra)[None, :] + (-extra if on_left else count)
+    before, after, weight = circle.neighbours(
+        coverage.opposite_angles(geometry, geometry.angles[:, None], added)
     )
-    return _reconstruct(geometry, grid, data, jnp.asarray(weights, data.dtype), filter, cutoff)
-
-
-def _gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The distinct angles, which each view has, the gap after each, and the usual gap."""
-    ticks = np.round(angles % period / period * 2**20) % 2**20
-    distinct, which = np.unique(ticks, return_inverse=True)
-    gaps = np.diff(distinct, append=distinct[0] + 2**20) * period / 2**20
-    usual = np.quantile(np.sort(gaps)[:-1], 0.75) if gaps.size > 1 else period
-    return distinct * period / 2**20, which, gaps, float(usual)
-
-
-def _arcs(angles: np.ndarray, period: float) -> np.ndarray:
-    """The angle that each view stands for. Views at one angle share it."""
-    _, which, gaps, usual = _gaps(angles, period)
-    gaps = np.where(gaps > _WIDEST_GAP * usual, usual, gaps)
-    return ((gaps + np.roll(gaps, 1)) / 2 / np.bincount(which))[which]
-
-
-def _fan_weights(geometry: FanBeam) -> np.ndarray:
-    """Each ray's arc, its cosine, and its share of a line that another view also measures."""
-    fan = np.arctan(geometry._positions() / geometry.source_to_detector)[None, :]
-    angles, turn = geometry.angles[:, None], 2 * np.pi
-    distinct, _, gaps, usual = _gaps(geometry.angles, turn)
-    share = np.array(0.5)
-    if gaps.max() > _WIDEST_GAP * usual:
-        # A smooth taper at the ends of the scan, as by Noo et al. (2002), keeps streaks out.
-        start, span = distinct[gaps.argmax()] + gaps.max() - usual / 2, turn - gaps.max() + usual
-
-        def taper(angle: np.ndarray) -> np.ndarray:
-            from_end = span / 2 - np.abs((angle - start) % turn - span / 2)
-            return np.sin(np.pi / 2 * np.clip(from_end / (span / 8), 0, 1)) ** 2
-
-        share = taper(angles) / (taper(angles) + taper(angles + np.pi - 2 * fan))
-    return _arcs(geometry.angles, turn)[:, None] * share * np.cos(fan)
+    mirrored = np.clip(2 * geometry.center - added, 0, count - 1)
+    left = np.minimum(mirrored.astype(int), count - 2)
+    values = sum(
+        data[view, detector] * jnp.asarray(along * across, data.dtype)
+        for view, along in ((before, 1 - weight), (after, weight))
+        for detector, across in ((left, 1 + left - mirrored), (left + 1, mirrored - left))
+    )
+    wider = geometry._with(detectors=count + extra, center=geometry.center + extra * on_left)
+    return wider, jnp.concatenate([values, data] if on_left else [data, values], axis=1)
 
 
 @jit
@@ -99,7 +89,7 @@ def _reconstruct(
     geometry: Geometry, grid: Grid, data: Array, weights: Array, window: str, cutoff: Array
 ) -> Array:
     # The filtered views reach past the detector, and the image's corners need that part.
-    margin = geometry.detectors
+    margin = 2 * geometry.detectors
     views = _ramp_filter(jnp.pad(data * weights, ((0, 0), (margin, margin))), window, cutoff)
     x, y = (jnp.asarray(centres, data.dtype) for centres in grid.centres())
 

@@ -6,8 +6,9 @@ v = (-sin t, cos t). A position u on the detector is a length, 0 where the axis 
 """
 
 import abc
+import copy
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -46,8 +47,19 @@ class Geometry(eqx.Module):
         """The shape of a sinogram: (views, detectors)."""
         return (self.angles.size, self.detectors)
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in some fields, which are not checked."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
     def _positions(self) -> Float[np.ndarray, " detectors"]:
         return (np.arange(self.detectors) - self.center) * self.spacing
+
+    def _fan_angles(self, detectors: np.ndarray) -> np.ndarray:
+        """The angles from the central ray to the rays at these detector indices, whole or not."""
+        return np.zeros(())
 
     def _check_clears(self, radius: float) -> None:
         """Refuse an image that reaches this far from the axis, if the scanner would hit it."""
@@ -115,6 +127,9 @@ class FanBeam(Geometry):
                 f"source_to_detector ({source_to_detector}) is less than source_to_axis "
                 f"({source_to_axis}). Both are measured from the source."
             )
+
+    def _fan_angles(self, detectors: np.ndarray) -> np.ndarray:
+        return np.arctan((detectors - self.center) * self.spacing / self.source_to_detector)
 
     def _check_clears(self, radius: float) -> None:
         if radius >= self.source_to_axis:

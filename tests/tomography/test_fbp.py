@@ -3,8 +3,11 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
+import invjax as ij
 from invjax import tomography as tomo
 from tests.oracles import close
+
+pytestmark = pytest.mark.filterwarnings("error::invjax.ModelWarning")
 
 PHANTOM = tomo.Phantom([[1, 11, 7, 1.5, -1, 0.4], [0.5, 3, 2, 4, 1, -0.3]])
 SHAPE, PIXEL = (48, 60), 0.5
@@ -17,17 +20,80 @@ SCANS = {
     "uneven, in any order": tomo.ParallelBeam(UNEVEN, **PARALLEL),
     "fan, both ends": tomo.FanBeam(np.linspace(0, 2 * np.pi, 180), center=56.0, **FAN),
     "short fan": tomo.FanBeam(np.linspace(5, 5 + 1.35 * np.pi, 180), center=56.0, **FAN),
+    "dense and sparse": tomo.ParallelBeam(
+        np.r_[np.linspace(0, 0.3, 150), np.linspace(0.33, np.pi, 70)], **PARALLEL
+    ),
 }
+TURNS = {
+    "even": np.arange(240) * np.pi / 120,
+    "odd": np.arange(241) * 2 * np.pi / 241,
+    "both ends, clockwise": np.linspace(1, 1 - 2 * np.pi, 240),
+    "uneven": np.random.default_rng(0).permutation(2 * np.pi * np.linspace(0, 1, 300) ** 1.3),
+}
+
+
+def errors_inside(geometry, phantom=PHANTOM):
+    """The errors away from the edges of the ellipses."""
+    truth = np.asarray(phantom.image(SHAPE, pixel_size=PIXEL))
+    image = tomo.fbp(geometry, phantom.sinogram(geometry), SHAPE, pixel_size=PIXEL)
+    flat = scipy.ndimage.maximum_filter(truth, 5) == scipy.ndimage.minimum_filter(truth, 5)
+    return np.asarray(image - truth)[flat & (truth > 0)]
 
 
 @pytest.mark.parametrize("name", SCANS)
 def test_exact_projections_give_back_the_phantom(name):
-    truth = np.asarray(PHANTOM.image(SHAPE, pixel_size=PIXEL))
-    image = tomo.fbp(SCANS[name], PHANTOM.sinogram(SCANS[name]), SHAPE, pixel_size=PIXEL)
-    flat = scipy.ndimage.maximum_filter(truth, 5) == scipy.ndimage.minimum_filter(truth, 5)
-    inside = flat & (truth > 0)
-    assert np.abs(image - truth)[inside].max() < 0.03
-    assert abs(np.mean((image - truth)[inside])) < 0.003
+    errors = errors_inside(SCANS[name])
+    assert np.abs(errors).max() < 0.03
+    assert abs(errors.mean()) < 0.003
+
+
+@pytest.mark.parametrize("fan", [False, True])
+@pytest.mark.parametrize(
+    ("turn", "center"),
+    [("even", 6.3), ("odd", -0.2), ("both ends, clockwise", 57.7), ("uneven", 41.6)],
+)
+def test_a_full_turn_with_the_axis_near_an_edge(fan, turn, center):
+    kind, options = (tomo.FanBeam, FAN) if fan else (tomo.ParallelBeam, PARALLEL)
+    errors = errors_inside(kind(TURNS[turn], **options | {"detectors": 60, "center": center}))
+    assert np.abs(errors).max() < 0.03
+    assert abs(errors.mean()) < 0.003
+
+
+def test_opposite_views_make_up_for_two_gaps_in_a_turn():
+    whole, gapped = (
+        np.abs(errors_inside(tomo.FanBeam(np.deg2rad(degrees), **FAN))).max()
+        for degrees in (np.r_[0:360:1.5], np.r_[0:100:1.5, 130:190:1.5, 215:360:1.5])
+    )
+    assert gapped < 1.2 * whole
+
+
+def test_an_object_that_only_the_first_half_turn_sees_whole():
+    phantom = tomo.Phantom([[1, 4, 4, 0, 7, 0]])
+    geometry = tomo.ParallelBeam(np.linspace(0, 1.7 * np.pi, 240), **PARALLEL | {"center": 18.4})
+    assert np.abs(errors_inside(geometry, phantom)).max() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("degrees", "fan", "center", "message"),
+    [
+        (120, False, 52.3, "miss 60 degrees"),
+        (180, True, 54.5, "ends before"),
+        (180, False, 12.0, "needs a full turn"),
+        (300, False, 97.0, "needs a full turn"),
+        (250, True, 12.0, "needs a full turn"),
+        (360, False, -4.0, "not on the detector"),
+    ],
+)
+def test_lines_that_were_not_measured_give_a_warning(degrees, fan, center, message):
+    kind, options = (tomo.FanBeam, FAN) if fan else (tomo.ParallelBeam, PARALLEL)
+    geometry = kind(np.deg2rad(np.arange(180) * degrees / 180), **options | {"center": center})
+    with pytest.warns(ij.ModelWarning, match=message):
+        assert np.abs(errors_inside(geometry)).max() > 0.05
+
+
+def test_an_object_wider_than_the_detector_gives_a_warning():
+    with pytest.warns(ij.ModelWarning, match="wider than the detector"):
+        errors_inside(tomo.ParallelBeam(TURNS["even"], detectors=60, spacing=0.3))
 
 
 @pytest.mark.parametrize("name", ["half turn", "short fan"])
