@@ -14,7 +14,7 @@ from invjax._core.compiling import jit
 from invjax.tomography import _coverage as coverage
 from invjax.tomography._geometry import Geometry, Grid, check_geometry
 
-# Functions of the frequency over the cutoff.
+# Each window multiplies the ramp. Its argument is the frequency divided by the cutoff.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "ramp": jnp.ones_like,
     "shepp-logan": lambda f: jnp.sinc(f / 2),
@@ -33,12 +33,43 @@ def fbp(
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp",
     cutoff: ArrayLike = 1.0,
 ) -> Float[Array, "rows columns"]:
-    """Reconstruct an image of `shape` from line integrals by filtered back-projection.
+    """Reconstruct an image from line integrals by filtered back-projection.
 
     Views may be unevenly spaced and in any order. A line that is measured twice counts once, so
-    half turns, full turns and short fan scans all give the same scale. `cutoff` is the highest
-    frequency kept, as a fraction of the detector's Nyquist frequency. The result is linear and
-    differentiable in the sinogram, and a stack of slices is a `jax.vmap`.
+    half turns, short fan scans, and full turns with the axis anywhere on the detector all give the
+    same scale. For a stack of slices use `jax.vmap`.
+
+    Args:
+        geometry: a `ParallelBeam` or `FanBeam`.
+        sinogram: the line integrals, of shape `geometry.shape`.
+        shape: the image's (rows, columns). Row 0 is on top, and the axis is at the centre.
+        pixel_size: in the unit of the geometry.
+        filter: the window on the ramp filter. They are listed from the sharpest to the smoothest.
+        cutoff: the highest frequency kept, as a fraction of the detector's Nyquist frequency.
+
+    Returns:
+        The image, in the sinogram's precision and in its unit per unit of length. It is linear and
+        differentiable in the sinogram.
+
+    Raises:
+        ValueError: if the sinogram has the wrong shape or is not finite, or if a fan's source
+            would pass through the image.
+
+    Warns:
+        ModelWarning: if lines through the object were not measured: a wedge of views is missing,
+            a fan scan is too short, or the object is wider than the detector. The last two are
+            read from the data, so they are not reported under `jit` or `vmap`.
+
+    Example:
+        ```python
+        import numpy as np
+        from invjax import tomography as tomo
+
+        geometry = tomo.ParallelBeam(np.arange(60) * np.pi / 60, detectors=48)
+        disc = tomo.Phantom([[1.0, 15, 15, 0, 0, 0]])
+        image = tomo.fbp(geometry, disc.sinogram(geometry), (40, 40))
+        assert abs(image[20, 20] - 1) < 0.02
+        ```
     """
     check_geometry(geometry)
     grid = Grid(shape, pixel_size)
@@ -107,6 +138,7 @@ def _reconstruct(
 
 
 def _ramp_filter(views: Array, window: str, cutoff: Array) -> Array:
+    """Convolve each view with the windowed ramp, for detectors a unit apart."""
     size = views.shape[1]
     length = 2 ** (2 * size - 1).bit_length()
     # The ramp is sampled in space: sampling it in frequency would shift the image's mean.

@@ -26,7 +26,7 @@ class Geometry(eqx.Module):
     spacing: float = eqx.field(static=True)
     center: float = eqx.field(static=True)
 
-    # Gauss nodes that integrate a pixel's chord length between the shadows of two of its corners.
+    # How many Gauss nodes the strip model needs to integrate a pixel's chord length exactly.
     _nodes: ClassVar[int]
 
     def __init__(
@@ -55,6 +55,7 @@ class Geometry(eqx.Module):
         return changed
 
     def _positions(self) -> Float[np.ndarray, " detectors"]:
+        """The position u of each detector's centre."""
         return (np.arange(self.detectors) - self.center) * self.spacing
 
     def _fan_angles(self, detectors: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ class Geometry(eqx.Module):
 
     @abc.abstractmethod
     def _magnification(self, along: Any) -> Any:
-        """A point with coordinates (across, along) in (e, v) falls at u = across times this."""
+        """The magnification at `along` v. A point's u is this times its distance along e."""
 
     @abc.abstractmethod
     def _ray(self, cos: Any, sin: Any, u: Any) -> tuple[Any, Any, Any]:
@@ -78,14 +79,21 @@ class Geometry(eqx.Module):
 
 
 class ParallelBeam(Geometry):
-    """Parallel rays.
+    """A scan with parallel rays.
 
     Args:
-        angles: of the views, in radians. At angle t the detector index grows along (cos t, sin t).
+        angles: of the views, in radians. At angle t the detector index grows along (cos t, sin t),
+            with x to the right and y up, and the central ray travels along (-sin t, cos t).
         detectors: how many there are in a view.
         spacing: between detectors, in the unit of `pixel_size`.
         center: the detector index, whole or not, where the rotation axis falls. The default is the
             middle, `(detectors - 1) / 2`.
+
+    Raises:
+        ValueError: if a value is not finite, or the spacing is not above 0.
+
+    Warns:
+        UserWarning: if the angles span more than a turn, as angles in degrees would.
     """
 
     _nodes = 1
@@ -98,10 +106,24 @@ class ParallelBeam(Geometry):
 
 
 class FanBeam(Geometry):
-    """Rays from a point source to a flat detector.
+    """A scan with rays from a point source to a flat detector.
 
-    At angle t the source is at `source_to_axis * (sin t, -cos t)`. `spacing` is measured on the
-    detector. The other arguments are as for `ParallelBeam`.
+    Args:
+        angles: of the views, in radians. At angle t the detector index grows along (cos t, sin t),
+            with x to the right and y up, and the central ray travels along (-sin t, cos t).
+        detectors: how many there are in a view.
+        source_to_axis: at angle t the source is at `source_to_axis * (sin t, -cos t)`.
+        source_to_detector: the distance from the source to the detector, along the central ray.
+        spacing: between detectors, measured on the detector, in the unit of `pixel_size`.
+        center: the detector index, whole or not, where the rotation axis falls. The default is the
+            middle, `(detectors - 1) / 2`.
+
+    Raises:
+        ValueError: if a value is not finite, a length is not above 0, or the detector is nearer to
+            the source than the axis is.
+
+    Warns:
+        UserWarning: if the angles span more than a turn, as angles in degrees would.
     """
 
     source_to_axis: float = eqx.field(static=True)

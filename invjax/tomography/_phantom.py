@@ -25,11 +25,14 @@ _HEAD = (
 
 
 class Phantom(eqx.Module):
-    """A sum of uniform ellipses.
+    """A sum of uniform ellipses, whose projections are known exactly.
 
     Args:
         ellipses: a row for each: its value, its two half axes, the x and y of its centre, and the
             angle in radians from the x axis to its first half axis, counter-clockwise.
+
+    Raises:
+        ValueError: if a row has another length, or a half axis is not above 0.
     """
 
     ellipses: Float[np.ndarray, "count 6"]
@@ -43,7 +46,16 @@ class Phantom(eqx.Module):
     def image(
         self, shape: Shape, *, pixel_size: float = 1.0, samples: int = 4
     ) -> Float[Array, "rows columns"]:
-        """Its mean in each pixel, from `samples` by `samples` points."""
+        """The phantom on a grid of pixels centred on the axis.
+
+        Args:
+            shape: the image's (rows, columns). Row 0 is on top.
+            pixel_size: in the unit of the ellipses.
+            samples: each pixel is the mean over this many points along each axis.
+
+        Returns:
+            The image, in JAX's default precision.
+        """
         grid, samples = Grid(shape, pixel_size), checks.as_count(samples, "samples")
         rows, columns = grid.shape
         x, y = Grid((rows * samples, columns * samples), grid.pixel_size / samples).centres()
@@ -58,7 +70,14 @@ class Phantom(eqx.Module):
         return jnp.asarray(image, checks.default_float())
 
     def sinogram(self, geometry: Geometry) -> Float[Array, "views detectors"]:
-        """Its exact integral along the ray to the centre of each detector."""
+        """The exact integral along the ray to the centre of each detector.
+
+        Args:
+            geometry: the scan, in the unit of the ellipses.
+
+        Returns:
+            An array of shape `geometry.shape`, in JAX's default precision.
+        """
         check_geometry(geometry)
         angles = np.asarray(geometry.angles)[:, None]
         nx, ny, offset = geometry._ray(np.cos(angles), np.sin(angles), geometry._positions())
@@ -72,6 +91,13 @@ class Phantom(eqx.Module):
 
 
 def shepp_logan(width: float) -> Phantom:
-    """The Shepp-Logan head, with values from 0 to 1, in a square of side `width`."""
+    """The Shepp-Logan head, with the greater contrast of Toft (1996).
+
+    Args:
+        width: the side of the square that holds it.
+
+    Returns:
+        A `Phantom` with values from 0 to 1.
+    """
     half = as_length(width, "width") / 2
     return Phantom(np.array(_HEAD) * [1, half, half, half, half, np.pi / 180])

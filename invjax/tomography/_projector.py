@@ -17,7 +17,8 @@ from invjax.operators._base import Sparse
 from invjax.operators._kernels import csr
 from invjax.tomography._geometry import Geometry, Grid, as_length, check_geometry
 
-# In pixel sizes. Anything shorter is rounding error, which ART would divide by.
+# A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides
+# by the norm of each row.
 _TINY = 1e-10
 _PIXELS_AT_ONCE = 2**14  # so that the working arrays stay in the cache
 
@@ -30,7 +31,7 @@ def projector(
     model: Literal["strip", "line"] = "strip",
     strip_width: float | None = None,
 ) -> Operator:
-    """The sparse operator from an image of `shape` to its sinogram, of shape (views, detectors).
+    """The operator from an image to its line integrals, as a stored sparse matrix.
 
     Args:
         geometry: a `ParallelBeam` or `FanBeam`.
@@ -40,7 +41,22 @@ def projector(
             those integrals across the detector, which in a fan is a wedge.
         strip_width: measured on the detector; by default the spacing. Strips may overlap.
 
-    The operator takes the precision of its input. `MemoryError` if it would not fit.
+    Returns:
+        An `Operator` from `shape` to `geometry.shape`. It takes the precision of its input.
+
+    Raises:
+        MemoryError: if the matrix would not fit.
+        ValueError: if a fan's source would pass through the image.
+
+    Example:
+        ```python
+        import numpy as np
+        from invjax import tomography as tomo
+
+        geometry = tomo.ParallelBeam([0.0, np.pi / 2], detectors=4)
+        A = tomo.projector(geometry, (4, 4))
+        assert np.allclose(A @ np.ones((4, 4), "float32"), 4)
+        ```
     """
     check_geometry(geometry)
     grid = Grid(shape, pixel_size)
@@ -79,7 +95,7 @@ def _view(
 def _entries(
     geometry: Geometry, x: np.ndarray, y: np.ndarray, size: float, width: float, angle: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pixel after pixel, its values and their detectors; and how many each pixel has."""
+    """One view's entries in the order of the pixels: values, detectors, and the count per pixel."""
     cos, sin = np.cos(angle), np.sin(angle)
     corners = _corner_shadows(geometry, cos, sin, x, y, size)
     first, last = _detectors_reached(geometry, corners, width, size)
@@ -108,6 +124,7 @@ def _corner_shadows(
 def _detectors_reached(
     geometry: Geometry, corners: list[np.ndarray], width: float, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last detector whose strip meets each pixel's shadow."""
     margin = width / 2 if width else _TINY * size
     first = np.ceil((corners[0] - margin) / geometry.spacing + geometry.center)
     last = np.floor((corners[3] + margin) / geometry.spacing + geometry.center)
@@ -115,7 +132,10 @@ def _detectors_reached(
 
 
 def _chord(nx: Any, ny: Any, offset: Any, x: np.ndarray, y: np.ndarray, size: float) -> np.ndarray:
-    """The length of the line inside the pixel at (x, y): a trapezoid in its distance."""
+    """The length of the line `nx x + ny y = offset` inside the pixel centred at (x, y).
+
+    As a function of the line's distance from the centre, that length is a trapezoid.
+    """
     major, minor = np.maximum(abs(nx), abs(ny)), np.minimum(abs(nx), abs(ny))
     inside = major * (size / 2) - np.abs(offset - (nx * x + ny * y))
     if np.min(minor, initial=1) < _TINY:
@@ -146,7 +166,7 @@ _gauss = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def _check_size(geometry: Geometry, grid: Grid, width: float) -> None:
-    """Estimate the entries from a sample of pixels and views."""
+    """Refuse a matrix that is too large. Its size is estimated from some pixels and views."""
     rng = np.random.default_rng(0)
     y, x = (rng.uniform(-n / 2, n / 2, 4096) * grid.pixel_size for n in grid.shape)
     angles = rng.choice(geometry.angles, x.size)

@@ -28,9 +28,18 @@ Potential = Callable[[Array], Array]
 
 
 def poisson(mean: ArrayLike, counts: ArrayLike) -> Float[Array, ""]:
-    """The negative Poisson log-likelihood, sum(mean - counts * log(mean)), less its constant.
+    """The negative Poisson log-likelihood, without its constant.
 
-    A count of 0 with a mean of 0 adds nothing, and has finite derivatives.
+    Args:
+        mean: the expected counts.
+        counts: the measured ones, of the same shape.
+
+    Returns:
+        `sum(mean - counts * log(mean))`. A count of 0 with a mean of 0 adds nothing, and has
+        finite derivatives.
+
+    Raises:
+        ValueError: if the shapes differ.
     """
     mean = as_real(mean, "mean")
     counts = _data(counts, mean, "counts")
@@ -45,7 +54,21 @@ def transmission(
     blank: ArrayLike,
     background: ArrayLike | None = None,
 ) -> Float[Array, ""]:
-    """`poisson` for the mean `blank * exp(-A x) + background` (Fessler, 1995, equations 12, 13)."""
+    """The negative log-likelihood of a transmission scan (Fessler, 1995, equations 12 and 13).
+
+    Args:
+        x: the attenuation image.
+        counts: the measured counts, of shape `A.out_shape`.
+        A: the projector, or anything that `as_operator` takes.
+        blank: the mean counts with nothing in the scanner: a number, or one for each ray.
+        background: the mean of randoms and scatter, in the same form.
+
+    Returns:
+        `poisson(blank * exp(-A x) + background, counts)`.
+
+    Raises:
+        ValueError: if the shapes do not match, or `blank` or `background` is negative.
+    """
     integrals = as_operator(A) @ x
     counts, blank = _data(counts, integrals, "counts"), _per_ray(blank, integrals, "blank")
     mean = blank * jnp.exp(-integrals)
@@ -57,7 +80,20 @@ def transmission(
 def emission(
     x: ArrayLike, counts: ArrayLike, A: Any, *, background: ArrayLike = 0.0
 ) -> Float[Array, ""]:
-    """`poisson` for the mean `A x + background`. Use `lower=0.0` and a positive start."""
+    """The negative log-likelihood of an emission scan. Use `lower=0.0` and a positive start.
+
+    Args:
+        x: the activity image.
+        counts: the measured counts, of shape `A.out_shape`.
+        A: the projector, or anything that `as_operator` takes.
+        background: the mean of randoms and scatter: a number, or one for each ray.
+
+    Returns:
+        `poisson(A x + background, counts)`.
+
+    Raises:
+        ValueError: if the shapes do not match, or `background` is negative.
+    """
     mean = as_operator(A) @ x
     return poisson(mean + _per_ray(background, mean, "background"), counts)
 
@@ -65,18 +101,48 @@ def emission(
 def weighted_least_squares(
     x: ArrayLike, y: ArrayLike, A: Any, *, weights: ArrayLike = 1.0
 ) -> Float[Array, ""]:
-    """sum(weights * (y - A x)**2) / 2. The weights may depend on the data."""
+    """Half the weighted sum of squared residuals.
+
+    Args:
+        x: the image.
+        y: the data, of shape `A.out_shape`.
+        A: the projector, or anything that `as_operator` takes.
+        weights: a number, or one for each ray. They may depend on the data.
+
+    Returns:
+        `sum(weights * (y - A x)**2) / 2`.
+
+    Raises:
+        ValueError: if the shapes do not match, or a weight is negative.
+    """
     fitted = as_operator(A) @ x
     return jnp.sum(_per_ray(weights, fitted, "weights") * quadratic(_data(y, fitted, "y") - fitted))
 
 
 def quadratic(t: Array) -> Array:
-    """The potential t**2 / 2."""
+    """The potential that smooths edges and noise alike.
+
+    Args:
+        t: differences between neighbours.
+
+    Returns:
+        `t**2 / 2`.
+    """
     return t**2 / 2
 
 
 def huber(delta: ArrayLike) -> Potential:
-    """The potential that is t**2 / 2 up to |t| = delta and straight beyond, which keeps edges."""
+    """Huber's potential for `roughness`, which keeps edges.
+
+    Args:
+        delta: the difference between neighbours above which it counts as an edge.
+
+    Returns:
+        The function of t that is `t**2 / 2` up to `|t| = delta`, and straight beyond.
+
+    Raises:
+        ValueError: if `delta` is not above 0.
+    """
     check_positive(delta, "delta")
 
     def potential(t: Array) -> Array:
@@ -87,7 +153,17 @@ def huber(delta: ArrayLike) -> Potential:
 
 
 def hyperbola(delta: ArrayLike) -> Potential:
-    """The potential delta**2 (sqrt(1 + (t / delta)**2) - 1): like `huber`, but smooth."""
+    """A potential for `roughness` that keeps edges like `huber`, but is smooth.
+
+    Args:
+        delta: the difference between neighbours above which it counts as an edge.
+
+    Returns:
+        The function `delta**2 * (sqrt(1 + (t / delta)**2) - 1)` of t.
+
+    Raises:
+        ValueError: if `delta` is not above 0.
+    """
     check_positive(delta, "delta")
     # This form of it does not cancel at small t.
     return lambda t: t**2 / (1 + jnp.sqrt(1 + (t / jnp.asarray(delta, t.dtype)) ** 2))
@@ -96,9 +172,18 @@ def hyperbola(delta: ArrayLike) -> Potential:
 def roughness(
     x: ArrayLike, *, neighbours: int = 4, potential: Potential = quadratic
 ) -> Float[Array, ""]:
-    """The sum of `potential(x_j - x_k)` over each pair of neighbouring pixels, counted once.
+    """A penalty on the differences between neighbouring pixels (Fessler, 1995, equation 15).
 
-    With 8 neighbours, diagonal pairs have weight 1 / sqrt(2) (Fessler, 1995, equation 15).
+    Args:
+        x: an image with two axes.
+        neighbours: 4, or 8 to add the diagonal pairs with weight `1 / sqrt(2)`.
+        potential: `quadratic`, `huber(delta)`, `hyperbola(delta)`, or any elementwise function.
+
+    Returns:
+        The sum of `potential(x_j - x_k)` over the pairs of neighbours, each counted once.
+
+    Raises:
+        ValueError: if x does not have two axes.
     """
     check_choice(neighbours, (4, 8), "neighbours")
     if potential in (huber, hyperbola):
@@ -117,7 +202,8 @@ def roughness(
 
 
 def _log_mean(mean: Array, counts: Array) -> Array:
-    # Masking every zero count would also hide the derivative in that count, and so its noise.
+    # Only 0 * log(0) is replaced. Skipping every zero count would drop the derivative in that
+    # count, which error bars need in order to pass on its noise.
     return jnp.log(jnp.where((counts == 0) & (mean <= 0), 1, mean))
 
 
