@@ -14,9 +14,7 @@ from jaxtyping import PyTree
 from invjax._core import checks
 from invjax._core.batching import BATCH_AXIS, batch_mesh, chunked_map
 from invjax._core.checks import Shape
-from invjax.operators import Operator, as_operator
-from invjax.operators._base import Sparse
-from invjax.operators._sharded import AXIS, from_blocks
+from invjax.operators import ROW_AXIS, Operator, Sparse, as_operator, from_blocks
 
 __all__ = ["batch_map", "shard_rows", "spread"]
 
@@ -73,7 +71,7 @@ def shard_rows(
             raise ValueError(f"A gave {block.out_size} rows for rows {rows.start} to {rows.stop}.")
         return block
 
-    return from_blocks(_mesh(devices, AXIS), block_of, checks.as_shape(out_shape, "out_shape"))
+    return from_blocks(_mesh(devices, ROW_AXIS), block_of, checks.as_shape(out_shape, "out_shape"))
 
 
 def _slicer(whole: Any) -> tuple[Callable[[slice], Any], Shape]:

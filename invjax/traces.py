@@ -46,7 +46,7 @@ def estimate(
 def _estimate(B: Operator, count: int, distribution: Distribution, key: PRNGKeyArray) -> Estimate:
     def sample(key: PRNGKeyArray) -> Array:
         w = draw(key, 1, B.in_shape, checks.working_dtype(B), distribution)[0]
-        return jnp.vdot(w, B._apply(w))
+        return jnp.vdot(w, B.apply(w))
 
     return Estimate(*mean_with_error(chunked_map(sample, jax.random.split(apart(key), count), 32)))
 

@@ -12,10 +12,7 @@ from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._method import Requirement, Stepper
 from invjax.iterative._radius import spectral_radius
-from invjax.operators import Operator
-from invjax.operators._base import Sparse
-from invjax.operators._entrywise import by_rows, entrywise, row_sums
-from invjax.operators._kernels.sweep import sweep
+from invjax.operators import Operator, Sparse, by_rows, entrywise, row_sums, sweep
 
 Order = Literal["cyclic", "symmetric", "shuffled"]
 

@@ -82,7 +82,7 @@ class _Recurrence(Stepper):
     damping: Float[Array, ""] | None
 
     def start(self, y: Array, x0: Array) -> _State:
-        residual = y - self.A._apply(x0)
+        residual = y - self.A.apply(x0)
         gradient = self._gradient(x0, residual)
         gradient /= (gradient_unit := safe.magnitude(gradient))
         direction = self.precondition(gradient)
@@ -103,7 +103,7 @@ class _Recurrence(Stepper):
     def advance(self, y: Array, state: _State) -> _State:
         units, running = state.units, state.ending == RUNNING
         size = units.gradient / units.residual  # of A
-        image = self.A._apply(state.direction)
+        image = self.A.apply(state.direction)
         curvature = self._squares(image, state.direction, size)
         length = jnp.where(running, safe.divide(state.slope, curvature), 0)
         x = state.x + length * (units.residual / size) * state.direction
@@ -127,7 +127,7 @@ class _Recurrence(Stepper):
         return new._replace(ending=jnp.where(running, ending.astype(y.dtype), state.ending))
 
     def _gradient(self, x: Array, residual: Array) -> Array:
-        gradient = self.A._apply_transpose(residual)
+        gradient = self.A.apply_transpose(residual)
         return gradient if self.damping is None else gradient - self.damping * (self.damping * x)
 
     def _augmented(self, top: Array, x: Array) -> Array:

@@ -19,8 +19,7 @@ from invjax.iterative._probing import Tracker, with_probes
 from invjax.iterative._search import Search
 from invjax.iterative._solution import History, Solution
 from invjax.iterative._system import System, with_derivative, without_derivative
-from invjax.operators import Operator, as_operator
-from invjax.operators._whiten import whiten
+from invjax.operators import Operator, as_operator, whiten
 from invjax.rules import GCV
 from invjax.rules._base import StoppingRule
 

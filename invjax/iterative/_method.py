@@ -39,11 +39,11 @@ class Stepper(eqx.Module):
 
     def residual(self, y: Array, state: Any) -> Array:
         """`y - A x`."""
-        return y - self.A._apply(state.x)
+        return y - self.A.apply(state.x)
 
     def gradient(self, residual: Array, state: Any) -> Array:
         """`A'r`, which is zero at the least-squares solution."""
-        return self.A._apply_transpose(residual)
+        return self.A.apply_transpose(residual)
 
     def descent(self, state: Any, observations: Any) -> Descent | None:
         """For a conjugate-gradient method, how its objective is falling."""

@@ -9,8 +9,7 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._method import Requirement, Stepper
-from invjax.operators import Operator
-from invjax.operators._entrywise import row_sums
+from invjax.operators import Operator, row_sums
 
 
 class MLEM(BoundedMethod):
@@ -53,7 +52,7 @@ class MLEM(BoundedMethod):
     def _set_up(
         self, A: Operator, gathered: None, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        sensitivity, absolute = row_sums(A.T, y), row_sums(A._absolute().T, y)
+        sensitivity, absolute = row_sums(A.T, y), row_sums(A.absolute().T, y)
         slack = jnp.finfo(y.dtype).eps ** 0.5 * safe.magnitude(absolute)
         signs_agree = jnp.all(sensitivity >= jnp.abs(absolute) - slack)
         box, required = self._box(x0)
@@ -81,12 +80,12 @@ class _Steps(Stepper):
 
     def start(self, y: Array, x0: Array) -> _State:
         x = clip(x0, self.box)
-        return _State(x, self.A._apply(x) + self.background)
+        return _State(x, self.A.apply(x) + self.background)
 
     def advance(self, y: Array, state: _State) -> _State:
         # A product by FFT can be a rounding error below 0.
         ratio = safe.divide(y, jnp.where(state.mean > 0, state.mean, 0))
-        factor = self.inverse_sensitivity * self.A._apply_transpose(ratio)
+        factor = self.inverse_sensitivity * self.A.apply_transpose(ratio)
         return self.start(y, state.x * jnp.where(factor < 0, 0, factor))
 
     def residual(self, y: Array, state: _State) -> Array:

@@ -9,9 +9,17 @@ from jaxtyping import Array, Float
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.operators import Operator, as_operator, from_function, identity
-from invjax.operators._entrywise import by_rows, entrywise, row_sums, with_entries
-from invjax.operators._kernels.sweep import sweep
+from invjax.operators import (
+    Operator,
+    as_operator,
+    by_rows,
+    entrywise,
+    from_function,
+    identity,
+    row_sums,
+    sweep,
+    with_entries,
+)
 
 
 class Preconditioner(eqx.Module):
@@ -25,7 +33,7 @@ class Preconditioner(eqx.Module):
 
     def __call__(self, gradient: Array) -> Array:
         flat = gradient.reshape(self.operator.in_shape)
-        return self.operator._apply(flat).reshape(gradient.shape)
+        return self.operator.apply(flat).reshape(gradient.shape)
 
 
 class Jacobi(Preconditioner):

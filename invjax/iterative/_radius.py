@@ -18,7 +18,7 @@ def spectral_radius(A: Operator, rows: Array, columns: Array, steps: int) -> Flo
     start = (irregular(A.in_size, rows.dtype) + 0.25).reshape(A.in_shape)
 
     def multiply(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        image = root * A._apply_transpose(rows * A._apply(root * safe.divide(*carry)))
+        image = root * A.apply_transpose(rows * A.apply(root * safe.divide(*carry)))
         return (image, safe.norm(image)), None
 
     return jax.lax.scan(multiply, (start, safe.norm(start)), length=steps)[0][1]

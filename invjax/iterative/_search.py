@@ -73,7 +73,7 @@ class Search(eqx.Module):
         limit = _DIVERGED * jnp.maximum(size, start.residual_norm)
         unit = jnp.ones_like(size)
         if start.gradient is not None:
-            unit = safe.norm(self.tracker.stepper.A._apply_transpose(y))
+            unit = safe.norm(self.tracker.stepper.A.apply_transpose(y))
             unit = jnp.where(unit > 0, unit, start.gradient)
 
         def judge(memory: Any, progress: Progress) -> tuple[Any, Verdict]:

@@ -15,8 +15,7 @@ from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._method import Requirement, Stepper
 from invjax.iterative._radius import spectral_radius
-from invjax.operators import Operator
-from invjax.operators._entrywise import entrywise, row_sums, with_entries
+from invjax.operators import Operator, entrywise, row_sums, with_entries
 
 # After this many powers the estimate is above 3/4 of the radius, which the default step needs,
 # unless the start has under 0.3 % of its length along the top eigenvector.
@@ -92,10 +91,10 @@ class _Steps(Stepper):
 
     def start(self, y: Array, x0: Array) -> _State:
         x = clip(x0, self.box)
-        return _State(x, y - self.A._apply(x))
+        return _State(x, y - self.A.apply(x))
 
     def advance(self, y: Array, state: _State) -> _State:
-        correction = self.columns * self.A._apply_transpose(self.rows * state.residual)
+        correction = self.columns * self.A.apply_transpose(self.rows * state.residual)
         return self.start(y, state.x + correction)
 
     def residual(self, y: Array, state: _State) -> Array:
@@ -137,7 +136,7 @@ class CAV(Simultaneous):
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
-        return entrywise(entries, jnp.square)._apply(_column_counts(entries, y)), jnp.ones_like(x0)
+        return entrywise(entries, jnp.square).apply(_column_counts(entries, y)), jnp.ones_like(x0)
 
 
 class DROP(Simultaneous):
@@ -163,7 +162,7 @@ class SIRT(Simultaneous):
     def _set_up(
         self, A: Operator, gathered: None, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        return super()._set_up(A, A._absolute(), y, x0, key)
+        return super()._set_up(A, A.absolute(), y, x0, key)
 
     def _divisors(self, entries: Operator, y: Array, x0: Array) -> tuple[Array, Array]:
         return row_sums(entries, y), row_sums(entries.T, y)

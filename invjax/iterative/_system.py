@@ -14,8 +14,7 @@ from invjax._core.derivative_rule import custom_jvp
 from invjax._numerics import safe
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
-from invjax.operators import Operator
-from invjax.operators._entrywise import row_sums
+from invjax.operators import Operator, row_sums
 
 
 class System(eqx.Module):

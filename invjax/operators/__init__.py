@@ -1,16 +1,44 @@
-"""Linear maps as pytrees that keep the shapes of their arrays."""
+"""Linear maps as pytrees that keep the shapes of their arrays.
+
+Every verb passes its matrix through `as_operator`, and from then on uses only the methods of
+`Operator`: `apply` and `apply_transpose` for products, and `entries` where a method works by rows.
+
+- `_base` has that class, its algebra and the sparse matrix; `_dense` and `_sharded` are the other
+  stored matrices. `_entries` and `_entrywise` compute with entries.
+- `adapters` wraps arrays, functions and other libraries' operators.
+- `structured` has differences, convolutions and blocks, and what solvers can know of each.
+- `_whiten` folds weights or a covariance into the operator and the data.
+- `_kernels` has the JAX primitives and their C++ lowerings.
+
+The names in `__all__` are public. The others below serve the rest of the library, which imports
+nothing from the modules themselves.
+"""
 
 from invjax.operators._adjoint_test import adjoint_test
-from invjax.operators._base import Operator
+from invjax.operators._base import NoEntriesError, Operator, Product, Scaled, Sparse
+from invjax.operators._dense import Dense
+from invjax.operators._entrywise import by_rows, entrywise, row_sums, with_entries
+from invjax.operators._kernels import csr
 from invjax.operators._kernels.backend import backend
+from invjax.operators._kernels.csr import Entries
+from invjax.operators._kernels.sweep import sweep
+from invjax.operators._sharded import ROW_AXIS, from_blocks
+from invjax.operators._whiten import whiten
 from invjax.operators.adapters._convert import as_operator
 from invjax.operators.adapters._function import from_function
-from invjax.operators.structured._blocks import kron, stack
-from invjax.operators.structured._convolution import convolution
-from invjax.operators.structured._diagonal import diagonal, identity
+from invjax.operators.structured._blocks import Kronecker, Stack, kron, stack
+from invjax.operators.structured._convolution import Boundary, Convolution, convolution
+from invjax.operators.structured._diagonal import Diagonal, Identity, diagonal, identity
 from invjax.operators.structured._difference import difference
+from invjax.operators.structured._structure import (
+    fourier_power,
+    fourier_symbol,
+    matrix_of,
+    null_space,
+)
 
 __all__ = [
+    "Entries",
     "Operator",
     "adjoint_test",
     "as_operator",

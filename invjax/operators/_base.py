@@ -31,6 +31,28 @@ class Operator(eqx.Module):
     `A @ x` applies it and `A.T @ y` its adjoint. `A @ B`, `A + B`, `A - B` and `2.0 * A` make new
     operators. To apply it to many arrays use `jax.vmap`. As a matrix, its rows and columns are the
     two shapes flattened in C order.
+
+    For an operator of your own, subclass it, give the two shapes, and define `apply`. The other
+    hooks, `apply_transpose`, `entries` and `absolute`, are optional. It is an Equinox module, so
+    the arrays that you declare as fields are leaves, which derivatives reach.
+
+    Attributes:
+        in_shape: the shape of x. A subclass makes it a property or a static field.
+        out_shape: the shape of `A @ x`, likewise.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import invjax as ij
+
+        class PairSums(ij.operators.Operator):
+            in_shape, out_shape = (6,), (3,)
+
+            def apply(self, x):
+                return x[::2] + x[1::2]
+
+        assert (PairSums().T @ jnp.arange(3.0)).tolist() == [0, 0, 1, 1, 2, 2]
+        ```
     """
 
     if TYPE_CHECKING:  # A subclass makes each a field or a property.
@@ -49,21 +71,69 @@ class Operator(eqx.Module):
     __array_ufunc__ = None
 
     @abc.abstractmethod
-    def _apply(self, x: Array) -> Array:
-        """`A x` in the dtype of x, whose shape has been checked."""
+    def apply(self, x: Array) -> Array:
+        """The product `A x`, as a pure JAX function that is linear in x.
 
-    def _apply_transpose(self, y: Array) -> Array:
-        """`A' y` in the dtype of y. By default it is derived from `_apply`."""
-        return jax.vjp(self._apply, jnp.zeros(self.in_shape, y.dtype))[1](y)[0]
+        `A @ x` converts and checks its argument, and then calls this hook.
 
-    def _entries(self) -> Entries:
+        Args:
+            x: a floating-point array of `in_shape`.
+
+        Returns:
+            An array of `out_shape`, in the dtype of x.
+        """
+
+    def apply_transpose(self, y: Array) -> Array:
+        """The product `A' y`. By default it is derived from `apply` by automatic differentiation.
+
+        If you define it, check it with `adjoint_test`.
+
+        Args:
+            y: a floating-point array of `out_shape`.
+
+        Returns:
+            An array of `in_shape`, in the dtype of y.
+        """
+        return jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))[1](y)[0]
+
+    def entries(self) -> Entries:
+        """The matrix's non-zero entries. ART and the other methods that work by rows need them.
+
+        Returns:
+            The rows, columns and values, as `Entries`.
+
+        Raises:
+            TypeError: if the operator can only be applied, which is the default.
+        """
         raise NoEntriesError(
             f"A {type(self).__name__} operator can be applied, but has no rows or entries. Pass "
             "the matrix itself, dense or sparse; for a small operator A.to_dense() forms it."
         )
 
+    def absolute(self) -> "Operator":
+        """The magnitudes of the entries, from which SIRT takes its weights.
+
+        Define it as `return self` if no entry is negative, so that the entries are never formed.
+
+        Returns:
+            An operator whose entries are at least `|a_ij|`, or this one if it has no entries.
+        """
+        try:
+            return self.to_sparse().absolute()
+        except NoEntriesError:
+            return self
+
+    def _apply(self, x: Array) -> Array:
+        return self.apply(x)
+
+    def _apply_transpose(self, y: Array) -> Array:
+        return self.apply_transpose(y)
+
     def _csr(self) -> Csr:
-        return csr.from_entries(self._entries(), (self.out_size, self.in_size))
+        """The entries by rows. An operator that can get them without sorting overrides this."""
+        rows, columns, values = self.entries()
+        entries = Entries(rows, columns, checks.as_real(values, "The values of entries()"))
+        return csr.from_entries(entries, (self.out_size, self.in_size))
 
     @property
     def in_size(self) -> int:
@@ -78,26 +148,24 @@ class Operator(eqx.Module):
     @property
     def dtype(self) -> np.dtype | None:
         """The precision of its entries, or None if it takes the precision of its input."""
-        return checks.common_precision(*self._parts()[0])
+        # A matrix of integers is stored as floats, and is marked as having no precision of its own.
+        follows_input = getattr(self, "follows_input", False)
+        return None if follows_input else checks.common_precision(*self._parts()[0])
 
     def astype(self, dtype: DTypeLike) -> Self:
-        """The same operator with its entries in `dtype`."""
+        """Change the precision of the entries.
+
+        Args:
+            dtype: a floating-point type.
+
+        Returns:
+            The same map, with its arrays in `dtype`.
+        """
         parts, structure = self._parts()
         return structure.unflatten(
             part.astype(dtype) if isinstance(part, Operator) else checks.cast_floats(part, dtype)
             for part in parts
         )
-
-    def _absolute(self) -> "Operator":
-        """An operator with entries of at least |a_ij|. One that has no entries returns itself."""
-
-        def absolute(part: Any) -> Any:
-            if isinstance(part, Operator):
-                return part._absolute()
-            return jnp.abs(part) if eqx.is_inexact_array(part) else part
-
-        parts, structure = self._parts()
-        return structure.unflatten(map(absolute, parts))
 
     def _parts(self) -> tuple[list, Any]:
         """The arrays and the operators that it is made of."""
@@ -109,7 +177,14 @@ class Operator(eqx.Module):
         return Transposed(self)
 
     def to_dense(self) -> Float[Array, "rows columns"]:
-        """The matrix as a two-dimensional array."""
+        """Form the matrix, by one product for each column or for each row.
+
+        Returns:
+            An array of shape `(out_size, in_size)`.
+
+        Raises:
+            MemoryError: if it would not fit in memory.
+        """
         dtype = checks.working_dtype(self)
         what = f"The {self.out_size:,} x {self.in_size:,} matrix"
         size = 2 * self.out_size * self.in_size * dtype.itemsize
@@ -117,16 +192,30 @@ class Operator(eqx.Module):
         if self.out_size < self.in_size:
             return Transposed(self).to_dense().T
         basis = jnp.eye(self.in_size, dtype=dtype).reshape(-1, *self.in_shape)
-        return jax.vmap(self._apply)(basis).reshape(self.in_size, self.out_size).T
+        return jax.vmap(self.apply)(basis).reshape(self.in_size, self.out_size).T
 
     def to_sparse(self) -> "Sparse":
-        """The same map, stored by rows. Raises `TypeError` if the operator has no entries."""
+        """Store the entries by rows, once, for methods that use them many times.
+
+        Returns:
+            An operator with the same shapes and entries.
+
+        Raises:
+            TypeError: if the operator has no entries.
+        """
         with jax.ensure_compile_time_eval():
             stored = Sparse(self._csr(), self.in_shape, self.out_shape, self.dtype is None)
             return stored if self.dtype is None else stored.astype(self.dtype)
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
-        """The matrix as a SciPy array. Not under `jit`."""
+        """Copy the entries to the host. It cannot be used under `jit`.
+
+        Returns:
+            A SciPy `csr_array` of shape `(out_size, in_size)`.
+
+        Raises:
+            TypeError: if the operator has no entries.
+        """
         matrix = self.to_sparse().matrix
         used = int(matrix.indptr[-1])
         values, indices = np.array(matrix.values)[:used], np.array(matrix.indices, np.int32)[:used]
@@ -141,7 +230,7 @@ class Operator(eqx.Module):
         x = checks.as_real(other, "x", checks.working_dtype(self, other))
         hint = "the operator's in_shape; use jax.vmap for several"
         checks.check_shape(x, self.in_shape, "x", hint)
-        return self._apply(x)
+        return self.apply(x)
 
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
@@ -169,7 +258,23 @@ class Operator(eqx.Module):
         return f"{type(self).__name__}({self.in_shape} -> {self.out_shape})"
 
 
-class Sparse(Operator):
+class Assembled(Operator):
+    """An operator whose entries are sums of products of its arrays and of its parts' entries.
+
+    Taking the magnitude of each array and part then bounds the entries, without forming them.
+    """
+
+    def absolute(self) -> Operator:
+        def absolute(part: Any) -> Any:
+            if isinstance(part, Operator):
+                return part.absolute()
+            return jnp.abs(part) if eqx.is_inexact_array(part) else part
+
+        parts, structure = self._parts()
+        return structure.unflatten(map(absolute, parts))
+
+
+class Sparse(Assembled):
     """A matrix stored by rows. One copy of it serves both directions."""
 
     matrix: Csr
@@ -177,24 +282,20 @@ class Sparse(Operator):
     out_shape: Shape = eqx.field(static=True)
     follows_input: bool = eqx.field(static=True, default=False)
 
-    @property
-    def dtype(self) -> np.dtype | None:
-        return None if self.follows_input else np.dtype(self.matrix.values.dtype)
-
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return product(self.matrix, x.ravel()).reshape(self.out_shape)
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         return product(self.matrix, y.ravel(), transposed=True).reshape(self.in_shape)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         return self.matrix.entries()
 
     def _csr(self) -> Csr:
         return self.matrix
 
 
-class Transposed(Operator):
+class Transposed(Assembled):
     """The adjoint of an operator."""
 
     operator: Operator
@@ -211,18 +312,18 @@ class Transposed(Operator):
     def T(self) -> Operator:
         return self.operator
 
-    def _apply(self, x: Array) -> Array:
-        return self.operator._apply_transpose(x)
+    def apply(self, x: Array) -> Array:
+        return self.operator.apply_transpose(x)
 
-    def _apply_transpose(self, y: Array) -> Array:
-        return self.operator._apply(y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.operator.apply(y)
 
-    def _entries(self) -> Entries:
-        rows, columns, values = self.operator._entries()
+    def entries(self) -> Entries:
+        rows, columns, values = self.operator.entries()
         return Entries(columns, rows, values)
 
 
-class Scaled(Operator):
+class Scaled(Assembled):
     """An operator times a number. The number does not change the precision."""
 
     operator: Operator
@@ -240,14 +341,14 @@ class Scaled(Operator):
     def dtype(self) -> np.dtype | None:
         return self.operator.dtype
 
-    def _apply(self, x: Array) -> Array:
-        return self._times(self.operator._apply(x))
+    def apply(self, x: Array) -> Array:
+        return self._times(self.operator.apply(x))
 
-    def _apply_transpose(self, y: Array) -> Array:
-        return self._times(self.operator._apply_transpose(y))
+    def apply_transpose(self, y: Array) -> Array:
+        return self._times(self.operator.apply_transpose(y))
 
-    def _entries(self) -> Entries:
-        entries = self.operator._entries()
+    def entries(self) -> Entries:
+        entries = self.operator.entries()
         return entries._replace(values=self._times(entries.values))
 
     def _csr(self) -> Csr:
@@ -258,7 +359,7 @@ class Scaled(Operator):
         return self.factor.astype(array.dtype) * array
 
 
-class Sum(Operator):
+class Sum(Assembled):
     """`left + right`."""
 
     left: Operator
@@ -276,17 +377,17 @@ class Sum(Operator):
     def out_shape(self) -> Shape:
         return self.left.out_shape
 
-    def _apply(self, x: Array) -> Array:
-        return self.left._apply(x) + self.right._apply(x)
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(x) + self.right.apply(x)
 
-    def _apply_transpose(self, y: Array) -> Array:
-        return self.left._apply_transpose(y) + self.right._apply_transpose(y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.left.apply_transpose(y) + self.right.apply_transpose(y)
 
-    def _entries(self) -> Entries:
-        return _entries.join([self.left._entries(), self.right._entries()])
+    def entries(self) -> Entries:
+        return _entries.join([self.left.entries(), self.right.entries()])
 
 
-class Product(Operator):
+class Product(Assembled):
     """`left @ right`."""
 
     left: Operator
@@ -307,13 +408,13 @@ class Product(Operator):
     def out_shape(self) -> Shape:
         return self.left.out_shape
 
-    def _apply(self, x: Array) -> Array:
-        return self.left._apply(self.right._apply(x))
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x))
 
-    def _apply_transpose(self, y: Array) -> Array:
-        return self.right._apply_transpose(self.left._apply_transpose(y))
+    def apply_transpose(self, y: Array) -> Array:
+        return self.right.apply_transpose(self.left.apply_transpose(y))
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         return self._csr().entries()
 
     def _csr(self) -> Csr:

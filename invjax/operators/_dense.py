@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._core.checks import Shape, is_traced
-from invjax.operators._base import Operator
+from invjax.operators._base import Assembled
 from invjax.operators._kernels import csr
 from invjax.operators._kernels.csr import Csr, Entries
 
@@ -15,7 +15,7 @@ from invjax.operators._kernels.csr import Csr, Entries
 _EXACT = jax.lax.Precision.HIGHEST
 
 
-class Dense(Operator):
+class Dense(Assembled):
     """A matrix held as a two-dimensional array."""
 
     matrix: Float[Array, "rows columns"]
@@ -29,20 +29,16 @@ class Dense(Operator):
     def out_shape(self) -> Shape:
         return self.matrix.shape[-2:-1]
 
-    @property
-    def dtype(self) -> np.dtype | None:
-        return None if self.follows_input else np.dtype(self.matrix.dtype)
-
     def to_dense(self) -> Float[Array, "rows columns"]:
         return self.matrix
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return jnp.matmul(self.matrix.astype(x.dtype), x, precision=_EXACT)
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         return jnp.matmul(y, self.matrix.astype(y.dtype), precision=_EXACT)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         # A traced zero must stay an entry: it may have a derivative.
         if is_traced(self.matrix):
             return self._csr().entries()

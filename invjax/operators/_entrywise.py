@@ -31,4 +31,4 @@ def entrywise(A: Dense | Sparse, function: Callable[[Array], Array]) -> Operator
 
 def row_sums(A: Operator, like: Array) -> Float[Array, "..."]:
     """The sum of each row, in the dtype of `like`. For columns, pass `A.T`."""
-    return A._apply(jnp.ones(A.in_shape, like.dtype))
+    return A.apply(jnp.ones(A.in_shape, like.dtype))

@@ -11,15 +11,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from invjax._core.checks import Shape
-from invjax.operators._base import NoEntriesError, Operator, Sparse
+from invjax.operators._base import Assembled, NoEntriesError, Sparse
 from invjax.operators._kernels.csr import Csr, Entries
 from invjax.operators._kernels.product import product
 
-AXIS = "rows"
-_SPLIT, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
+ROW_AXIS = "rows"
+_SPLIT, _WHOLE = PartitionSpec(ROW_AXIS), PartitionSpec()
 
 
-class RowSharded(Operator):
+class RowSharded(Assembled):
     """Each leaf of `blocks` has a leading axis over the devices. Blocks are padded to one size."""
 
     blocks: Csr
@@ -28,17 +28,13 @@ class RowSharded(Operator):
     out_shape: Shape = eqx.field(static=True)
     follows_input: bool = eqx.field(static=True)
 
-    @property
-    def dtype(self) -> np.dtype | None:
-        return None if self.follows_input else np.dtype(self.blocks.values.dtype)
-
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         y = self._on_blocks(product, x.ravel(), _WHOLE, _SPLIT)
         return y[: self.out_size].reshape(self.out_shape)
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         def summed(block: Csr, part: Array) -> Array:
-            return jax.lax.psum(product(block, part, transposed=True), AXIS)
+            return jax.lax.psum(product(block, part, transposed=True), ROW_AXIS)
 
         padding = self.mesh.size * (self.blocks.indptr.shape[1] - 1) - self.out_size
         x = self._on_blocks(summed, jnp.pad(y.ravel(), (0, padding)), _SPLIT, _WHOLE)
@@ -53,7 +49,7 @@ class RowSharded(Operator):
         specs: dict[str, Any] = {"in_specs": (_SPLIT, takes), "out_specs": gives}
         return jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)(self.blocks, vector)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         raise NoEntriesError(
             "A matrix that is spread over devices is never gathered. Use a method that only "
             "applies it: SIRT, Landweber, MLEM, CGLS or an Estimator."

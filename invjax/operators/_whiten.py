@@ -24,10 +24,7 @@ class InverseFactor(Operator):
     def out_shape(self) -> Shape:
         return self.in_shape
 
-    def _absolute(self) -> Operator:
-        return self
-
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)
         return lapack.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)
 
@@ -96,4 +93,4 @@ def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
 def _keeping_faults(y: Array, whitener: Operator) -> Array:
     """Whiten y, keeping a NaN out of the derivative in a whitener that a batch shares."""
     finite = jnp.isfinite(y)
-    return jnp.where(finite, whitener._apply(jnp.where(finite, y, 0)), jnp.nan)
+    return jnp.where(finite, whitener.apply(jnp.where(finite, y, 0)), jnp.nan)

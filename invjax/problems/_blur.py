@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from invjax._core.checks import as_count, check_positive, default_float
-from invjax.operators.structured._convolution import Boundary, convolution
+from invjax.operators import Boundary, convolution
 from invjax.problems._problem import Problem
 
 

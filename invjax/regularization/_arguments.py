@@ -12,10 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
-from invjax.operators._base import Operator
-from invjax.operators.adapters._convert import as_operator
-from invjax.operators.structured._diagonal import Diagonal
-from invjax.operators.structured._structure import matrix_of
+from invjax.operators import Diagonal, Operator, as_operator, matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
 from invjax.rules import GML, RobustGCV
@@ -111,7 +108,7 @@ class _Factor(Operator):
     def to_dense(self) -> Float[Array, "n n"]:
         return self.matrix
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return (self.matrix @ x.ravel()).reshape(self.in_shape)
 
 

@@ -17,7 +17,7 @@ from invjax._core.status import Status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
-from invjax.operators._base import Operator
+from invjax.operators import Operator
 from invjax.regularization import _arguments
 from invjax.regularization._filters import Filter
 from invjax.regularization._solve import evaluate, scaled, solve
@@ -185,7 +185,7 @@ class Fit(Result):
             checks.check_shape(y, system.y.shape, "y", "the out_shape of A")
             y = y if system.observed is None else jnp.where(system.observed, y, 0)
             checks.check_finite(y, "y")
-            y = y if setup.whitener is None else setup.whitener._apply(y)
+            y = y if setup.whitener is None else setup.whitener.apply(y)
             setup = dataclasses.replace(setup, system=dataclasses.replace(system, y=y))
         if strength is None:
             strength = self.strength if self.rule is None else self.rule

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from invjax._core import checks
-from invjax.operators._base import Product
-from invjax.operators._whiten import whiten
-from invjax.operators.adapters._convert import as_operator
+from invjax.operators import Product, as_operator, whiten
 from invjax.regularization import _arguments
 from invjax.regularization._filters import Filter
 from invjax.regularization._fit import Fit, Setup, run

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
-from invjax.operators._base import Operator, Scaled
+from invjax.operators import Operator, Scaled
 
 Scalar = Float[Array, ""]
 Strengths = Float[Array, " penalties"]
@@ -79,7 +79,7 @@ class System(eqx.Module):
         v = irregular(self.unknowns, self.dtype)
 
         def stretch(operator: Operator) -> Scalar:
-            ratio = safe.norm(operator._apply(v.reshape(operator.in_shape))) / safe.norm(v)
+            ratio = safe.norm(operator.apply(v.reshape(operator.in_shape))) / safe.norm(v)
             return jnp.where(ratio == 0, 1, jax.lax.stop_gradient(ratio))
 
         penalties = [stretch(J) for J in self.penalties] or [jnp.ones((), self.dtype)]
@@ -93,24 +93,24 @@ class System(eqx.Module):
 
     def lifted(self, w: Array) -> Array:
         """x, flat."""
-        return w if self.lift is None else self.lift._apply(w.reshape(self.A.in_shape)).ravel()
+        return w if self.lift is None else self.lift.apply(w.reshape(self.A.in_shape)).ravel()
 
     def forward(self, x: Array) -> Array:
         """A x, shaped like y."""
-        return self.A._apply(x.reshape(self.A.in_shape))
+        return self.A.apply(x.reshape(self.A.in_shape))
 
     def adjoint(self, y: Array) -> Array:
         """A'y, flat."""
-        return self.A._apply_transpose(y.reshape(self.A.out_shape)).ravel()
+        return self.A.apply_transpose(y.reshape(self.A.out_shape)).ravel()
 
     def roughness(self, x: Array) -> Strengths:
         """Each |J_i x|^2."""
-        parts = [J._apply(x.reshape(J.in_shape)) for J in self.penalties] or [x]
+        parts = [J.apply(x.reshape(J.in_shape)) for J in self.penalties] or [x]
         return jnp.stack([jnp.sum(part**2) for part in parts])
 
     def penalty_terms(self, x: Array) -> list[Array]:
         """Each J_i'J_i x."""
-        terms = [J._apply_transpose(J._apply(x.reshape(J.in_shape))) for J in self.penalties]
+        terms = [J.apply_transpose(J.apply(x.reshape(J.in_shape))) for J in self.penalties]
         return [term.ravel() for term in terms] or [x]
 
     def normal(self, strengths: Strengths, x: Array) -> Array:

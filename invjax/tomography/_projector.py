@@ -12,9 +12,7 @@ import scipy
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
-from invjax.operators import Operator
-from invjax.operators._base import Sparse
-from invjax.operators._kernels import csr
+from invjax.operators import Operator, Sparse, csr
 from invjax.tomography._geometry import Geometry, Grid, as_length, check_geometry
 
 # A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides

@@ -19,6 +19,11 @@ class Entries(NamedTuple):
 
     The indices are NumPy arrays whenever they are known, even under `jit`, so that work on the
     pattern stays on the host.
+
+    Attributes:
+        rows: for each entry, its index in the operator's flattened output.
+        columns: its index in the flattened input.
+        values: the entries, which may be traced.
     """
 
     rows: Any

@@ -1,6 +1,5 @@
 """Other libraries' operators: SciPy's and PyLops' by host callback, and Lineax's."""
 
-import functools
 import math
 from typing import Any, Self
 
@@ -8,44 +7,47 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax.operators._base import Operator
+from invjax.operators.adapters._function import Function
 
 
-class _Handle:
-    """Compares by the object that it holds, so that a second solve does not compile again."""
+class _HostProduct:
+    """A product by the user's operator. Equal ones share a compiled program."""
 
-    def __init__(self, operator: Any) -> None:
-        self.operator = operator
+    def __init__(self, operator: Any, transposed: bool) -> None:
+        self.operator, self.transposed = operator, transposed
+        self.key = id(operator), transposed
 
     def __hash__(self) -> int:
-        return id(self.operator)
+        return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Handle) and other.operator is self.operator
+        return isinstance(other, _HostProduct) and self.key == other.key
+
+    def __call__(self, x: Any) -> np.ndarray:
+        """The product with each vector along the last axis."""
+        apply = self.operator.rmatvec if self.transposed else self.operator.matvec
+        # Copies, because XLA's buffers are read-only and some operators work in place.
+        out = np.stack([np.ravel(apply(vector)) for vector in np.array(x).reshape(-1, x.shape[-1])])
+        return out.astype(x.dtype, casting="same_kind").reshape(*x.shape[:-1], -1)
 
 
-class Foreign(Operator):
-    """Anything with `shape`, `matvec` and `rmatvec`. It is differentiable in its input only."""
+class _Callback(eqx.Module):
+    product: _HostProduct = eqx.field(static=True)
+    size: int = eqx.field(static=True)
 
-    handle: _Handle = eqx.field(static=True)
-    in_shape: Shape = eqx.field(static=True)
-    out_shape: Shape = eqx.field(static=True)
-
-    def _apply(self, x: Array) -> Array:
-        return _host_p.bind(x.ravel(), handle=self.handle, transposed=False).reshape(self.out_shape)
-
-    def _apply_transpose(self, y: Array) -> Array:
-        return _host_p.bind(y.ravel(), handle=self.handle, transposed=True).reshape(self.in_shape)
+    def __call__(self, x: Array) -> Array:
+        result = jax.ShapeDtypeStruct((self.size,), x.dtype)
+        return jax.pure_callback(self.product, result, x, vmap_method="expand_dims")
 
 
-def wrap_foreign(operator: Any, name: str) -> Foreign:
+def wrap_foreign(operator: Any, name: str) -> Operator:
+    """Wrap anything with `shape`, `matvec` and `rmatvec`."""
     rows, columns = checks.as_shape(operator.shape, f"the shape of {name}")
     if np.issubdtype(getattr(operator, "dtype", None) or float, np.complexfloating):
         checks.check_real(operator.dtype, name)
@@ -53,38 +55,8 @@ def wrap_foreign(operator: Any, name: str) -> Foreign:
         operator.rmatvec(np.zeros(rows))
     except NotImplementedError:
         raise TypeError(f"{name} has no adjoint. Give the LinearOperator an rmatvec.") from None
-    return Foreign(_Handle(operator), (columns,), (rows,))
-
-
-def _on_host(x: Any, *, handle: _Handle, transposed: bool) -> np.ndarray:
-    apply = handle.operator.rmatvec if transposed else handle.operator.matvec
-    # Copies, because XLA's buffers are read-only and some operators work in place.
-    out = np.stack([np.ravel(apply(vector)) for vector in np.array(x).reshape(-1, x.shape[-1])])
-    return out.astype(x.dtype, casting="same_kind").reshape(*x.shape[:-1], -1)
-
-
-def _abstract(x: Any, *, handle: _Handle, transposed: bool) -> Any:
-    return x.update(shape=(*x.shape[:-1], int(handle.operator.shape[transposed])), weak_type=False)
-
-
-def _by_callback(x: Array, **params: Any) -> Array:
-    out = _abstract(jax.typeof(x), **params)
-    shape = jax.ShapeDtypeStruct(out.shape, out.dtype)
-    return jax.pure_callback(functools.partial(_on_host, **params), shape, x)
-
-
-_host_p = Primitive("invjax_host_product")
-_host_p.def_impl(lambda x, **params: jnp.asarray(_on_host(x, **params)))
-_host_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_host_p, mlir.lower_fun(_by_callback, multiple_results=False))
-ad.deflinear2(
-    _host_p,
-    lambda y, _, *, handle, transposed: [_host_p.bind(y, handle=handle, transposed=not transposed)],
-)
-batching.primitive_batchers[_host_p] = lambda operands, axes, **params: (
-    _host_p.bind(jnp.moveaxis(operands[0], axes[0], 0), **params),
-    0,
-)
+    forward, adjoint = _HostProduct(operator, False), _HostProduct(operator, True)
+    return Function(_Callback(forward, rows), _Callback(adjoint, columns), (columns,), (rows,))
 
 
 class Lineax(Operator):
@@ -107,10 +79,7 @@ class Lineax(Operator):
     def astype(self, dtype: DTypeLike) -> Self:
         return self  # Lineax fixes the dtype of its input
 
-    def _absolute(self) -> Self:
-        return self
-
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         leaves, structure = jax.tree.flatten(self.operator.in_structure())
         parts = jnp.split(x.ravel(), np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)

@@ -10,12 +10,12 @@ from jaxtyping import Array
 
 from invjax._core.checks import Shape, working_dtype
 from invjax.operators import _entries
-from invjax.operators._base import Operator
+from invjax.operators._base import Assembled, Operator
 from invjax.operators._kernels.csr import Entries
 from invjax.operators.adapters._convert import as_operator
 
 
-class Kronecker(Operator):
+class Kronecker(Assembled):
     """`first` on the leading axes and `second` on the others."""
 
     first: Operator
@@ -29,14 +29,14 @@ class Kronecker(Operator):
     def out_shape(self) -> Shape:
         return self.first.out_shape + self.second.out_shape
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return _on_both_sides(self.first, self.second, x)
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         return _on_both_sides(self.first.T, self.second.T, y)
 
-    def _entries(self) -> Entries:
-        a, b = self.first._entries(), self.second._entries()
+    def entries(self) -> Entries:
+        a, b = self.first.entries(), self.second.entries()
         _, (a_rows, a_columns, b_rows, b_columns) = _entries.index_arrays(*a[:2], *b[:2])
         dtype = working_dtype(a.values, b.values)
         return Entries(
@@ -47,12 +47,12 @@ class Kronecker(Operator):
 
 
 def _on_both_sides(first: Operator, second: Operator, x: Array) -> Array:
-    inner = jax.vmap(second._apply)(x.reshape(-1, *second.in_shape))
-    outer: Callable = jax.vmap(first._apply, in_axes=-1, out_axes=-1)
+    inner = jax.vmap(second.apply)(x.reshape(-1, *second.in_shape))
+    outer: Callable = jax.vmap(first.apply, in_axes=-1, out_axes=-1)
     return outer(inner.reshape(*first.in_shape, -1)).reshape(first.out_shape + second.out_shape)
 
 
-class Stack(Operator):
+class Stack(Assembled):
     """Operators on one input, one below another."""
 
     blocks: tuple[Operator, ...]
@@ -68,18 +68,18 @@ class Stack(Operator):
     def _starts(self) -> list[int]:
         return [0, *itertools.accumulate(block.out_size for block in self.blocks)]
 
-    def _apply(self, x: Array) -> Array:
-        return jnp.concatenate([block._apply(x).ravel() for block in self.blocks])
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([block.apply(x).ravel() for block in self.blocks])
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         pairs = zip(self.blocks, jnp.split(y, self._starts()[1:-1]), strict=True)
         first, *rest = (
-            block._apply_transpose(part.reshape(block.out_shape)) for block, part in pairs
+            block.apply_transpose(part.reshape(block.out_shape)) for block, part in pairs
         )
         return sum(rest, first)
 
-    def _entries(self) -> Entries:
-        pairs = zip((block._entries() for block in self.blocks), self._starts(), strict=False)
+    def entries(self) -> Entries:
+        pairs = zip((block.entries() for block in self.blocks), self._starts(), strict=False)
         return _entries.join([part._replace(rows=part.rows + start) for part, start in pairs])
 
 

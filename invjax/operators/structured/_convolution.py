@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
-from invjax.operators._base import Operator
+from invjax.operators._base import Assembled, Operator
 from invjax.operators._kernels.csr import Entries
 
 Boundary = Literal["zero", "periodic", "reflect"]
@@ -20,7 +20,7 @@ _PAD_MODES: dict[str, Any] = {"zero": "constant", "periodic": "wrap", "reflect":
 _MOST_DIRECT_TAPS = 32
 
 
-class Convolution(Operator):
+class Convolution(Assembled):
     """Convolution that keeps the shape. The kernel's centre is at index `size // 2`."""
 
     kernel: Float[Array, "..."]
@@ -32,11 +32,7 @@ class Convolution(Operator):
     def out_shape(self) -> Shape:
         return self.in_shape
 
-    @property
-    def dtype(self) -> np.dtype | None:
-        return None if self.follows_input else np.dtype(self.kernel.dtype)
-
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         kernel = self.kernel.astype(x.dtype)
         if kernel.size <= _MOST_DIRECT_TAPS:
             padded = jnp.pad(x, self._margins(), _PAD_MODES[self.boundary])
@@ -68,7 +64,7 @@ class Convolution(Operator):
         ]
         return [tuple(zip(*pairs, strict=True)) for pairs in itertools.product(*per_axis)]
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         size = 48 * self.in_size * self.kernel.size
         check_fits(size, "The convolution's matrix", "Use a method that only applies it.")
         # Cells count from 1 here, so that zero padding stands for no cell.

@@ -9,11 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
-from invjax.operators._base import Operator, Product
+from invjax.operators._base import Assembled, Operator, Product
 from invjax.operators._kernels.csr import Csr, Entries, row_of_each_entry
 
 
-class Identity(Operator):
+class Identity(Assembled):
     """The identity on arrays of one shape."""
 
     in_shape: Shape = eqx.field(static=True)
@@ -22,18 +22,18 @@ class Identity(Operator):
     def out_shape(self) -> Shape:
         return self.in_shape
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return x
 
-    def _apply_transpose(self, y: Array) -> Array:
+    def apply_transpose(self, y: Array) -> Array:
         return y
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         index = np.arange(self.in_size)
         return Entries(index, index, jnp.ones(self.in_size))
 
 
-class Diagonal(Operator):
+class Diagonal(Assembled):
     """Multiplication by an array, element by element."""
 
     values: Float[Array, "..."]
@@ -47,20 +47,16 @@ class Diagonal(Operator):
     def out_shape(self) -> Shape:
         return self.values.shape
 
-    @property
-    def dtype(self) -> np.dtype | None:
-        return None if self.follows_input else np.dtype(self.values.dtype)
-
     def __matmul__(self, other: Any) -> Any:
         return RowScaled(self, other) if isinstance(other, Operator) else super().__matmul__(other)
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return self.values.astype(x.dtype) * x
 
-    def _apply_transpose(self, y: Array) -> Array:
-        return self._apply(y)
+    def apply_transpose(self, y: Array) -> Array:
+        return self.apply(y)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         index = np.arange(self.in_size)
         return Entries(index, index, self.values.ravel())
 

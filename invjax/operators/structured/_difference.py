@@ -24,13 +24,10 @@ class Difference(Operator):
     def out_shape(self) -> Shape:
         return tuple(size - self.order * (i == self.axis) for i, size in enumerate(self.in_shape))
 
-    def _apply(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return jnp.diff(x, self.order, self.axis)
 
-    def _absolute(self) -> Operator:
-        return self.to_sparse()._absolute()
-
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         cells = np.arange(self.in_size).reshape(self.in_shape)
         taps = np.arange(self.order + 1)
         first = cells.take(np.arange(self.out_shape[self.axis]), self.axis).ravel()

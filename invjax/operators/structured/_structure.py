@@ -170,6 +170,6 @@ def matrix_of(operator: Operator, dtype: DTypeLike) -> Float[Array, "rows column
         return operator.factor.astype(dtype) * matrix_of(operator.operator, dtype)
     if isinstance(operator, Product) and operator.in_size <= operator.left.in_size:
         columns = matrix_of(operator.right, dtype).reshape(*operator.left.in_shape, -1)
-        product = jax.vmap(operator.left._apply, in_axes=-1, out_axes=-1)(columns)
+        product = jax.vmap(operator.left.apply, in_axes=-1, out_axes=-1)(columns)
         return product.reshape(operator.out_size, -1)
     return operator.to_dense().astype(dtype)

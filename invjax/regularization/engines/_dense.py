@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from invjax._core import lapack
 from invjax._core.derivative_rule import custom_jvp
 from invjax._numerics.linear import dense
-from invjax.operators.structured._structure import matrix_of
+from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines._svd import significant

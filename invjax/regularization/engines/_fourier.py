@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from invjax.operators.structured._structure import fourier_power, fourier_symbol
+from invjax.operators import fourier_power, fourier_symbol
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths, System
 from invjax.regularization.engines.common._engine import Kind

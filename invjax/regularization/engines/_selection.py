@@ -10,11 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import apart
-from invjax.operators import _dense
-from invjax.operators._base import Operator
-from invjax.operators.structured._blocks import Stack
-from invjax.operators.structured._diagonal import Identity
-from invjax.operators.structured._structure import null_space
+from invjax.operators import Identity, Operator, Stack, _dense, null_space
 from invjax.regularization._filters import Filter, Tikhonov
 from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate

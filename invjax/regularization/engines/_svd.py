@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from invjax._core import lapack
 from invjax._numerics import safe
 from invjax._numerics.linear import matrix_function
-from invjax.operators.structured._structure import matrix_of
+from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines.common._engine import Kind

@@ -15,7 +15,7 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw, irregular
 from invjax._numerics.trees import constant
-from invjax.operators.structured._diagonal import Identity
+from invjax.operators import Identity
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths
 from invjax.regularization.engines.common._engine import Engine, EngineTrial, Kind, Sampler
@@ -74,7 +74,7 @@ class Normal(Engine):
             rhs = jnp.zeros(system.unknowns, system.dtype)
             for (factor, part), own in zip(terms, jax.random.split(key, len(terms)), strict=True):
                 white = draw(own, 1, part.out_shape, system.dtype)[0]
-                rhs += factor * part._apply_transpose(white).ravel()
+                rhs += factor * part.apply_transpose(white).ravel()
             x, code = self.solve(strengths, solver, rhs)
             return jnp.where(code == int(Status.SUCCESS), x, jnp.nan)
 

@@ -10,11 +10,15 @@ import scipy
 from jaxtyping import Array, Int
 
 from invjax._core import checks
-from invjax.operators._base import NoEntriesError, Operator, Sparse
-from invjax.operators._dense import Dense
-from invjax.operators.structured._blocks import Kronecker
-from invjax.operators.structured._convolution import Convolution
-from invjax.operators.structured._structure import null_space
+from invjax.operators import (
+    Convolution,
+    Dense,
+    Kronecker,
+    NoEntriesError,
+    Operator,
+    Sparse,
+    null_space,
+)
 
 _WIDEST_SCALAR_BAND = 12
 

@@ -15,7 +15,7 @@ from invjax._numerics import safe
 from invjax._numerics.linear.cg import cg
 from invjax._numerics.linear.probes import draw
 from invjax._numerics.trees import constant
-from invjax.operators._base import Operator
+from invjax.operators import Operator
 from invjax.regularization._system import Scalar, Strengths
 
 
@@ -41,7 +41,7 @@ def shares(
 
     def sides(i: int, J: Operator) -> Array:
         white = draw(jax.random.fold_in(probing.key, i), probing.probes, J.out_shape, system.dtype)
-        images = jax.vmap(J._apply_transpose)(white)
+        images = jax.vmap(J.apply_transpose)(white)
         return jnp.sqrt(strengths[i]) * images.reshape(len(white), -1)
 
     columns = jnp.concatenate([sides(i, J) for i, J in enumerate(system.penalties)])
