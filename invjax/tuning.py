@@ -16,7 +16,7 @@ from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart, draw, mean_with_error
 from invjax.operators import as_operator, identity, whiten
-from invjax.rules._gcv import gcv_function
+from invjax.rules import gcv_function
 
 __all__ = ["Tuned", "gcv", "minimize", "sure"]
 

@@ -12,7 +12,7 @@ from invjax._numerics import safe
 from invjax.iterative import _preconditioners
 from invjax.iterative._method import Method, Requirement, Stepper
 from invjax.operators import Operator
-from invjax.rules._base import Descent
+from invjax.rules import Descent
 
 
 class CGLS(Method):

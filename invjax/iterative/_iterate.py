@@ -20,8 +20,7 @@ from invjax.iterative._search import Search
 from invjax.iterative._solution import History, Solution
 from invjax.iterative._system import System, with_derivative, without_derivative
 from invjax.operators import Operator, as_operator, whiten
-from invjax.rules import GCV
-from invjax.rules._base import StoppingRule
+from invjax.rules import StoppingRule
 
 
 def iterate(
@@ -45,7 +44,8 @@ def iterate(
         method: `ART`, `SIRT`, `Landweber`, `Cimmino`, `CAV`, `DROP`, `MLEM`, `CGLS`, or your own
             as `Stationary`.
         stop: `GCV`, `Discrepancy`, `Periodogram` or `Tolerance`; for CGLS also `FTest`,
-            `ChiSquared` or `Energy`. With None it takes exactly `max_steps` steps.
+            `ChiSquared` or `Energy`; or your own `rules.Rule`. With None it takes exactly
+            `max_steps` steps.
         x0: the start: an array, a number, or `"uniform"` for `sum(y) / sum(A)` everywhere. The
             default is zero, and uniform for MLEM.
         max_steps: required without a rule. With one, reaching it is the status `MAX_STEPS`, and
@@ -90,7 +90,13 @@ def _check_pair(method: Any, stop: Any) -> None:
         )
     if stop is not None and not isinstance(stop, StoppingRule):
         raise TypeError(f"stop must be a stopping rule such as GCV() or FTest(), not {stop!r}.")
-    if stop is not None and stop._needs == "descent" and not method._descends:
+    needs = () if stop is None else stop.needs
+    if lacking := set(needs) - {"dof", "residual", "gradient", "descent"}:
+        raise TypeError(
+            f"{type(stop).__name__} needs {min(lacking)!r}, which no iteration supplies. Give it "
+            "to regularize as strength=, or stop by GCV()."
+        )
+    if "descent" in needs and not method._descends:
         raise TypeError(
             f"stop={type(stop).__name__}() works only with CGLS. With {type(method).__name__} use "
             "GCV, Discrepancy or Periodogram."
@@ -132,9 +138,9 @@ def _solve(
     stepper, x0, required = fixed.set_up()
     y = fixed.y
     tracker = Tracker(stepper, y)
-    if isinstance(rule, GCV):
+    if rule is not None and "dof" in rule.needs:
         key = apart(fixed.key)
-        tracker = with_probes(rule, stepper, y, linear=fixed.method._linear, key=key)
+        tracker = with_probes(rule._probing(), stepper, y, linear=fixed.method._linear, key=key)
     observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
     search = Search(tracker, rule, observations, max_steps, full_history)
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from invjax._core.status import RUNNING
 from invjax.operators import Operator
-from invjax.rules._base import Descent
+from invjax.rules import Descent
 
 
 class Requirement(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import draw
 from invjax.iterative._method import Stepper
-from invjax.rules import GCV
+from invjax.rules import Probes
 
 _DEFAULT_PROBES = 7  # with the iterate, they fill one pass of the float64 kernels
 _MOST_EXACT = 128
@@ -108,7 +108,7 @@ def _first(states: Any) -> Any:
 
 
 def with_probes(
-    rule: GCV, stepper: Stepper, y: Array, *, linear: bool, key: PRNGKeyArray
+    rule: Probes, stepper: Stepper, y: Array, *, linear: bool, key: PRNGKeyArray
 ) -> Tracker:
     """The tracker that gives the trace as `rule` asks."""
     A = stepper.A
@@ -123,7 +123,7 @@ def with_probes(
     exact = rule.probes == "exact" or (unasked and size <= _MOST_EXACT)
     count = size if exact else int(rule.probes or _DEFAULT_PROBES)
     needed = 6 * count * (A.in_size + A.out_size) * y.dtype.itemsize
-    check_fits(needed, f"A trace from {count:,} probes", "Give GCV fewer probes.")
+    check_fits(needed, f"A trace from {count:,} probes", "Give the rule fewer probes.")
     if exact:
         probes = jnp.eye(size, dtype=y.dtype).reshape(size, *shape)
     else:

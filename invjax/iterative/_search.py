@@ -12,7 +12,7 @@ from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import either
 from invjax.iterative._probing import Tracker
-from invjax.rules._base import Progress, StoppingRule, Verdict
+from invjax.rules import Progress, StoppingRule, Verdict
 
 _DIVERGED = 1e6  # times the larger of |y| and the first residual
 
@@ -62,9 +62,11 @@ class Search(eqx.Module):
         descent = stepper.descent(state, self.observations)
         norm = safe.norm(residual)
         gradient = None
-        if self.rule is not None and self.rule._needs == "gradient":
+        if self.rule is not None and "gradient" in self.rule.needs:
             gradient = safe.norm(stepper.gradient(residual, state))
-        return state, Progress(step, residual, norm, self.observations, dof, gradient, descent)
+        unit = safe.magnitude(self.tracker.y)
+        seen = residual / unit, norm, unit, self.observations, dof, gradient, descent
+        return state, Progress(step, *seen)
 
     def run(self, states: Any, state: Any, start: Progress, allowed: Array) -> Outcome:
         """From the tracker's first `states` and what `progress` made of them."""

@@ -4,7 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from invjax._core.result import Result
-from invjax.rules._base import StoppingRule
+from invjax.rules import StoppingRule
 
 
 class History(eqx.Module):

@@ -15,9 +15,7 @@ from invjax._numerics import safe
 from invjax.operators import Diagonal, Operator, as_operator, matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
-from invjax.rules import GML, RobustGCV
-from invjax.rules._base import Rule
-from invjax.rules._strength import StrengthRule
+from invjax.rules import GML, BaseRule, RobustGCV, StrengthRule
 
 Flag = Bool[ArrayLike, ""]
 
@@ -45,7 +43,7 @@ def strength(value: Any, method: Any, count: int, dtype: DTypeLike) -> StrengthR
     """A rule, or a strength for each of `count` penalties."""
     if value is None:
         value = RobustGCV() if isinstance(method, Filter) and not method._has_likelihood else GML()
-    if isinstance(value, type) and issubclass(value, Rule):
+    if isinstance(value, type) and issubclass(value, BaseRule):
         raise TypeError(f"strength is the class {value.__name__}. Call it: {value.__name__}().")
     if isinstance(value, StrengthRule):
         value._probes()
@@ -55,7 +53,7 @@ def strength(value: Any, method: Any, count: int, dtype: DTypeLike) -> StrengthR
                 "Use GML or GCV, or join the penalties with operators.stack."
             )
         return checks.cast_floats(value, dtype)
-    if isinstance(value, Rule):
+    if isinstance(value, BaseRule):
         raise TypeError(f"{type(value).__name__} stops an iteration, and cannot choose a strength.")
     value = checks.as_real(value, "strength", dtype)
     checks.check_positive(value, "strength", or_zero=True)

@@ -24,7 +24,7 @@ from invjax.regularization._solve import evaluate, scaled, solve
 from invjax.regularization._system import Scalar, Strengths, System, Units
 from invjax.regularization.engines.common._engine import Engine, Kind
 from invjax.regularization.engines.common._spectrum import Spectral
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 _DEFAULT_PROBES = 32
 

@@ -20,7 +20,7 @@ from invjax._numerics.trees import constant
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths
 from invjax.regularization.engines.common._engine import Choice, Engine
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 
 def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: Choice) -> Strengths:

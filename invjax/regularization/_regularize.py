@@ -12,7 +12,7 @@ from invjax.regularization._filters import Filter
 from invjax.regularization._fit import Fit, Setup, run
 from invjax.regularization._system import System
 from invjax.regularization.engines import _selection
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 
 def regularize(

@@ -19,7 +19,7 @@ from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum
 from invjax.regularization._system import Scalar, Strengths, System, Units
 from invjax.regularization.engines.common._engine import Choice, Engine
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 
 class Answer(NamedTuple):

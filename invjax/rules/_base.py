@@ -8,10 +8,31 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.status import Status
+from invjax._numerics.linear.probes import Distribution
 
 
-class Rule(eqx.Module):
-    """A way to choose, from the data, how much to regularize."""
+class BaseRule(eqx.Module):
+    """A way to choose, from the data, how much to regularize.
+
+    `needs` names what it reads beyond the misfit and the number of data. The verb supplies each, or
+    refuses the rule.
+
+    - `"dof"`: the trace of P, the derivative of `A x` in y.
+    - `"residual"`: the vector `y - A x` itself.
+    - `"gradient"` and `"descent"`: those fields of `Progress`, in `iterate`.
+    - `"dof_squared"`, `"log_det"`: those of `Trial`, in `regularize`; `"spectrum"`: the whole of
+      `SpectralTrial`.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+
+
+class Probes(NamedTuple):
+    """How a rule wants `iterate` to estimate the trace. `GCV` describes the options."""
+
+    probes: int | Literal["exact"] | None = None
+    distribution: Distribution | None = None
+    space: Literal["image", "data"] | None = None
 
 
 class Descent(NamedTuple):
@@ -24,15 +45,21 @@ class Descent(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """An iterate, as a rule sees it. The last three are there only if the rule `_needs` them."""
+    """An iterate, as a rule sees it. The last three are there only if the rule `needs` them."""
 
     step: Int[Array, ""]
-    residual: Float[Array, "..."]  # y - A x, whitened
+    residual: Float[Array, "..."]  # y - A x, whitened and divided by `unit`
     residual_norm: Float[Array, ""]
+    unit: Float[Array, ""]
     observations: Float[Array, ""]  # data of non-zero weight
     dof: Float[Array, ""] | None = None  # the trace of the derivative of A x in y
     gradient: Float[Array, ""] | None = None  # |A'r| / |A'y|
     descent: Descent | None = None
+
+    @property
+    def misfit(self) -> Float[Array, ""]:
+        """The sum of the squares of `residual`."""
+        return (self.residual_norm / self.unit) ** 2
 
 
 class Verdict(NamedTuple):
@@ -47,10 +74,12 @@ class Verdict(NamedTuple):
     judged_step: Int[Array, ""] | None = None
 
 
-class StoppingRule(Rule):
+class StoppingRule(BaseRule):
     """A rule that `iterate` accepts as `stop=`."""
 
-    _needs: ClassVar[Literal["dof", "gradient", "descent"] | None] = None
+    def _probing(self) -> Probes:
+        """Its options for the trace, if it needs `"dof"`."""
+        return Probes()
 
     def _requirements(self, start: Progress) -> dict[str, Bool[ArrayLike, ""]]:
         """Conditions on its options and on the problem, under the error for each."""
@@ -80,7 +109,9 @@ class Minimum(NamedTuple):
     ) -> tuple["Minimum", Verdict]:
         """Keep each new minimum, and stop once one has stood for `patience` steps."""
         # A gain at rounding level is none: a converged iteration must be able to stop.
-        keep = (step == 0) | (criterion < self.value * (1 - 8 * jnp.finfo(criterion.dtype).eps))
-        least = Minimum(jnp.where(keep, criterion, self.value), jnp.where(keep, step, self.step))
+        rounding = 8 * jnp.finfo(criterion.dtype).eps * jnp.sign(self.value)
+        better = criterion < self.value * (1 - rounding)
+        keep = better | (step == 0)
+        least = Minimum(jnp.where(better, criterion, self.value), jnp.where(keep, step, self.step))
         wait = jnp.maximum(5, least.step // 10) if patience is None else patience
         return least, Verdict(criterion, stop=step - least.step >= wait, keep=keep)

@@ -26,7 +26,7 @@ class EnergyRule(StoppingRule):
     eta: Float[Array, ""]
     delay: int | None = eqx.field(static=True)
 
-    _needs = "descent"
+    needs = ("descent",)
 
     def __init__(self, *, eta: ArrayLike = 1e-6, delay: int | None = None) -> None:
         self.eta = checks.as_scalar(eta, "eta")

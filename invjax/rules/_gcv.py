@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution
-from invjax.rules._base import Minimum, Progress, StoppingRule, Verdict
+from invjax.rules._base import Minimum, Probes, Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 
 
@@ -36,7 +36,7 @@ class GCV(StoppingRule, StrengthRule):
     space: Literal["image", "data"] | None = eqx.field(static=True)
     patience: int | None = eqx.field(static=True)
 
-    _needs = "dof"
+    needs = ("dof",)
     _several = True
     _degree = 2
 
@@ -58,6 +58,9 @@ class GCV(StoppingRule, StrengthRule):
         checks.check_choice(space, ("image", "data", None), "space")
         self.probes, self.distribution, self.space = probes, distribution, space
         self.patience = None if patience is None else checks.as_count(patience, "patience")
+
+    def _probing(self) -> Probes:
+        return Probes(self.probes, self.distribution, self.space)
 
     def _watch(self, start: Progress, max_steps: int) -> Minimum:
         return Minimum.before(start)

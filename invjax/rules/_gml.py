@@ -18,7 +18,7 @@ class GML(StrengthRule):
     A and a penalty of full rank. With no penalty, GML also chooses the order.
     """
 
-    _needs_determinant = True
+    needs = ("log_det",)
     _several = True
     _degree = 2
 
@@ -37,7 +37,7 @@ class Merit(StrengthRule):
     r: Scalar
     s: Scalar
 
-    _needs_spectrum = True
+    needs = ("spectrum",)
     _degree = 2
 
     def __init__(self, *, r: ArrayLike, s: ArrayLike) -> None:

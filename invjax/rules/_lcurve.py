@@ -14,7 +14,7 @@ class LCurve(StrengthRule):
     singular value. It needs a spectrum, and a filter that is smooth in the strength.
     """
 
-    _needs_spectrum = True
+    needs = ("spectrum",)
     _within_spectrum = True
 
     def _merit(self, trial: SpectralTrial) -> Scalar:

@@ -26,7 +26,7 @@ class Periodogram(StoppingRule, StrengthRule):
 
     patience: int | None = eqx.field(static=True)
 
-    _needs_residual = True
+    needs = ("residual",)
     _within_spectrum = True
 
     def __init__(self, *, patience: int | None = None) -> None:

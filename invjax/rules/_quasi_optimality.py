@@ -10,7 +10,7 @@ class QuasiOptimality(StrengthRule):
     and the largest singular value. It suits severely ill-posed problems, and needs a spectrum.
     """
 
-    _needs_spectrum = True
+    needs = ("spectrum",)
     _within_spectrum = True
     _degree = 2
 

@@ -17,6 +17,7 @@ class RobustGCV(StrengthRule):
 
     share: Scalar
 
+    needs = ("dof", "dof_squared")
     _several = True
     _degree = 2
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core.status import Status
-from invjax.rules._base import Rule
+from invjax.rules._base import BaseRule
 
 Scalar = Float[Array, ""]
 
@@ -97,21 +97,29 @@ class SpectralTrial(Trial, Protocol):
         """The same problem at another strength."""
 
 
-class StrengthRule(Rule):
+class StrengthRule(BaseRule):
     """A rule that `regularize` accepts as `strength=`. It chooses the minimum of `_merit`."""
 
-    # Whether `_merit` needs a `SpectralTrial`, and whether it has a meaning for several penalties.
-    _needs_spectrum: ClassVar[bool] = False
+    # Whether `_merit` has a meaning for several penalties.
     _several: ClassVar[bool] = False
-    # Whether it reads the residual itself, which a quadrature rule cannot give.
-    _needs_residual: ClassVar[bool] = False
-    # Whether it is the likelihood, which needs a determinant and can compare orders.
-    _needs_determinant: ClassVar[bool] = False
     # Some criteria have false minima beyond the largest and the smallest singular value.
     _within_spectrum: ClassVar[bool] = False
     # Scaling y by c adds this times log c to the criterion.
     _degree: ClassVar[int] = 0
     _at_lower_end: ClassVar[Status] = Status.STRENGTH_AT_LOWER_END
+
+    @property
+    def _needs_spectrum(self) -> bool:
+        return "spectrum" in self.needs
+
+    @property
+    def _needs_residual(self) -> bool:
+        return "residual" in self.needs
+
+    @property
+    def _needs_determinant(self) -> bool:
+        """Whether it is the likelihood, which can also compare orders."""
+        return "log_det" in self.needs
 
     @abc.abstractmethod
     def _merit(self, trial: Any) -> Scalar:

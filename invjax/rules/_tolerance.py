@@ -16,7 +16,7 @@ class Tolerance(StoppingRule):
 
     rtol: Float[Array, ""] | None
 
-    _needs = "gradient"
+    needs = ("gradient",)
 
     def __init__(self, *, rtol: ArrayLike | None = None) -> None:
         self.rtol = None if rtol is None else checks.as_scalar(rtol, "rtol")

@@ -27,7 +27,7 @@ from invjax.regularization.engines.common._engine import Choice
 from invjax.regularization.engines.common._normal import Normal, NormalTrial, Solver
 from invjax.regularization.engines.common._probing import Probing
 from invjax.regularization.engines.common._shares import shares
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 _SUCCESS = int(Status.SUCCESS)
 

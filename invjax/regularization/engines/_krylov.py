@@ -25,7 +25,7 @@ from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines.common._engine import Choice, Kind, Sampler
 from invjax.regularization.engines.common._probing import Probing
 from invjax.regularization.engines.common._spectrum import FilteredTrial, Spectral, Spectrum
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 
 def _shift(strengths: Strengths, method: Filter) -> Scalar:

@@ -22,7 +22,7 @@ from invjax.regularization.engines._svd import Svd
 from invjax.regularization.engines.common import _pattern
 from invjax.regularization.engines.common._engine import Engine
 from invjax.regularization.engines.common._probing import Probing
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 Name = Literal["spectral", "sparse", "matrix-free"]
 NAMES = get_args(Name)

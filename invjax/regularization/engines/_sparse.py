@@ -15,7 +15,7 @@ from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines.common._engine import Kind
 from invjax.regularization.engines.common._normal import Factored
 from invjax.regularization.engines.common._pattern import Layout
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 # Exact variances keep several arrays of the factor's size for the backward pass.
 _MOST_ENTRIES_FOR_EXACT_VARIANCE = 1.2e7

@@ -16,7 +16,7 @@ from invjax._numerics.search import multisearch
 from invjax._numerics.search import scalar as search
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.rules._strength import StrengthRule, Trial
+from invjax.rules import StrengthRule, Trial
 
 Kind = Literal["posterior", "frequentist"]
 Sampler = Callable[[PRNGKeyArray], Array]

@@ -19,7 +19,7 @@ from invjax.operators import Identity
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths
 from invjax.regularization.engines.common._engine import Engine, EngineTrial, Kind, Sampler
-from invjax.rules._strength import StrengthRule
+from invjax.rules import StrengthRule
 
 # From a right-hand side: the solution, and the status of the solve.
 Solver = Callable[[Array], tuple[Array, Array]]

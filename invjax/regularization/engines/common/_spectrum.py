@@ -16,7 +16,7 @@ from invjax._numerics import safe
 from invjax.regularization._filters import Filter, Stochastic, Tikhonov
 from invjax.regularization._system import Scalar, Strengths
 from invjax.regularization.engines.common._engine import Choice, Engine, EngineTrial, Kind
-from invjax.rules._strength import StrengthRule, log
+from invjax.rules import StrengthRule, log
 
 # A function of a component's signal and roughness.
 Function = Callable[[Array, Array], Array]
