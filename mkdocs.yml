@@ -17,6 +17,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_", "^__call__$"]
             heading_level: 2
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

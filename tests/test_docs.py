@@ -1,15 +1,45 @@
-"""Every Python example in the README and the manual runs, and every link leads somewhere."""
+"""Every Python example in the README, the manual and the docstrings runs, and every link works."""
 
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 
+from tests import interface
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+EXAMPLE = re.compile(r"^ *```python\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
+
+
+def documented():
+    """Each public function, class and method once, under its first name."""
+    names = {}
+    for name, value in interface.public_objects():
+        names.setdefault(value, name)
+    names |= {cls: cls.__name__ for cls in interface.returned_classes(names)}
+    for cls, name in [*names.items()]:
+        for base in filter(interface.is_ours, getattr(cls, "__mro__", ())):
+            for member, value in vars(base).items():
+                value = getattr(value, "__func__", value)
+                if inspect.isfunction(value) and (member == "__call__" or member[0] != "_"):
+                    names.setdefault(value, f"{name}.{member}")
+    return {name: value for value, name in names.items()}
+
+
+def run(text, name):
+    matplotlib.use("Agg")
+    namespace = {"__name__": "example"}
+    with jax.numpy_rank_promotion("allow"):  # as a user has it
+        for example in EXAMPLE.findall(text):
+            exec(compile(textwrap.dedent(example), name, "exec"), namespace)
+
+
+PUBLIC = documented()
 
 
 @pytest.mark.parametrize(
@@ -19,11 +49,15 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    matplotlib.use("Agg")
-    namespace = {"__name__": "example"}
-    with jax.numpy_rank_promotion("allow"):  # as a user has it
-        for example in EXAMPLE.findall(page.read_text(encoding="utf-8")):
-            exec(compile(example, page.name, "exec"), namespace)
+    run(page.read_text(encoding="utf-8"), page.name)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if "```" in (PUBLIC[name].__doc__ or "")])
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert EXAMPLE.search(PUBLIC[name].__doc__), "An example must be fenced as python."
+    with jax.enable_x64(False):  # as a new user has it
+        run(PUBLIC[name].__doc__, name)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
