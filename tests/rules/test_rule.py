@@ -12,11 +12,8 @@ from invjax.rules._strength import StrengthRule
 from tests.oracles import central_difference, close
 
 PROBLEM = ij.problems.phillips(32)
-A, Y, NOISE = (
-    np.asarray(ij.as_operator(PROBLEM.A).to_dense()),
-    PROBLEM.noisy(0.03),
-    float(PROBLEM.noise_std(0.03)),
-)
+A = np.asarray(ij.as_operator(PROBLEM.A).to_dense())
+Y, NOISE = PROBLEM.noisy(0.03), float(PROBLEM.noise_std(0.03))
 U, SINGULAR, _ = np.linalg.svd(A)
 
 
