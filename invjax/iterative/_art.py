@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
+from invjax.iterative._floor import as_floor, least_square_length
 from invjax.iterative._method import Requirement, Stepper
 from invjax.iterative._radius import spectral_radius
 from invjax.operators import Operator, Sparse, by_rows, entrywise, row_sums, sweep
@@ -30,28 +31,29 @@ class ART(BoundedMethod):
         order: `"cyclic"`; `"symmetric"`, in which a step is a sweep down the rows and one back up;
             or `"shuffled"`, in one random order that is drawn from the `key` of `iterate`.
         floor: rows shorter than this fraction of the longest are divided by that length instead of
-            their own. A ray that only clips a corner multiplies its noise into that pixel, and
-            about 0.1 prevents it. The default, 0, is the method as published.
+            their own, so that a ray that only clips a corner cannot multiply its noise into that
+            pixel. 0 is the method as published. By default there is a floor, at a fifth of the
+            typical length, only where A looks like a scan and the data of its few short rows are
+            too large to be anything but noise.
         lower, upper: bounds on x, as numbers or as arrays shaped like it.
     """
 
     relaxation: Float[Array, ""] | None
     order: Order = eqx.field(static=True)
-    floor: Float[Array, ""]
+    floor: Float[Array, ""] | None
 
     def __init__(
         self,
         *,
         relaxation: ArrayLike | None = None,
         order: Order = "cyclic",
-        floor: ArrayLike = 0.0,
+        floor: ArrayLike | None = None,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
         super().__init__(lower=lower, upper=upper)
         checks.check_choice(order, ("cyclic", "symmetric", "shuffled"), "order")
-        self.order, self.floor = order, checks.as_scalar(floor, "floor")
-        checks.check_positive(self.floor, "floor", or_zero=True)
+        self.order, self.floor = order, as_floor(floor)
         self.relaxation = None if relaxation is None else checks.as_scalar(relaxation, "relaxation")
         if self.relaxation is not None:
             checks.check_between(self.relaxation, "relaxation", 0, 2)
@@ -63,11 +65,14 @@ class ART(BoundedMethod):
         self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
         squares = row_sums(entrywise(gathered, jnp.square), y)
-        weights = safe.divide(1, jnp.maximum(squares, self.floor**2 * jnp.max(squares)))
+        least = least_square_length(self.floor, squares, row_sums(gathered, y), y)
+        weights = safe.divide(1, jnp.where(squares < least, least, squares))
         relaxation = self.relaxation
         if relaxation is None:
             # Any value up to 1 converges, so a rough radius will do.
-            relaxation = 10 / jnp.maximum(spectral_radius(A, weights, jnp.ones_like(x0), 4), 10)
+            # The default floor depends on y. Without it, the items of a batch share one radius.
+            shared = safe.divide(1, squares) if self.floor is None else weights
+            relaxation = 10 / jnp.maximum(spectral_radius(A, shared, jnp.ones_like(x0), 4), 10)
         rows = jnp.arange(A.out_size, dtype=jnp.int32)
         rows = jax.random.permutation(key, rows) if self.order == "shuffled" else rows
         orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
+from invjax.iterative._floor import as_floor, least_square_length
 from invjax.iterative._method import Requirement, Stepper
 from invjax.iterative._radius import spectral_radius
 from invjax.operators import Operator, entrywise, row_sums, with_entries
@@ -58,14 +59,21 @@ class Simultaneous(BoundedMethod):
     ) -> tuple[Stepper, list[Requirement]]:
         rows, columns = (safe.divide(1, divisor) for divisor in self._divisors(gathered, y, x0))
         box, required = self._box(x0)
-        message = f"{type(self).__name__} needs an A without negative entries, or its entries."
+        message = (
+            f"{type(self).__name__} cannot find the magnitudes of the entries of this A, and some "
+            "are negative. Pass the matrix itself, or use Landweber or CGLS."
+        )
         required.append(Requirement(jnp.all(rows >= 0) & jnp.all(columns >= 0), message))
         if self.relaxation is None:
             relaxation = self._default_relaxation(A, rows, columns)
         else:
             relaxation = self.relaxation
             required.append(self._converges(relaxation, A, rows, columns))
-        return _Steps(A, rows, relaxation * columns, box), required
+        return _Steps(A, self._floored(rows, gathered, y), relaxation * columns, box), required
+
+    def _floored(self, rows: Array, entries: Any, y: Array) -> Array:
+        """The diagonal of M, with any weights lowered. That cannot make a step diverge."""
+        return rows
 
     def _converges(
         self, relaxation: Array, A: Operator, rows: Array, columns: Array
@@ -119,30 +127,67 @@ class Landweber(Simultaneous):
         return jnp.ones_like(y), jnp.ones_like(x0)
 
 
-class Cimmino(Simultaneous):
+class Projecting(Simultaneous):
+    """A member that divides by the squared lengths of the rows, and so has ART's `floor`."""
+
+    floor: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        *,
+        relaxation: ArrayLike | None = None,
+        floor: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(relaxation=relaxation, lower=lower, upper=upper)
+        self.floor = as_floor(floor)
+
+    def _floored(self, rows: Array, entries: Any, y: Array) -> Array:
+        squares = row_sums(entrywise(entries, jnp.square), y)
+        least = least_square_length(self.floor, squares, row_sums(entries, y), y)
+        return jnp.where(squares < least, rows * safe.divide(squares, least), rows)
+
+
+class Cimmino(Projecting):
     """The mean of the projections on all m rows: `M_i = 1 / (m a_i . a_i)`.
 
-    It needs the entries of A. The arguments are as for `Landweber`.
+    It needs the entries of A.
+
+    Args:
+        relaxation: between 0 and `2 / rho`, as for `Landweber`. The default is `1.5 / rho`.
+        floor: the least length of a row to divide by, as for `ART`. 0 is the method as published.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
         return y.size * row_sums(entrywise(entries, jnp.square), y), jnp.ones_like(x0)
 
 
-class CAV(Simultaneous):
+class CAV(Projecting):
     """Component averaging: `M_i = 1 / sum_j s_j a_ij^2`, where column j has s_j entries.
 
-    It needs the entries of A. The arguments are as for `Landweber`.
+    It needs the entries of A.
+
+    Args:
+        relaxation: between 0 and `2 / rho`, as for `Landweber`. The default is `1.5 / rho`.
+        floor: the least length of a row to divide by, as for `ART`. 0 is the method as published.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
         return entrywise(entries, jnp.square).apply(_column_counts(entries, y)), jnp.ones_like(x0)
 
 
-class DROP(Simultaneous):
+class DROP(Projecting):
     """Diagonally relaxed projections: `M_i = 1 / (a_i . a_i)` and `D_j = 1 / s_j`.
 
-    Column j has s_j entries. It needs the entries of A. The arguments are as for `Landweber`.
+    Column j has s_j entries. It needs the entries of A.
+
+    Args:
+        relaxation: between 0 and `2 / rho`, as for `Landweber`. The default is `1.5 / rho`.
+        floor: the least length of a row to divide by, as for `ART`. 0 is the method as published.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
@@ -152,8 +197,12 @@ class DROP(Simultaneous):
 class SIRT(Simultaneous):
     """M and D are the inverse row and column sums of |A|. AIR Tools calls this SART.
 
-    An operator without entries must be non-negative. The arguments are as for `Landweber`, but
-    rho is at most 1 and the default relaxation is 1.
+    An operator without entries must be non-negative.
+
+    Args:
+        relaxation: between 0 and `2 / rho`, as for `Landweber`. Here rho is at most 1, and the
+            default is 1.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
     """
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> None:
