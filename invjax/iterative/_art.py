@@ -11,7 +11,7 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._floor import as_floor, least_square_length
-from invjax.iterative._method import Requirement, Stepper
+from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.iterative._radius import spectral_radius
 from invjax.operators import Operator, Sparse, by_rows, entrywise, row_sums, sweep
 
@@ -32,7 +32,7 @@ class ART(BoundedMethod):
             or `"shuffled"`, in one random order that is drawn from the `key` of `iterate`.
         floor: rows shorter than this fraction of the longest are divided by that length instead of
             their own, so that a ray that only clips a corner cannot multiply its noise into that
-            pixel. 0 is the method as published. By default there is a floor, at a fifth of the
+            pixel. 0 is the method as published. By default there is a floor, at a third of the
             typical length, only where A looks like a scan and the data of its few short rows are
             too large to be anything but noise.
         lower, upper: bounds on x, as numbers or as arrays shaped like it.
@@ -65,7 +65,8 @@ class ART(BoundedMethod):
         self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
         squares = row_sums(entrywise(gathered, jnp.square), y)
-        least = least_square_length(self.floor, squares, row_sums(gathered, y), y)
+        sums = row_sums(gathered, y)
+        least = least_square_length(self.floor, squares, sums, y)
         weights = safe.divide(1, jnp.where(squares < least, least, squares))
         relaxation = self.relaxation
         if relaxation is None:
@@ -77,8 +78,13 @@ class ART(BoundedMethod):
         rows = jax.random.permutation(key, rows) if self.order == "shuffled" else rows
         orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)
         box, required = self._box(x0)
-        in_range = (relaxation > 0) & (relaxation < 2)
-        required.append(Requirement(in_range, "relaxation must be above 0 and below 2."))
+        # The sums tell a matrix of zeros from one whose squares underflow.
+        size = jnp.maximum(safe.sqrt(jnp.max(squares)), jnp.max(jnp.abs(sums)))
+        converges = (relaxation > 0) & (relaxation < 2)
+        required += [
+            in_range(size, y, squared=True),
+            Requirement(converges, "relaxation must be above 0 and below 2."),
+        ]
         return _Sweeps(gathered, (relaxation * weights).ravel(), orders, box), required
 
 

@@ -10,7 +10,7 @@ from invjax._core import checks
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax.iterative import _preconditioners
-from invjax.iterative._method import Method, Requirement, Stepper
+from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
 from invjax.operators import Operator
 from invjax.rules import Descent
 
@@ -50,7 +50,9 @@ class CGLS(Method):
     ) -> tuple[Stepper, list[Requirement]]:
         damping = jnp.zeros((), y.dtype) if self.damping is None else self.damping
         allowed = Requirement(jnp.isfinite(damping) & (damping >= 0), "damping must be at least 0.")
-        return _Recurrence(A, gathered.ready(damping), self.damping), [allowed]
+        squared = gathered.squares_entries or self.damping is not None
+        digits = in_range(size_of(A, y), y, squared=squared)
+        return _Recurrence(A, gathered.ready(damping), self.damping), [allowed, digits]
 
     def _default_max_steps(self, A: Operator) -> int:
         return min(100 + 20 * min(A.in_size, A.out_size), 20_000)
@@ -60,14 +62,14 @@ class _Units(NamedTuple):
     """The sizes at the start. Vectors are divided by them, so that no square overflows."""
 
     residual: Array
-    gradient: Array
+    gradient: Array  # of A' times the scaled residual, and so about the size of A
     direction: Array
 
 
 class _State(NamedTuple):
     x: Array
-    residual: Array
-    gradient: Array  # A'r - damping^2 x, in its unit
+    residual: Array  # in its unit
+    gradient: Array  # A'r - damping^2 x, in its unit and the residual's
     direction: Array  # in its unit
     slope: Array  # gradient . preconditioned gradient
     objective: Array  # in the squared unit of the residual, like the next
@@ -83,11 +85,11 @@ class _Recurrence(Stepper):
 
     def start(self, y: Array, x0: Array) -> _State:
         residual = y - self.A.apply(x0)
-        gradient = self._gradient(x0, residual)
+        residual /= (unit := safe.magnitude(self._augmented(residual, x0)))
+        gradient = self._gradient(x0, residual, unit)
         gradient /= (gradient_unit := safe.magnitude(gradient))
         direction = self.precondition(gradient)
         direction /= (direction_unit := safe.magnitude(direction))
-        unit = safe.magnitude(self._augmented(residual, x0))
         slope = jnp.vdot(gradient, direction)
         ending = first_status(
             (jnp.all(gradient == 0), Status.SUCCESS), *_failures(slope), otherwise=RUNNING
@@ -102,14 +104,13 @@ class _Recurrence(Stepper):
 
     def advance(self, y: Array, state: _State) -> _State:
         units, running = state.units, state.ending == RUNNING
-        size = units.gradient / units.residual  # of A
-        image = self.A.apply(state.direction)
-        curvature = self._squares(image, state.direction, size)
+        image = self.A.apply(state.direction) / units.gradient
+        curvature = self._squares(image, state.direction, units.gradient)
         length = jnp.where(running, safe.divide(state.slope, curvature), 0)
-        x = state.x + length * (units.residual / size) * state.direction
-        residual = state.residual - length * (units.residual / size) * image
+        x = state.x + length * (units.residual / units.gradient) * state.direction
+        residual = state.residual - length * image
         # Recomputed from the residual: updating it by A'(A q) is far less accurate.
-        gradient = self._gradient(x, residual) / units.gradient
+        gradient = self._gradient(x, residual, units.residual) / units.gradient
         preconditioned = self.precondition(gradient) / units.direction
         slope = jnp.vdot(gradient, preconditioned)
         turn = jnp.where(running, safe.divide(slope, state.slope), 0)
@@ -126,31 +127,34 @@ class _Recurrence(Stepper):
         ending = _ending(new, curvature, turn * jnp.vdot(gradient, state.direction))
         return new._replace(ending=jnp.where(running, ending.astype(y.dtype), state.ending))
 
-    def _gradient(self, x: Array, residual: Array) -> Array:
+    def _gradient(self, x: Array, residual: Array, unit: Array) -> Array:
         gradient = self.A.apply_transpose(residual)
-        return gradient if self.damping is None else gradient - self.damping * (self.damping * x)
+        if self.damping is None:
+            return gradient
+        return gradient - self.damping * (self.damping * x / unit)
 
     def _augmented(self, top: Array, x: Array) -> Array:
         return top if self.damping is None else jnp.append(top, self.damping * x)
 
     def _squares(self, top: Array, x: Array, unit: Array) -> Array:
-        total = jnp.vdot(top / unit, top / unit)
+        """`|top|^2 + |damping x / unit|^2`, for a `top` that is already divided by `unit`."""
+        total = jnp.vdot(top, top)
         if self.damping is None:
             return total
-        return total + jnp.vdot(self.damping / unit * x, self.damping / unit * x)
+        return total + jnp.sum(jnp.square(self.damping * x / unit))
 
     def residual(self, y: Array, state: _State) -> Array:
-        return state.residual
+        return state.units.residual * state.residual
 
-    def gradient(self, residual: Array, state: _State) -> Array:
-        return state.units.gradient * state.gradient
+    def gradient(self, residual: Array, state: _State, unit: Array) -> Array:
+        return state.units.residual / unit * state.units.gradient * state.gradient
 
-    def descent(self, state: _State, observations: Any) -> Descent:
-        n, unit = self.A.in_size, state.units.residual**2
+    def descent(self, state: _State, observations: Any, unit: Array) -> Descent:
+        n, factor = self.A.in_size, (state.units.residual / unit) ** 2
         dof = observations - n
         if self.damping is not None:  # damping adds a row for each unknown
             dof = jnp.where(self.damping > 0, observations, dof)
-        return Descent(unit * state.objective, unit * state.decrease, n, dof)
+        return Descent(factor * state.objective, factor * state.decrease, n, dof)
 
     def ending(self, state: _State) -> Int[Array, ""]:
         return state.ending.astype(jnp.int32)
@@ -166,6 +170,10 @@ def _failures(slope: Array) -> list[tuple[Array, Status]]:
 def _ending(state: _State, curvature: Array, overlap: Array) -> Int[Array, ""]:
     """Whether the recurrence has converged or failed. `overlap` is 0 in exact arithmetic."""
     eps = float(jnp.finfo(curvature.dtype).eps)
+    exact_fit = 4 * eps  # a residual that is the rounding of y - A x
+    # When orthogonality is lost with the gradient this small, rounding is the cause. With a larger
+    # one it is a wrong adjoint. 1e-5 allows for an operator that works in float32 inside.
+    rounding_floor = max(eps**0.5, 1e-5)
 
     def gradient_below(tolerance: float) -> Array:  # as a fraction of |A| |r|
         return jnp.abs(state.slope) * state.least_step <= tolerance**2 * state.objective
@@ -174,8 +182,8 @@ def _ending(state: _State, curvature: Array, overlap: Array) -> Int[Array, ""]:
     lost = jnp.abs(overlap) > 0.5 * state.slope
     return first_status(
         (~(curvature > 0), Status.BREAKDOWN),
-        ((state.objective <= (4 * eps) ** 2) | gradient_below(eps), Status.SUCCESS),
-        (lost & gradient_below(max(eps**0.5, 1e-5)), Status.SUCCESS),
+        ((state.objective <= exact_fit**2) | gradient_below(eps), Status.SUCCESS),
+        (lost & gradient_below(rounding_floor), Status.SUCCESS),
         *_failures(state.slope),
         (lost, Status.BREAKDOWN),
         otherwise=RUNNING,

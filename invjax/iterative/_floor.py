@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from invjax._core import checks
 from invjax._numerics import safe
 
-_SHORT = 0.2  # a row is short below this fraction of the typical length
+_SHORT = 1 / 3  # a row is short below this fraction of the typical length
 _FEW = 0.25  # short rows are the fringe of a scan only if they are at most this share of all
 _IMPLAUSIBLE = 2  # times the largest mean of x along any other row
 

@@ -11,6 +11,7 @@ from invjax._core import checks
 from invjax._core.compiling import jit
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
+from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.iterative._bounds import spread
@@ -76,7 +77,10 @@ def iterate(
     solution, required = _solve(system, rule, observed, jnp.asarray(valid), max_steps, full_history)
 
     if checks.is_false(solution._code != Status.NON_FINITE_INPUT):
-        raise ValueError("A must be finite, but the first residual y - A x0 is not.")
+        raise ValueError(
+            "The first residual y - A x0 is not finite. Check that A is finite, and rescale y and "
+            "x0 if they are near the largest floating-point number."
+        )
     _enforce(required)
     warn_if_failed(solution, "iterate")
     return solution
@@ -89,7 +93,7 @@ def _check_pair(method: Any, stop: Any) -> None:
             "your own, use Stationary(step)."
         )
     if stop is not None and not isinstance(stop, StoppingRule):
-        raise TypeError(f"stop must be a stopping rule such as GCV() or FTest(), not {stop!r}.")
+        raise TypeError(f"stop must be a stopping rule such as GCV(), not {stop!r}.")
     needs = () if stop is None else stop.needs
     if lacking := set(needs) - {"dof", "residual", "gradient", "descent"}:
         raise TypeError(
@@ -117,8 +121,11 @@ def _start(x0: Any, method: Method, A: Operator, y: Array) -> Array | None:
 
 
 def _enforce(required: list[Requirement]) -> None:
-    for holds, message, number in required:
+    """Raise for the first that is known to fail, unless it has a status of its own."""
+    for holds, message, number, status in required:
         if checks.is_false(holds):
+            if status != Status.INVALID_INPUT:
+                return
             raise ValueError(
                 message if number is None else message.format(checks.known_value(number))
             )
@@ -142,7 +149,7 @@ def _solve(
         key = apart(fixed.key)
         tracker = with_probes(rule._probing(), stepper, y, linear=fixed.method._linear, key=key)
     observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
-    search = Search(tracker, rule, observations, max_steps, full_history)
+    search = Search(tracker, rule, observations, safe.magnitude(y), max_steps, full_history)
 
     states = tracker.start(x0)
     state, start = search.progress(jnp.int32(0), states)
@@ -150,15 +157,18 @@ def _solve(
         required += [Requirement(holds, why) for why, holds in rule._requirements(start).items()]
     _enforce(required)  # those that the shapes alone decide raise even under a caller's jit
     finite = jnp.isfinite(start.residual_norm)
-    sound = valid & jnp.all(jnp.array([True, *(holds for holds, *_ in required)]))
-    outcome = search.run(states, state, start, finite & sound)
-
-    code = first_status(
-        (~finite, Status.NON_FINITE_INPUT), (~sound, Status.INVALID_INPUT), otherwise=outcome.code
+    refusal = first_status(
+        (~finite, Status.NON_FINITE_INPUT),
+        (~valid, Status.INVALID_INPUT),
+        *((jnp.logical_not(item.holds), item.status) for item in required),
     )
+    sound = refusal == int(Status.SUCCESS)
+    outcome = search.run(states, state, start, sound)
+
+    code = jnp.where(sound, outcome.code, refusal)
     choice, record = outcome.choice, outcome.history
     x = with_derivative(system, choice.x, choice.step, max_steps=max_steps)
-    x = jnp.where(finite & sound, x, jnp.nan)
+    x = jnp.where(sound, x, jnp.nan)
     errors = (
         None
         if record.decrease is None

@@ -7,17 +7,44 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from invjax._core.status import RUNNING
+from invjax._core.status import RUNNING, Status
+from invjax._numerics import safe
+from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator
 from invjax.rules import Descent
 
+# Room at each end of the exponent's range, for sums and for entries far below the largest.
+_SPARE_BITS = 20
+
 
 class Requirement(NamedTuple):
-    """A condition on the arguments. Outside `jit` it raises; inside it gives a status."""
+    """A condition on the arguments, and the status of a solve for which it fails.
+
+    Where it can be seen to fail, outside `jit`, `INVALID_INPUT` is raised with the message instead.
+    """
 
     holds: Bool[ArrayLike, ""]
     message: str
     number: Float[Array, ""] | None = None  # formatted into the message
+    status: int = int(Status.INVALID_INPUT)
+
+
+def in_range(size: Array, y: Array, *, squared: bool) -> Requirement:
+    """That a step neither overflows nor underflows, if the entries of A are of about this size.
+
+    Every method forms numbers like y / size. One that is `squared` also forms size^2, and divides
+    and multiplies y by it on the way.
+    """
+    a, data = jnp.log2(jnp.where(size == 0, 1, size)), jnp.log2(safe.magnitude(y))
+    exponents = [a, data, data - a, *([2 * a, data + a, data - 2 * a] if squared else [])]
+    limit = jnp.finfo(y.dtype).maxexp - _SPARE_BITS
+    holds = jnp.all(jnp.abs(jnp.stack(exponents)) < limit)
+    return Requirement(holds, "", status=int(Status.OUT_OF_DIGITS))
+
+
+def size_of(A: Operator, like: Array) -> Array:
+    """About the length of the longest row of A, from one product."""
+    return jnp.max(jnp.abs(A.apply(irregular(A.in_size, like.dtype).reshape(A.in_shape))))
 
 
 class Stepper(eqx.Module):
@@ -41,12 +68,12 @@ class Stepper(eqx.Module):
         """`y - A x`."""
         return y - self.A.apply(state.x)
 
-    def gradient(self, residual: Array, state: Any) -> Array:
-        """`A'r`, which is zero at the least-squares solution."""
-        return self.A.apply_transpose(residual)
+    def gradient(self, residual: Array, state: Any, unit: Array) -> Array:
+        """`A'r / unit`, which is zero at the least-squares solution."""
+        return self.A.apply_transpose(residual / unit)
 
-    def descent(self, state: Any, observations: Any) -> Descent | None:
-        """For a conjugate-gradient method, how its objective is falling."""
+    def descent(self, state: Any, observations: Any, unit: Array) -> Descent | None:
+        """For a conjugate-gradient method, how its objective is falling, over `unit` squared."""
         return None
 
     def ending(self, state: Any) -> Int[Array, ""]:
@@ -66,11 +93,18 @@ class Method(eqx.Module):
         return False
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
-        """Before compiling: refuse what it cannot do, and return what it needs beyond A."""
+        """Before compiling, refuse what it cannot do, and return what it needs beyond A.
+
+        That is work on the host, such as sorting entries by rows. `_set_up` gets it as `gathered`.
+        """
         return None
 
     def _parameters(self) -> "Method":
-        """Itself without what `_gather` stands in for: a function must not key the compilation."""
+        """The copy of the method that enters the compiled solver.
+
+        It leaves out fields that `_gather` has already turned into arrays. A Python function left
+        in it would make every new closure compile the solver again.
+        """
         return self
 
     @abc.abstractmethod

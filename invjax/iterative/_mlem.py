@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
-from invjax.iterative._method import Requirement, Stepper
+from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.operators import Operator, row_sums
 
 
@@ -53,15 +53,18 @@ class MLEM(BoundedMethod):
         self, A: Operator, gathered: None, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
         sensitivity, absolute = row_sums(A.T, y), row_sums(A.absolute().T, y)
+        # Half the digits is far above the rounding of a product by FFT.
         slack = jnp.finfo(y.dtype).eps ** 0.5 * safe.magnitude(absolute)
         signs_agree = jnp.all(sensitivity >= jnp.abs(absolute) - slack)
         box, required = self._box(x0)
         start = clip(x0, box)
+        counted = jnp.any((row_sums(A, y) > 0) & (y > 0))
         required += [
+            in_range(jnp.max(absolute), y, squared=False),
             Requirement(signs_agree, "A must have no negative entries for MLEM."),
             Requirement(jnp.all(y >= 0) & jnp.all(self.background >= 0), "y must be at least 0."),
             Requirement(
-                jnp.all(start >= 0) & (jnp.any(start > 0) | (jnp.vdot(row_sums(A, y), y) == 0)),
+                jnp.all(start >= 0) & (jnp.any(start > 0) | ~counted),
                 "x0 must be at least 0, and not all 0, for MLEM: it only multiplies.",
             ),
         ]

@@ -1,6 +1,6 @@
 """Preconditioners for CGLS: approximate inverses of `A'A + damping^2 I`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ class Preconditioner(eqx.Module):
 
     operator: Any
 
+    squares_entries: ClassVar[bool] = False
+
     def ready(self, damping: Float[Array, ""]) -> "Preconditioner":
         """Do the work that all applications share."""
         return self
@@ -40,6 +42,8 @@ class Jacobi(Preconditioner):
     """The inverse of the diagonal. `operator` holds the entries of A."""
 
     inverse_diagonal: Any = None
+
+    squares_entries = True
 
     def ready(self, damping: Float[Array, ""]) -> Preconditioner:
         diagonal = self._column_squares(damping) + damping**2

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from invjax._core.memory import check_fits
+from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw
 from invjax.iterative._method import Stepper
 from invjax.rules import Probes
@@ -86,9 +87,12 @@ class _ImageProbes(_DataProbes):
 class _TangentProbes(_Probed):
     """For a nonlinear method, the run is differentiated in y along each probe."""
 
+    # The size of y. Tangents of that size stay in range wherever the iterate does.
+    unit: Array
+
     def _push(self, function: Callable, state: Any, tangents: Any) -> tuple[Any, Any]:
         def along(probe: Array, tangent: Any) -> tuple[Any, Any]:
-            return jax.jvp(function, (self.y, state), (probe, tangent))
+            return jax.jvp(function, (self.y, state), (self.unit * probe, tangent))
 
         return jax.vmap(along, out_axes=(None, 0))(self.probes, tangents)
 
@@ -100,7 +104,7 @@ class _TangentProbes(_Probed):
 
     def look(self, states: Any) -> tuple[Any, Array, Array]:
         residual, tangents = self._push(self.stepper.residual, *states)
-        return states[0], residual, self._trace_of_identity_minus(tangents)
+        return states[0], residual, self._trace_of_identity_minus(tangents / self.unit)
 
 
 def _first(states: Any) -> Any:
@@ -128,5 +132,6 @@ def with_probes(
         probes = jnp.eye(size, dtype=y.dtype).reshape(size, *shape)
     else:
         probes = draw(key, count, shape, y.dtype, rule.distribution or "rademacher") / count**0.5
-    kind = _ImageProbes if in_image else _DataProbes if linear else _TangentProbes
-    return kind(stepper, y, probes)
+    if not linear:
+        return _TangentProbes(stepper, y, probes, safe.magnitude(y))
+    return (_ImageProbes if in_image else _DataProbes)(stepper, y, probes)

@@ -53,39 +53,39 @@ class Search(eqx.Module):
     tracker: Tracker
     rule: StoppingRule | None
     observations: Any
+    # Rules see the data divided by this, so that no sum of squares overflows or underflows.
+    unit: Array
     max_steps: int = eqx.field(static=True)
     full_history: bool = eqx.field(static=True)
 
     def progress(self, step: Array, states: Any) -> tuple[Any, Progress]:
-        stepper = self.tracker.stepper
+        """The state of the iterate, and what a rule may see of it."""
+        stepper, unit = self.tracker.stepper, self.unit
         state, residual, dof = self.tracker.look(states)
-        descent = stepper.descent(state, self.observations)
-        norm = safe.norm(residual)
+        descent = stepper.descent(state, self.observations, unit)
         gradient = None
         if self.rule is not None and "gradient" in self.rule.needs:
-            gradient = safe.norm(stepper.gradient(residual, state))
-        unit = safe.magnitude(self.tracker.y)
-        seen = residual / unit, norm, unit, self.observations, dof, gradient, descent
-        return state, Progress(step, *seen)
+            gradient = safe.norm(stepper.gradient(residual, state, unit))
+        seen = residual / unit, safe.norm(residual), unit, self.observations
+        return state, Progress(step, *seen, dof, gradient, descent)
 
     def run(self, states: Any, state: Any, start: Progress, allowed: Array) -> Outcome:
         """From the tracker's first `states` and what `progress` made of them."""
         y = self.tracker.y
         size = safe.norm(y)
         limit = _DIVERGED * jnp.maximum(size, start.residual_norm)
-        unit = jnp.ones_like(size)
+        rounding = 4 * jnp.finfo(y.dtype).eps * size  # a residual below this is an exact fit
         if start.gradient is not None:
-            unit = safe.norm(self.tracker.stepper.A.apply_transpose(y))
-            unit = jnp.where(unit > 0, unit, start.gradient)
+            at_zero = safe.norm(self.tracker.stepper.A.apply_transpose(y / start.unit))
+            reference = jnp.where(at_zero > 0, at_zero, start.gradient)
 
         def judge(memory: Any, progress: Progress) -> tuple[Any, Verdict]:
             if self.rule is None:
                 return None, Verdict(jnp.full_like(size, jnp.nan), progress.step == self.max_steps)
-            # A residual at rounding level is an exact fit.
-            exact = progress.residual_norm <= 4 * jnp.finfo(y.dtype).eps * size
+            exact = progress.residual_norm <= rounding
             progress = progress._replace(residual_norm=jnp.where(exact, 0, progress.residual_norm))
             if progress.gradient is not None:
-                progress = progress._replace(gradient=safe.divide(progress.gradient, unit))
+                progress = progress._replace(gradient=safe.divide(progress.gradient, reference))
             return self.rule._judge(memory, progress)
 
         def advance(carry: tuple) -> tuple:
@@ -115,7 +115,7 @@ class Search(eqx.Module):
         self, old: Outcome, state: Any, progress: Progress, verdict: Verdict, limit: Array
     ) -> Outcome:
         step, ending = progress.step, self.tracker.stepper.ending(state)
-        diverged = ~(progress.residual_norm <= limit)
+        diverged = ~(progress.residual_norm <= limit) | jnp.isinf(progress.residual_norm)
         failed = (ending != RUNNING) & (ending != Status.SUCCESS)
         converged = (ending == Status.SUCCESS) & (self.rule is not None)
         undecided = old.running & (old.code == RUNNING)
@@ -146,5 +146,6 @@ def _choice(state: Any, progress: Progress, verdict: Verdict) -> Choice:
 
 
 def _record(progress: Progress, verdict: Verdict) -> Record:
-    decrease = None if progress.descent is None else progress.descent.decrease
+    descent, unit = progress.descent, progress.unit
+    decrease = None if descent is None else descent.decrease * unit * unit
     return Record(progress.residual_norm, verdict.criterion, progress.dof, decrease)

@@ -14,7 +14,7 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._floor import as_floor, least_square_length
-from invjax.iterative._method import Requirement, Stepper
+from invjax.iterative._method import Requirement, Stepper, in_range, size_of
 from invjax.iterative._radius import spectral_radius
 from invjax.operators import Operator, entrywise, row_sums, with_entries
 
@@ -30,6 +30,8 @@ class Simultaneous(BoundedMethod):
 
     # Whether rho, the largest eigenvalue of D A' M A, is known to be at most 1.
     _normalized: ClassVar[bool] = True
+    # Whether M or the relaxation goes as the inverse square of A, and not as its inverse.
+    _squares_entries: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -59,6 +61,7 @@ class Simultaneous(BoundedMethod):
     ) -> tuple[Stepper, list[Requirement]]:
         rows, columns = (safe.divide(1, divisor) for divisor in self._divisors(gathered, y, x0))
         box, required = self._box(x0)
+        required.append(in_range(size_of(A, y), y, squared=self._squares_entries))
         message = (
             f"{type(self).__name__} cannot find the magnitudes of the entries of this A, and some "
             "are negative. Pass the matrix itself, or use Landweber or CGLS."
@@ -204,6 +207,8 @@ class SIRT(Simultaneous):
             default is 1.
         lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
     """
+
+    _squares_entries = False
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> None:
         return None

@@ -107,7 +107,8 @@ class Operator(eqx.Module):
         """
         raise NoEntriesError(
             f"A {type(self).__name__} operator can be applied, but has no rows or entries. Pass "
-            "the matrix itself, dense or sparse; for a small operator A.to_dense() forms it."
+            "the matrix itself, dense or sparse. For a small operator A.to_dense() forms it, and "
+            "then takes y.ravel()."
         )
 
     def absolute(self) -> "Operator":

@@ -46,7 +46,10 @@ def whiten(A: Operator, y: Any, weights: Any = None, covariance: Any = None) -> 
     """
     dtype = checks.working_dtype(A, y)
     A, y = A.astype(dtype), checks.as_real(y, "y", dtype)
-    checks.check_shape(y, A.out_shape, "y", "the out_shape of A")
+    remedy = "for several sets of data use jax.vmap"
+    if y.size == A.out_size:
+        remedy = f"pass y.reshape({', '.join(map(str, A.out_shape))})"
+    checks.check_shape(y, A.out_shape, "y", f"the out_shape of A; {remedy}")
     if weights is not None and covariance is not None:
         raise ValueError("Give weights or covariance, not both.")
     if weights is not None:
@@ -78,6 +81,7 @@ def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
     checks.check_finite(covariance, "covariance")
     with jax.ensure_compile_time_eval():
         fixed = jax.lax.stop_gradient(covariance)
+        # Half the digits, so that the rounding of a product such as L L' passes.
         tolerance = jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(fixed))
         symmetric = jnp.max(jnp.abs(fixed - fixed.T)) <= tolerance
         definite = jnp.all(jnp.diag(lapack.cholesky(fixed)) > 0)

@@ -36,7 +36,7 @@ class Probes(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """How a conjugate-gradient method is lowering its objective."""
+    """How a conjugate-gradient method is lowering its objective, in `Progress.unit` squared."""
 
     objective: Float[Array, ""]  # the sum of squares, with any damping term
     decrease: Float[Array, ""]  # by how much the last step lowered it
@@ -49,8 +49,8 @@ class Progress(NamedTuple):
 
     step: Int[Array, ""]
     residual: Float[Array, "..."]  # y - A x, whitened and divided by `unit`
-    residual_norm: Float[Array, ""]
-    unit: Float[Array, ""]
+    residual_norm: Float[Array, ""]  # in the units of y
+    unit: Float[Array, ""]  # about the size of y
     observations: Float[Array, ""]  # data of non-zero weight
     dof: Float[Array, ""] | None = None  # the trace of the derivative of A x in y
     gradient: Float[Array, ""] | None = None  # |A'r| / |A'y|

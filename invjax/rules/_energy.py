@@ -34,12 +34,12 @@ class EnergyRule(StoppingRule):
         self.delay = None if delay is None else checks.as_count(delay, "delay")
 
     @abc.abstractmethod
-    def _statistic(self, estimate: Estimate, descent: Descent) -> Float[Array, ""]: ...
+    def _statistic(self, estimate: Estimate, descent: Descent, unit: Array) -> Float[Array, ""]: ...
 
     def _estimates_noise(self) -> bool:
         return True
 
-    def _status(self, descent: Descent) -> Any:
+    def _status(self, descent: Descent, unit: Array) -> Any:
         return int(Status.SUCCESS)
 
     def _requirements(self, start: Progress) -> dict[str, Bool[ArrayLike, ""]]:
@@ -60,17 +60,17 @@ class EnergyRule(StoppingRule):
         return FixedDelay(jnp.zeros(self.delay, start.residual_norm.dtype))
 
     def _judge(self, memory: FixedDelay | AdaptiveDelay, progress: Progress) -> tuple[Any, Verdict]:
-        descent = progress.descent
+        descent, unit = progress.descent, progress.unit
         assert descent is not None
         memory, estimate = memory.add(descent.decrease, progress.step)
-        statistic = jnp.where(estimate.fresh, self._statistic(estimate, descent), jnp.nan)
+        statistic = jnp.where(estimate.fresh, self._statistic(estimate, descent, unit), jnp.nan)
         stop = statistic <= self.eta
         variance = descent.objective / jnp.maximum(descent.residual_dof, 1)
         return memory, Verdict(
             statistic,
             stop=stop,
-            status=self._status(descent),
-            noise_std=jnp.where(descent.residual_dof > 0, jnp.sqrt(variance), jnp.nan),
+            status=self._status(descent, unit),
+            noise_std=jnp.where(descent.residual_dof > 0, unit * jnp.sqrt(variance), jnp.nan),
             # Without a stop the run ends on the newest iterate, converged or out of steps.
             judged_step=jnp.where(stop, estimate.step, progress.step),
         )
@@ -83,7 +83,7 @@ class Energy(EnergyRule):
     `FTest`.
     """
 
-    def _statistic(self, estimate: Estimate, descent: Descent) -> Float[Array, ""]:
+    def _statistic(self, estimate: Estimate, descent: Descent, unit: Array) -> Float[Array, ""]:
         return safe.divide(estimate.error, descent.objective)
 
 
@@ -101,7 +101,7 @@ class FTest(EnergyRule):
             given delay they are n - j as in the paper, and at least 1.
     """
 
-    def _statistic(self, estimate: Estimate, descent: Descent) -> Float[Array, ""]:
+    def _statistic(self, estimate: Estimate, descent: Descent, unit: Array) -> Float[Array, ""]:
         n = descent.unknowns
         dof = jnp.maximum(n - estimate.step.astype(self.eta.dtype), 1 if self.delay else n / 2)
         share = safe.divide(estimate.error, estimate.error + descent.objective)
@@ -134,16 +134,16 @@ class ChiSquared(EnergyRule):
         positive = self.noise_std is None or self.noise_std > 0
         return super()._requirements(start) | {"noise_std must be above 0.": positive}
 
-    def _statistic(self, estimate: Estimate, descent: Descent) -> Float[Array, ""]:
-        known = self.noise_std
+    def _statistic(self, estimate: Estimate, descent: Descent, unit: Array) -> Float[Array, ""]:
+        known = None if self.noise_std is None else self.noise_std / unit
         variance = descent.objective / descent.residual_dof if known is None else known**2
         rows = descent.residual_dof + descent.unknowns
         return jax.scipy.special.gammainc(rows / 2, safe.divide(estimate.error, variance) / 2)
 
-    def _status(self, descent: Descent) -> Any:
+    def _status(self, descent: Descent, unit: Array) -> Any:
         if self.noise_std is None:
-            return super()._status(descent)
+            return super()._status(descent, unit)
         # The noise explains m of the sum of squares, and the test tolerates an error of m more.
         rows = descent.residual_dof + descent.unknowns
-        far = descent.objective / self.noise_std**2 > 2 * rows + 6 * jnp.sqrt(2 * rows)
+        far = descent.objective / (self.noise_std / unit) ** 2 > 2 * rows + 6 * jnp.sqrt(2 * rows)
         return first_status((far, Status.RESIDUAL_ABOVE_NOISE))

@@ -67,11 +67,12 @@ class GCV(StoppingRule, StrengthRule):
 
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         assert progress.dof is not None
-        rss, left = progress.residual_norm**2, progress.observations - progress.dof
+        rss, left, unit = progress.misfit, progress.observations - progress.dof, progress.unit
         # An exact fit cannot be bettered, though it leaves no degrees of freedom.
         criterion = jnp.where(rss == 0, 0, gcv_function(rss, left, progress.observations))
         memory, verdict = memory.judge(criterion, progress.step, self.patience)
-        return memory, verdict._replace(noise_std=safe.sqrt(safe.divide(rss, jnp.maximum(left, 0))))
+        noise_std = unit * safe.sqrt(safe.divide(rss, jnp.maximum(left, 0)))
+        return memory, verdict._replace(criterion=criterion * unit * unit, noise_std=noise_std)
 
     def _probes(self) -> int | str | None:
         self._refuse_stopping_options("distribution", "space", "patience")

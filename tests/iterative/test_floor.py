@@ -29,19 +29,18 @@ def test_noise_on_grazing_rays_stays_out_of_the_image(scan, kind, rng):
     matrix, x, clean = scan
     y = rng.normal(clean, 0.3)
     safe, published = (ij.iterate(matrix, y, kind(floor=f), max_steps=10).x for f in (None, 0))
-    errors = np.abs(np.stack([safe, published]) - x[None]).reshape(2, 24, 24)
-    # The corners are to be no worse than the middle, which no short ray reaches.
-    assert errors[0].max() < 2 * errors[0, 3:-3, 3:-3].max() < errors[1].max() / 5
+    # The object's peak is 1.
+    assert np.abs(safe - x).max() < 0.5 < 5 < np.abs(published - x).max()
 
 
-def test_the_floor_is_a_fifth_of_the_typical_length_for_each_noisy_item(scan, rng):
+def test_the_floor_is_a_third_of_the_typical_length_for_each_noisy_item(scan, rng):
     matrix, _, clean = scan
     data, dense = np.stack([clean, rng.normal(clean, 0.3)]), matrix.toarray()
     found = jax.vmap(lambda y: ij.iterate(matrix, y, ij.ART(relaxation=1), max_steps=1).x)(data)
     close(found[0], kaczmarz(dense, clean, np.zeros(576), 1), 1e-10)
 
     lengths, x = np.linalg.norm(dense, axis=1), np.zeros(576)
-    least = 0.2 * np.exp(np.log(lengths[lengths > 0]).mean())
+    least = np.exp(np.log(lengths[lengths > 0]).mean()) / 3
     for a, datum, length in zip(dense, data[1], lengths, strict=True):
         x += (datum - a @ x) * a / max(length, least) ** 2
     close(found[1], x, 1e-10)

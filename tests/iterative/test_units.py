@@ -1,0 +1,80 @@
+"""In other units a solve gives the same answer, or says that the digits ran out."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import invjax as ij
+from tests.oracles import close
+
+_rng = np.random.default_rng(0)
+MATRIX = np.eye(24, 6) + 0.3 * _rng.random((24, 6))
+DATA = np.abs(MATRIX @ np.arange(1.0, 7) + 0.2 * _rng.normal(size=24))
+
+# From the factors on y and on A, a method and a rule. And whether the method squares A's entries.
+CASES = {
+    "ART": (lambda s, a: (ij.ART(relaxation=0.2), ij.GCV(patience=1)), True),
+    "Landweber": (lambda s, a: (ij.Landweber(), ij.Tolerance(rtol=1e-3)), True),
+    "DROP": (lambda s, a: (ij.DROP(lower=0.0), ij.Discrepancy(noise_std=0.3 * s)), True),
+    "SIRT": (lambda s, a: (ij.SIRT(), ij.Discrepancy(noise_std=0.3 * s)), False),
+    "MLEM": (lambda s, a: (ij.MLEM(background=0.1 * s), ij.GCV(patience=1)), False),
+    "CGLS": (lambda s, a: (ij.CGLS(), ij.FTest(delay=1, eta=1e-3)), False),
+    "damped": (lambda s, a: (ij.CGLS(damping=0.1 * a), ij.GCV(patience=1)), True),
+    "Jacobi": (
+        lambda s, a: (ij.CGLS(preconditioner="jacobi"), ij.ChiSquared(noise_std=0.2 * s, delay=1)),
+        True,
+    ),
+}
+
+
+@functools.cache
+def solver(name, dtype):
+    @jax.jit
+    def solve(s, a):
+        method, rule = CASES[name][0](s, a)
+        A, y = a * jnp.asarray(MATRIX, dtype), s * jnp.asarray(DATA, dtype)
+        return ij.iterate(A, y, method, stop=rule, max_steps=400)
+
+    return lambda s, a: solve(dtype(s), dtype(a))
+
+
+def check(name, dtype, s, a):
+    """Whether the solve succeeded. If it did, it must be the transformed answer."""
+    expected, found = solver(name, dtype)(1, 1), solver(name, dtype)(s, a)
+    assert expected.success
+    if found.success:
+        close(np.float64(found.x) / s * a, expected.x, 1e-3)
+        if expected.noise_std is not None:
+            close(np.float64(found.noise_std) / s, expected.noise_std, 1e-3)
+    return bool(found.success)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_extreme_units_in_float32(name):
+    for s in (1e-30, 1e-19, 1e19, 1e30):
+        assert check(name, np.float32, s, 1)
+    for s, a in [(1, 1e-19), (1, 1e19), (1e-19, 1e-19), (1e19, 1e19)]:
+        assert check(name, np.float32, s, a) or CASES[name][1]
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@given(powers=st.tuples(*[st.floats(-0.95, 0.95)] * 2))
+def test_any_units_give_the_transformed_answer_or_no_success(name, dtype, powers):
+    s, a = float(np.finfo(dtype).max) ** np.array(powers)
+    assert check(name, dtype, s, a) or max(map(abs, powers)) > 0.2
+
+
+def test_the_status_names_the_cause():
+    with pytest.warns(ij.SolveWarning, match="OUT_OF_DIGITS.*float64"):
+        ij.iterate(np.float32(1e-25 * MATRIX), np.float32(DATA), ij.Landweber(), max_steps=3)
+
+
+def test_a_column_of_data_is_refused_with_a_remedy():
+    with pytest.raises(ValueError, match=r"y has shape \(24, 1\).*pass y.reshape\(24\)"):
+        ij.iterate(MATRIX, DATA[:, None], ij.CGLS(), max_steps=3)
