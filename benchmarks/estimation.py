@@ -21,6 +21,7 @@ from benchmarks.harness import (
     report,
     size,
 )
+from invjax.studies import fessler
 
 SHAPE = (128, 128)
 POISSON = ij.noise.Poisson()
@@ -97,8 +98,8 @@ def probe_map():
 
 
 def pixel_variance():
-    _, truth, mean, args = problems.thorax_scan(1e6)
-    estimator = ij.Estimator(problems.thorax_objective, 0 * truth, lower=0.0)
+    _, truth, mean, args = fessler.thorax_scan(1e6)
+    estimator = ij.Estimator(fessler.thorax_objective, 0 * truth, lower=0.0)
     pixel, counts = (0 * truth).at[32, 64].set(1), POISSON.sample(mean)
     u = estimator.uncertainty(mean, POISSON, args)
     timing = race(

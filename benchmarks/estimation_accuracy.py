@@ -11,6 +11,7 @@ import invjax as ij
 from benchmarks import estimation_problems as problems
 from benchmarks.harness import reference_data
 from invjax import tomography as tomo
+from invjax.studies import fessler
 
 
 def row(*cells):
@@ -36,25 +37,14 @@ def nist():
         row(name, steps, f"{np.min(values):.1f}", f"{np.min(deviations):.1f}")
 
 
-def width(response, centre):
-    """The full width at half maximum in pixels, averaged over the row and the column."""
-
-    def half(profile):
-        below = np.argmax(profile < profile[0] / 2)
-        return np.interp(profile[0] / 2, profile[[below, below - 1]], [below, below - 1])
-
-    r, (i, j) = np.asarray(response), centre
-    return sum(map(half, (r[i, j:], r[i, j::-1], r[i:, j], r[i::-1, j]))) / 2
-
-
 def paper():
     """Fessler's figure 1: the centre pixel at four count levels, beside matched FBP."""
     row("Counts", "Predicted", "Monte Carlo / predicted", "Plain ratio", "FBP", "FBP bias", "FWHM")
     centre, noise = (32, 64), ij.noise.Poisson()
     pixel = jnp.zeros((64, 128)).at[centre].set(1)
-    estimator = ij.Estimator(problems.thorax_objective, 0 * pixel, lower=0.0, rtol=1e-5)
+    estimator = ij.Estimator(fessler.thorax_objective, 0 * pixel, lower=0.0, rtol=1e-5)
     for level, counts in enumerate((0.25e6, 1e6, 4e6, 16e6)):
-        geometry, truth, mean, args = problems.thorax_scan(counts)
+        geometry, truth, mean, args = fessler.thorax_scan(counts)
         A, blank, key = args[0], args[1] * args[2], jax.random.key(level)
         u = estimator.uncertainty(mean, noise, args)
         predicted, check = u.variance(pixel) ** 0.5, u.monte_carlo(draws=100, key=key)
@@ -67,9 +57,9 @@ def paper():
         response = u.impulse_response(
             pixel, lambda x, A=A, b=blank: b * jnp.exp(-(A @ x)), at=truth
         )
-        fwhm, trace = width(response, centre), A @ pixel
+        fwhm, trace = fessler.width(response, centre), A @ pixel
         cutoff = scipy.optimize.brentq(
-            lambda c, t=trace, w=fwhm: width(fbp(t, c), centre) - w, 0.1, 1, xtol=1e-3
+            lambda c, t=trace, w=fwhm: fessler.width(fbp(t, c), centre) - w, 0.1, 1, xtol=1e-3
         )
         # FBP is linear in the line integrals, so one pixel is an inner product with them.
         weights = jax.grad(lambda s, c=cutoff: fbp(s, c)[centre])(trace)
@@ -118,8 +108,8 @@ def probes():
 
 def bounds():
     """The linear and the sampled deviation over Monte Carlo's, by flag, on the same draws."""
-    _, truth, mean, args = problems.thorax_scan(15_600, coarser=4, strength=150.0)
-    estimator = ij.Estimator(problems.thorax_objective, 0 * truth, lower=0.0, rtol=1e-5)
+    _, truth, mean, args = fessler.thorax_scan(15_600, coarser=4, strength=150.0)
+    estimator = ij.Estimator(fessler.thorax_objective, 0 * truth, lower=0.0, rtol=1e-5)
     u = estimator.uncertainty(mean, ij.noise.Poisson(), args)
     std, check, samples = u.std(), u.monte_carlo(draws=1000), u.sample(draws=1000)
     row("Flag", "Pixels", "std() / true", "sample() / true")

@@ -9,35 +9,6 @@ import invjax as ij
 from invjax import tomography as tomo
 from invjax.tomography import objectives
 
-# Attenuation in 1/mm, half axes, centre and tilt: the body, two lungs, the spine and the sternum.
-THORAX = (
-    (0.0096, 200, 120, 0, 0, 0),
-    (-0.0071, 55, 78, -100, 5, 0),
-    (-0.0071, 55, 78, 100, 5, 0),
-    (0.0069, 20, 20, 0, -80, 0),
-    (0.0069, 16, 9, 0, 98, 0),
-)
-
-
-def thorax_objective(x, y, args):
-    """Fessler's equation 14, with the sign of a minimisation."""
-    A, efficiency, duration, strength = args
-    likelihood = objectives.transmission(x, y, A, blank=duration * efficiency) / duration
-    return likelihood + strength * objectives.roughness(x, neighbours=8)
-
-
-def thorax_scan(counts, *, coarser=1, strength=256.0):
-    """Fessler's simulated scan: its geometry, true image, mean data and `args`."""
-    angles = np.linspace(0, np.pi, 96 // coarser, endpoint=False)
-    geometry = tomo.ParallelBeam(angles, detectors=192 // coarser, spacing=3.0 * coarser)
-    grid = {"shape": (64 // coarser, 128 // coarser), "pixel_size": 4.5 * coarser}
-    A = tomo.projector(geometry, **grid, model="strip", strip_width=6.0 * coarser)
-    truth = tomo.Phantom(THORAX).image(**grid)
-    efficiency = jnp.asarray(np.random.default_rng(0).lognormal(0, 0.3, A.out_shape))
-    rate = efficiency * jnp.exp(-(A @ truth))
-    duration = counts / float(rate.sum())
-    return geometry, truth, duration * rate, (A, efficiency, duration, strength)
-
 
 def pet_objective(x, y, args):
     A, blank = args

@@ -9,6 +9,7 @@ from . import plot as plot
 from . import problems as problems
 from . import regularization as regularization
 from . import rules as rules
+from . import studies as studies
 from . import tomography as tomography
 from . import traces as traces
 from . import tuning as tuning

@@ -31,8 +31,14 @@ def test_it_is_stored_small_and_with_its_outputs(path):
     assert not [out for out in outputs if out.output_type == "error" or out.get("name") == "stderr"]
 
 
+@each_notebook
+def test_it_imports_nothing_from_the_checkout(path):
+    source = "\n".join(cell.source for cell in code_cells(nbformat.read(path, 4)))
+    assert not re.findall(r"sys\.path|(?:from|import) (?:benchmarks|tests)\b", source)
+
+
 @pytest.mark.notebook
 @each_notebook
-def test_it_runs_at_a_reduced_size(path, monkeypatch):
+def test_it_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("INVJAX_NOTEBOOK_QUICK", "1")
-    nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
+    nbclient.execute(nbformat.read(path, 4), cwd=tmp_path, timeout=600)

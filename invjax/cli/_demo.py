@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     rng = np.random.default_rng(0)
     scan = ij.problems.pet_scan(_STATIC_SIZE)
     counts = rng.poisson(scan.y)
-    sweeps = ij.problems.sweep_study(scan, counts, max_steps=_SWEEPS)
+    sweeps = ij.studies.sweep_study(scan, counts, max_steps=_SWEEPS)
     chosen = int(sweeps.solution.step)
     print(f"Simulated a PET scan of {counts.sum():,} counts, and ran ART ({ij.backend()} backend).")
     print(f"GCV chose sweep {chosen}, from the counts alone. The best sweep was {sweeps.best}.")
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     print("Now a dynamic scan: frames by GML, their variances, and kinetics.", flush=True)
 
     dynamic = ij.problems.dynamic_pet(_DYNAMIC_SIZE)
-    study = ij.problems.uptake_study(dynamic, rng.poisson(dynamic.y, (_DRAWS, *dynamic.y.shape)))
+    study = ij.studies.uptake_study(dynamic, rng.poisson(dynamic.y, (_DRAWS, *dynamic.y.shape)))
     rows = zip(dynamic.names, study.Ki[0], study.std[0], dynamic.Ki, strict=True)
     for name, Ki, std, true in rows:
         print(f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f})")

@@ -1,15 +1,10 @@
 """The simulated PET scan of Santos and De Pierro (2003)."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import ArrayLike, Float
 
 from invjax import tomography
 from invjax._core import checks
-from invjax.iterative import ART, Solution, iterate
 from invjax.problems._problem import Problem
-from invjax.rules import GCV
 
 
 def pet_scan(size: int = 95, *, views: int = 300, counts: float = 2_022_085) -> Problem:
@@ -31,40 +26,3 @@ def pet_scan(size: int = 95, *, views: int = 300, counts: float = 2_022_085) -> 
     x = tomography.shepp_logan(size).image((size, size))
     x *= counts / (A @ x).sum()
     return Problem(A, x, A @ x)
-
-
-class SweepStudy(NamedTuple):
-    """GCV's choice, beside what only a simulation knows. Entry k is the one after k sweeps.
-
-    Attributes:
-        solution: What GCV chose, with its whole history.
-        images: Every iterate.
-        errors: The true mean squared error in `A x`.
-    """
-
-    solution: Solution
-    images: Float[np.ndarray, "sweeps ..."]
-    errors: Float[np.ndarray, " sweeps"]
-
-    @property
-    def best(self) -> int:
-        """The sweep of least true error."""
-        return int(self.errors.argmin())
-
-    @property
-    def loss(self) -> float:
-        """The chosen sweep's true error over the least."""
-        return float(self.errors[int(self.solution.step)] / self.errors.min())
-
-
-def sweep_study(
-    problem: Problem, y: ArrayLike, *, relaxation: float = 0.025, max_steps: int = 100
-) -> SweepStudy:
-    """The paper's experiment: ART on noisy data `y` from the uniform start, stopped by GCV."""
-    A, art = problem.A, ART(relaxation=relaxation)
-    solution = iterate(A, y, art, stop=GCV(), x0="uniform", max_steps=max_steps, full_history=True)
-    images = [iterate(A, y, art, x0="uniform", max_steps=0).x]
-    for _ in range(max_steps):
-        images.append(iterate(A, y, art, x0=images[-1], max_steps=1).x)
-    errors = [np.mean(np.square(np.subtract(A @ image, problem.y))) for image in images]
-    return SweepStudy(solution, np.array(images), np.array(errors))

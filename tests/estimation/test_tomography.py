@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import invjax as ij
 from benchmarks import estimation_problems as problems
+from invjax.studies import fessler
 from invjax.tomography import objectives
 
 
@@ -17,7 +18,7 @@ def roughness_matrix(rows, columns):
 
 @pytest.mark.parametrize("background", [0.0, 0.05])
 def test_the_closed_forms_of_transmission(background):
-    _, truth, mean, (A, b, T, beta) = problems.thorax_scan(16_000, coarser=8, strength=150.0)
+    _, truth, mean, (A, b, T, beta) = fessler.thorax_scan(16_000, coarser=8, strength=150.0)
 
     def objective(x, y, r):
         fit = objectives.transmission(x, y, A, blank=T * b, background=T * r) / T
@@ -40,10 +41,10 @@ def test_the_closed_forms_of_transmission(background):
 
 @pytest.fixture(scope="module")
 def thorax():
-    estimator = ij.Estimator(problems.thorax_objective, jnp.zeros((16, 32)), lower=0.0, rtol=1e-6)
+    estimator = ij.Estimator(fessler.thorax_objective, jnp.zeros((16, 32)), lower=0.0, rtol=1e-6)
 
     def uncertainty(counts):
-        _, _, mean, args = problems.thorax_scan(counts, coarser=4, strength=150.0)
+        _, _, mean, args = fessler.thorax_scan(counts, coarser=4, strength=150.0)
         return estimator.uncertainty(mean, ij.noise.Poisson(), args)
 
     return uncertainty

@@ -6,6 +6,7 @@ import pytest
 
 import invjax as ij
 from benchmarks import regularization_studies as studies
+from invjax.studies import neumaier
 from tests.oracles import close
 from tests.regularization.support import quick, with_deviations
 
@@ -99,18 +100,18 @@ def test_problems_that_regtools_also_makes_by_the_midpoint_rule(reference_data, 
 
 @pytest.mark.parametrize("decay", ["exponential", "algebraic"])
 def test_tables_1_and_2(decay):
-    found = studies.simulate(50, decay, draws=100)
-    gaps, gold = studies.table_gaps(50, decay, found), studies.gold_medals(found)
+    found = neumaier.simulate(50, decay, draws=100)
+    gaps, gold = neumaier.table_gaps(50, decay, found), neumaier.gold_medals(found)
     assert np.abs(gaps).max() <= 15
     assert np.sqrt(np.mean(gaps**2)) <= 4
-    assert studies.PAIRS[0] == (0, 0)
+    assert neumaier.PAIRS[0] == (0, 0)
     assert gold[0] >= 1.15 * gold[1:].max()
 
 
 @pytest.mark.parametrize("problems", [studies.classical_problems, studies.other_problems])
 def test_quality_of_the_default(problems):
     square = [(A, x) for A, x in problems() if len(A) == 64]
-    ratios = studies.error_ratios(square, None, draws=60)
+    ratios = neumaier.error_ratios(square, None, draws=60)
     assert np.median(ratios) <= 1.05
     assert np.percentile(ratios, 95) <= 2.5
     assert np.mean(ratios > 10) < 0.003

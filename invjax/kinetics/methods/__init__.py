@@ -6,10 +6,19 @@ of Negoita and Renaut (2005), on the matrices that `_regression` builds. `_graph
 solver.
 """
 
-from invjax.kinetics.methods._glls import GLLS, LS, AlternatingGaussNewton, GaussNewton
+from invjax.kinetics.methods._glls import (
+    GLLS,
+    LS,
+    AlternatingGaussNewton,
+    GaussNewton,
+    Step,
+    Undamped,
+    newton_step,
+)
 from invjax.kinetics.methods._graphical import MA1, Graphical, Logan, Patlak, fit_line
 from invjax.kinetics.methods._marquardt import LM
 from invjax.kinetics.methods._problem import Answer, Curve, Method, Problem, report
+from invjax.kinetics.methods._regression import Regression
 
 __all__ = [
     "GLLS",
@@ -25,6 +34,10 @@ __all__ = [
     "Method",
     "Patlak",
     "Problem",
+    "Regression",
+    "Step",
+    "Undamped",
     "fit_line",
+    "newton_step",
     "report",
 ]

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from benchmarks.kinetics_paper import paper_fit
 from invjax import Status
 from invjax import kinetics as kin
 from invjax.problems import tracer_test
+from invjax.studies.negoita_renaut import paper_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::invjax.SolveWarning")
 

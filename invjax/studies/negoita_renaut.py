@@ -4,11 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from invjax import kinetics as kin
+from invjax._core import lapack
 from invjax.kinetics import GLLS, AlternatingGaussNewton, Fit, GaussNewton
-from invjax.kinetics.methods._glls import Step, Undamped, newton_step
-from invjax.kinetics.methods._regression import Regression
-from invjax.kinetics.models._models import companion
+from invjax.kinetics.methods import Regression, Step, Undamped, newton_step
+from invjax.kinetics.models import companion
 from invjax.problems import tracer_test
+
+__all__ = ["paper_fit"]
 
 
 def paper_fit(test: int, case: int, method: Undamped, *, as_printed: bool = True) -> Fit:
@@ -17,10 +19,13 @@ def paper_fit(test: int, case: int, method: Undamped, *, as_printed: bool = True
     Both Gauss-Newton methods then use the incomplete Jacobian of equation 50.
 
     Args:
-        test, case: as for `tracer_test`.
+        test, case: as for `problems.tracer_test`.
         method: such as `GaussNewton(steps=4)` or `GLLS(rtol=1e-3, history=True)`.
         as_printed: False adds two details that the tables imply and the text does not give: the
             unrounded test 1, and in test 2 a second integral of y by the trapezoid rule.
+
+    Returns:
+        What `kinetics.fit` returns.
     """
     problem = tracer_test(test, case, as_printed=as_printed)
     return kin.fit(*problem[:4], method=_Published(method, trapezoid=test == 2 and not as_printed))
@@ -30,7 +35,7 @@ class _IncompleteNewton(GaussNewton):
     def _derivative(self, r: Regression, theta: Array) -> Array:
         """Equation 50 forgets that A'(s) = 2 s - alpha1 depends on alpha1 directly."""
         slope = 2 * companion(theta[:2]).T - theta[0] * jnp.eye(2, dtype=theta.dtype)
-        omitted = r.linear_columns(theta) @ jnp.linalg.solve(slope, theta[2:])
+        omitted = r.linear_columns(theta) @ lapack.solve(slope, theta[2:])
         return r.model_columns(theta).at[:, 0].add(-omitted)
 
 

@@ -25,7 +25,7 @@ def counts(scan):
 
 @pytest.fixture(scope="module")
 def study(scan, counts):
-    return ij.problems.uptake_study(scan, counts)
+    return ij.studies.uptake_study(scan, counts)
 
 
 def regional_variances(scan, linear_map, counts, frame):
@@ -55,7 +55,7 @@ def test_a_regularized_frame_matches_dense_algebra(scan, counts, study):
 
 
 def test_a_stopped_frame_has_the_variance_of_its_sweeps(scan, counts):
-    study = ij.problems.uptake_study(scan, counts[:6], rule=ij.GCV())
+    study = ij.studies.uptake_study(scan, counts[:6], rule=ij.GCV())
     A = np.asarray(scan.A.to_dense())
     M = np.transpose([kaczmarz(A, e, np.zeros(SIZE**2), 0.1) for e in np.eye(len(A))])
     linear_map = np.full(M.shape, 1 / A.sum())
@@ -66,11 +66,11 @@ def test_a_stopped_frame_has_the_variance_of_its_sweeps(scan, counts):
 
 def test_bad_input_is_named(scan, counts, study):
     with pytest.raises(ValueError, match="counts"):
-        ij.problems.uptake_study(scan, counts[0, 1:])
+        ij.studies.uptake_study(scan, counts[0, 1:])
     with pytest.raises(ValueError, match="counts"):
-        ij.problems.uptake_study(scan, -counts[0])
+        ij.studies.uptake_study(scan, -counts[0])
     with pytest.raises(TypeError, match="rule must be"):
-        ij.problems.uptake_study(scan, counts[0], rule=ij.FTest())
+        ij.studies.uptake_study(scan, counts[0], rule=ij.FTest())
     with pytest.raises(ValueError, match="two or more draws"):
         study._replace(Ki=study.Ki[0]).scatter()
 
@@ -88,3 +88,8 @@ def test_the_demo_prints_its_results_and_writes_one_figure(tmp_path, monkeypatch
     assert len(Ki) == 3 and np.all((std > 0) & (std < 0.1 * Ki))
     assert [path.name for path in tmp_path.iterdir()] == ["invjax-demo.png"]
     assert matplotlib.image.imread("invjax-demo.png").std() > 0.1
+
+
+def test_the_studies_keep_their_released_names():
+    assert ij.problems.uptake_study is ij.studies.uptake_study
+    assert ij.problems.sweep_study is ij.studies.sweep_study

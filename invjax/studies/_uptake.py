@@ -15,7 +15,7 @@ from invjax._core.compiling import jit
 from invjax.estimation import Estimator
 from invjax.iterative import ART, Solution, iterate
 from invjax.noise import Poisson
-from invjax.problems._dynamic_pet import DynamicScan
+from invjax.problems import DynamicScan
 from invjax.regularization import Fit, regularize
 from invjax.rules import GCV, GML
 
@@ -73,6 +73,11 @@ def uptake_study(
             chain on its own, which is a Monte Carlo check of the error bar.
         rule: `GML()`, the default, chooses the strength of a penalty on differences between
             neighbours. `GCV()` stops ART.
+
+    Returns:
+        A named tuple of the stages: the `images`; the rule's `choices`; each region's `curves`
+            and their `variances`; the kinetic `fit`; `Ki` per minute and its `std`; and `success`,
+            which is False if any of them failed. With draws, `scatter()` is the deviation of Ki.
     """
     rule = GML() if rule is None else rule
     if not isinstance(rule, GML | GCV):
