@@ -103,7 +103,8 @@ class _Recurrence(Stepper):
         )
 
     def advance(self, y: Array, state: _State) -> _State:
-        units, running = state.units, state.ending == RUNNING
+        # A loop gives the units tangents of zero, and 0 / unit^2 can be NaN.
+        units, running = jax.lax.stop_gradient(state.units), state.ending == RUNNING
         image = self.A.apply(state.direction) / units.gradient
         curvature = self._squares(image, state.direction, units.gradient)
         length = jnp.where(running, safe.divide(state.slope, curvature), 0)

@@ -118,6 +118,10 @@ class Search(eqx.Module):
         diverged = ~(progress.residual_norm <= limit) | jnp.isinf(progress.residual_norm)
         failed = (ending != RUNNING) & (ending != Status.SUCCESS)
         converged = (ending == Status.SUCCESS) & (self.rule is not None)
+        if progress.dof is not None:
+            # If the trace is lost just after the choice, nothing shows that it is a minimum.
+            lost = ~jnp.isfinite(progress.dof) & (old.choice.step == step - 1) & (ending == RUNNING)
+            ending, failed = first_status((lost, Status.BREAKDOWN), otherwise=ending), failed | lost
         undecided = old.running & (old.code == RUNNING)
         take = undecided & verdict.keep & ~diverged
         choice = either(take, _choice(state, progress, verdict), old.choice)

@@ -78,3 +78,11 @@ def test_the_status_names_the_cause():
 def test_a_column_of_data_is_refused_with_a_remedy():
     with pytest.raises(ValueError, match=r"y has shape \(24, 1\).*pass y.reshape\(24\)"):
         ij.iterate(MATRIX, DATA[:, None], ij.CGLS(), max_steps=3)
+
+
+def test_a_trace_that_is_not_a_number_is_no_success():
+    def step(A, y, x):  # The derivative of the norm is NaN at the start, 0.
+        return x + 0.05 * (A.T @ (y - A @ x)) - 1e-3 * jnp.linalg.norm(x)
+
+    with pytest.warns(ij.SolveWarning, match="BREAKDOWN"):
+        ij.iterate(MATRIX, DATA, ij.Stationary(step), stop=ij.GCV())
