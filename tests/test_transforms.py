@@ -1,4 +1,4 @@
-"""Every verb under every transform, as one program: jit(hessian, grad and jvp(vmap(verb)))."""
+"""Every verb under every transform: jit, vmap, scan and checkpoint, with two derivatives."""
 
 import contextlib
 import functools
@@ -146,6 +146,43 @@ def test_a_bad_item_leaves_the_gradient_of_the_others_unchanged(verb, fault):
     assert list(spoiled["status"]) == [ij.Status.SUCCESS, status, ij.Status.SUCCESS]
     for name in ("value", "grad", "jvp", "hessian"):
         np.testing.assert_allclose(spoiled[name], without[name], rtol=1e-10, equal_nan=False)
+
+
+def scanned(function, items):
+    return jax.lax.scan(lambda _, item: (None, function(item)), None, items)[1]
+
+
+# Other ways than vmap to run over a batch. `batch_map` is a `lax.map` over chunks.
+LOOPS = {
+    "scan": scanned,
+    "batch_map": functools.partial(ij.devices.batch_map, chunk=2),
+    "checkpoint": lambda function, items: jax.vmap(jax.checkpoint(function))(items),
+}
+
+
+def looped_loss(verb, loop, weight, p):
+    return loop(lambda y: jnp.sum(weight * verb(y, p)[0] ** 3), data_of(verb)).sum()
+
+
+@every_verb
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.slow
+def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
+    """The first reverse pass does not enter the verb, which is when JAX drops a custom rule."""
+    in_weight = jax.grad(functools.partial(looped_loss, verb, LOOPS[loop]))
+    found = jax.jit(jax.grad(in_weight, 1))(1.0, POINT)
+    np.testing.assert_allclose(found, compiled(verb)(POINT, data_of(verb), ALL)["grad"], rtol=1e-6)
+
+
+@every_verb
+@pytest.mark.slow
+def test_the_hessian_through_a_checkpointed_scan(verb):
+    def loop(function, items):
+        return scanned(jax.checkpoint(function), items)
+
+    found = jax.jit(jax.hessian(functools.partial(looped_loss, verb, loop, 1.0)))(POINT)
+    expected = compiled(verb)(POINT, data_of(verb), ALL)["hessian"]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @every_verb

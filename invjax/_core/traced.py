@@ -3,9 +3,14 @@
 Tracing on each call, and comparing programs by their structure, has three effects. Arrays and
 tracers in a closure become arguments of the compiled solver. A new closure over new values does
 not compile again. A global that has changed since the last call is never stale.
+
+A function's own derivative rule is part of its program. JAX keeps the rule as a Python function
+and wraps it anew on each trace, so rules are compared by tracing them too.
 """
 
 import contextlib
+import hashlib
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -16,28 +21,60 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-# Derivative rules, which JAX wraps anew on each trace.
+from invjax._core.checks import known_value
+
+# The parameters in which `jax.custom_jvp` and `jax.custom_vjp` keep their rules.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+# A rule may call a function with a rule of its own. The verbs take up to three derivatives.
+_DEEPEST_RULE = 3
 # How JAX says that a function lacks one mode of differentiation.
 _ONE_MODE = ("to a custom_vjp function", "Reverse-mode differentiation does not work")
+# The program of a jitted function is the same object on each trace, so it is examined once.
+_examined: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-def _signature(value: Any) -> Hashable:
-    """A key that is equal only for programs, or parameters of one, that compute the same thing."""
+class _Identity:
+    """Equal only for the same object, which it keeps alive so that no other can take its id."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def _signature(value: Any, within: tuple = ()) -> Hashable:
+    """A key that is equal only for programs, or parameters of one, that compute the same thing.
+
+    `within` has the keys of the functions whose derivative rules led here.
+    """
     if isinstance(value, core.ClosedJaxpr):
-        return _program_signature(value.jaxpr), tuple(map(id, value.consts))
+        return _signature(value.jaxpr, within), tuple(map(_constant, value.consts))
     if isinstance(value, core.Jaxpr):
-        return _program_signature(value)
+        if within:
+            return _program_signature(value, within)
+        if value not in _examined:
+            _examined[value] = _program_signature(value, ())
+        return _examined[value]
     if isinstance(value, tuple | list):
-        return tuple(map(_signature, value))
+        return tuple(_signature(item, within) for item in value)
     try:
         hash(value)
     except TypeError:
-        return id(value)
+        return _Identity(value)
     return value
 
 
-def _program_signature(jaxpr: Any) -> Hashable:
+def _constant(array: Any) -> Hashable:
+    """An array that stays inside a program. Reading a large one on every call would be slow."""
+    known = known_value(array) if np.size(array) <= 1000 and _is_number(array) else None
+    return _Identity(array) if known is None else known.tobytes()
+
+
+def _program_signature(jaxpr: Any, within: tuple) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -46,19 +83,60 @@ def _program_signature(jaxpr: Any) -> Hashable:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        # The rule of a function that closes over arrays may hold its own copy of them.
-        skipped = () if eqn.params.get("num_consts") else _RULES
-        params = tuple((k, _signature(v)) for k, v in eqn.params.items() if k not in skipped)
-        return eqn.primitive, params, tuple(map(atom, [*eqn.invars, *eqn.outvars]))
+        params = tuple((k, _signature(v, within)) for k, v in eqn.params.items() if k not in _RULES)
+        # A rule usually calls its own function, and that call has been examined already.
+        wanted = eqn.params.keys() & _RULES and params not in within and len(within) < _DEEPEST_RULE
+        rule = _rule_signature(jaxpr, eqn, (*within, params)) if wanted else None
+        return eqn.primitive, params, rule, tuple(map(atom, [*eqn.invars, *eqn.outvars]))
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     body = tuple(map(equation, jaxpr.eqns))
     return jaxpr.debug_info.func_src_info, inputs, body, tuple(map(atom, jaxpr.outvars))
 
 
+def _rule_signature(jaxpr: Any, eqn: Any, within: tuple) -> Hashable:
+    """The key of the derivative of one equation of `jaxpr`, which calls a function with a rule."""
+    inputs = list(dict.fromkeys(var for var in eqn.invars if not isinstance(var, core.Literal)))
+    closure = eqn.invars[: eqn.params.get("num_consts", 0)]
+    moving = [var for var in inputs if _is_inexact(var) and not any(var is c for c in closure)]
+    fixed = [var for var in inputs if var not in moving]
+    outputs = list(filter(_is_inexact, eqn.outvars))
+    info = jaxpr.debug_info.with_unknown_names()
+    alone = core.Jaxpr(fixed, moving, outputs, [eqn], eqn.effects, info)
+
+    def derivative(constants: list[Array], point: list[Array], changes: list[Array]) -> Any:
+        def call(*point: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(alone, constants, *point)
+
+        if "bwd" in eqn.params:
+            return jax.vjp(call, *point)[1](changes)
+        return jax.jvp(call, point, changes)
+
+    groups = fixed, moving, outputs if "bwd" in eqn.params else moving
+    try:
+        traced = jax.make_jaxpr(derivative)(*([var.aval for var in group] for group in groups))
+        # The arrays that a rule closes over are compiled in, so their values count.
+        values = [hashlib.blake2b(np.asarray(a).tobytes()).digest() for a in traced.consts]
+    except Exception as error:
+        # A higher derivative that does not exist, as for `odeint`, is in no compiled program.
+        if len(within) > 1 and not isinstance(error, jax.errors.TracerArrayConversionError):
+            return type(error).__name__
+        # The rule refuses some derivative, or closes over a tracer. Compiling again is safe.
+        return tuple(_Identity(eqn.params.get(name)) for name in _RULES)
+    return _signature(traced.jaxpr, within), tuple(values)
+
+
+def _is_number(array: Any) -> bool:
+    return not jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+
+
+def _is_inexact(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.inexact)
+
+
 class _Program:
     def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self.key = jaxpr, _program_signature(jaxpr)
+        self.jaxpr, self.key = jaxpr, _program_signature(jaxpr, ())
         self.hash = hash(self.key)
 
     def __hash__(self) -> int:
