@@ -58,7 +58,8 @@ class Status(enum.IntEnum):
     STRENGTH_AT_LOWER_END = (
         8,
         "The rule's optimum is at the weakest strength searched: it sees no noise. If the data "
-        "are noisy, use another rule or give a strength.",
+        "are noisy, use another rule or give a strength; if the noise is within their rounding, "
+        "use float64.",
     )
     STRENGTH_AT_UPPER_END = (
         9,

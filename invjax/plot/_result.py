@@ -9,7 +9,7 @@ import numpy as np
 
 from invjax import estimation, iterative, kinetics, regularization
 from invjax.plot import _choice, _kinetics
-from invjax.plot._panels import Figure, check_single, is_one_axes, panels
+from invjax.plot._panels import Figure, check_single, fit_panel, is_one_axes, panels, residual_panel
 from invjax.plot._solution import image, solution
 
 
@@ -19,7 +19,7 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
     | Result of | Picture |
     |---|---|
     | `iterate` | the solution, and the stopping curve |
-    | `regularize` | the solution with its band or error map, and the criterion or L-curve |
+    | `regularize` | the solution and its error, the criterion or L-curve, the fit, the residuals |
     | an `Estimator`, or its `uncertainty` | the estimate, with its band or error map if known |
     | `monte_carlo` | the ratio of true to predicted deviation, with its own error |
     | `kinetics.fit` | the fits over their residuals; for an image, the outcome's map and error |
@@ -28,7 +28,15 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
         result: What one of those calls returned.
         std: A standard deviation that is already at hand, in place of computing it.
         shape: Of the image that a flat solution stands for.
-        ax: Where to draw. A single `Axes` gets the first panel alone.
+        ax: Where to draw. A single `Axes` gets the first panel alone. Two fewer than there are
+            panels leave out the fit to the data and the residuals.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        TypeError: if `result` is no result of invjax.
+        ValueError: for a batch of results, or a `shape` or an `ax` that does not suit it.
     """
     if isinstance(result, kinetics.Fit):
         if std is not None or shape is not None:
@@ -49,10 +57,15 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
         figure, axes = draw(ax=ax), [ax]
     else:
         count = 2 if is_image and std is not None else 1
-        figure, axes = panels(ax, count + (choice is not None))
+        total = count + (choice is not None)
+        with_data = isinstance(result, regularization.Fit) and np.size(ax) != total
+        figure, axes = panels(ax, total + 2 * with_data, columns=max(total, 2))
         draw(ax=axes[:count])
         if choice:
             choice(result, ax=axes[count])
+        if with_data:
+            fit_panel(axes[-2], result.fitted + result.residual, result.fitted)
+            residual_panel(axes[-1], result.weighted_residual, correlated=result.correlated_noise)
     if isinstance(result, estimation.MonteCarloCheck):
         axes[0].set(title="True over predicted deviation", ylabel="")
     return figure

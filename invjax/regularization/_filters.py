@@ -23,6 +23,7 @@ class Filter(eqx.Module):
 
     _stepwise: ClassVar[bool] = False
     _has_likelihood: ClassVar[bool] = False
+    _prior_vanishes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _gain(self, signal: Array, cut: Array) -> Array:
@@ -53,6 +54,20 @@ class Filter(eqx.Module):
             f"{type(self).__name__} has no likelihood, so GML does not apply. Use another rule, "
             "such as RobustGCV."
         )
+
+    def _posterior(self, signal: Array, cut: Array, floor: Scalar) -> Array:
+        """A component's posterior variance, for unit noise.
+
+        Under the prior for which the filter is optimal, that is its gain. But some such priors
+        vanish with the signal, which would make x most certain where the data say least. For them
+        this is the filter's mean squared error under a mixture: Tikhonov's prior, of variance
+        1 / cut, with the share `floor`, and the filter's own with the rest.
+        """
+        gain = self._gain(signal, cut)
+        if not self._prior_vanishes:
+            return gain
+        left = self._left(signal, cut)
+        return gain + floor * left * (safe.divide(left, cut) - gain)
 
     def phi(self, t: ArrayLike) -> Float[Array, "..."]:
         """The filter function."""
@@ -143,6 +158,7 @@ class Stochastic(Filter):
     order: Scalar
 
     _has_likelihood = True
+    _prior_vanishes = True
 
     def __init__(self, *, order: ArrayLike) -> None:
         self.order = checks.as_scalar(order, "order")
@@ -269,6 +285,7 @@ class TruncatedSVD(Filter):
     """Keep the components whose squared singular value is at least the strength (eq. 24)."""
 
     _stepwise = True
+    _prior_vanishes = True
 
     def _gain(self, signal: Array, cut: Array) -> Array:
         return safe.divide(1, jnp.where(signal >= cut, signal, 0))

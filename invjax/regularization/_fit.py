@@ -1,75 +1,22 @@
 """The result of `regularize`."""
 
 import dataclasses
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from invjax._core import checks
-from invjax._core.batching import chunked_sum
-from invjax._core.compiling import jit
-from invjax._core.result import Result, warn_if_failed
+from invjax._core.result import Result
 from invjax._core.status import Status
-from invjax._numerics import safe
-from invjax._numerics.linear.probes import apart
-from invjax._numerics.trees import constant
-from invjax.operators import Operator
-from invjax.regularization import _arguments
+from invjax.regularization import _arguments, _state
 from invjax.regularization._filters import Filter
-from invjax.regularization._solve import evaluate, scaled, solve
-from invjax.regularization._system import Scalar, Strengths, System, Units
+from invjax.regularization._report import report
+from invjax.regularization._solve import solve
+from invjax.regularization._state import Curve, Picard, State
+from invjax.regularization._system import Scalar, Setup, Strengths
 from invjax.regularization.engines.common._engine import Engine, Kind
-from invjax.regularization.engines.common._spectrum import Spectral
 from invjax.rules import StrengthRule
-
-_DEFAULT_PROBES = 32
-
-
-class Curve(NamedTuple):
-    """A fit's problem at many strengths. The criterion is NaN where it cannot be computed."""
-
-    strength: Float[Array, "points ..."]
-    criterion: Float[Array, " points"]
-    residual_norm: Float[Array, " points"]
-    penalty_norm: Float[Array, " points"]
-
-
-class Picard(NamedTuple):
-    """The data in the singular vectors, from the largest (generalized) singular value down."""
-
-    singular_values: Float[Array, " k"]
-    coefficients: Float[Array, " k"]
-    filter_factors: Float[Array, " k"]
-
-
-class Setup(eqx.Module):
-    """A checked call. A `method` of None leaves the order to the rule."""
-
-    system: System
-    whitener: Operator | None
-    method: Filter | None
-    valid: Bool[Array, ""]
-    shape: checks.Shape = eqx.field(static=True)
-    listed: bool = eqx.field(static=True)
-
-
-class State(eqx.Module):
-    """What a fit keeps so as to answer later questions."""
-
-    engine: Engine
-    setup: Setup
-    units: Units
-    strengths: Strengths
-    ok: Bool[Array, ""]
-
-    def attached(self) -> Engine:
-        """The engine on the problem, with no derivatives."""
-        state = constant(self)
-        return state.engine.attach(scaled(state.setup.system, state.units))
 
 
 class Fit(Result):
@@ -84,6 +31,14 @@ class Fit(Result):
             weight 1.
         residual_norm: The norm of the weighted residual.
         strength_std: The standard error that random probes put on a chosen strength, or None.
+        fitted: `A x`, shaped like y. It has a value at missing data too.
+        residual: `y - fitted`, not weighted. It is NaN where y is.
+        correlation_score: A test of the weighted residual for correlation between neighbouring
+            data, along the last axis of y that has 8 entries or more. For white noise it is about
+            standard normal, or nearer to 0 if the fit keeps over a third of the degrees of freedom.
+        correlated_noise: Whether that score is above 2.33 or below -3.3, and points to a
+            correlation of more than 0.2 in size.
+        unseen: For each entry of x, whether no datum sees it and no penalty ties it to another.
         method: The filter that was applied.
         rule: The rule that chose the strength, or None.
     """
@@ -95,6 +50,11 @@ class Fit(Result):
     noise_std: Scalar
     residual_norm: Scalar
     strength_std: Float[Array, "..."] | None
+    fitted: Float[Array, "..."]
+    residual: Float[Array, "..."]
+    correlation_score: Scalar
+    correlated_noise: Bool[Array, ""]
+    unseen: Bool[Array, "..."]
     method: Filter
     rule: StrengthRule | None
     _state: State
@@ -106,6 +66,13 @@ class Fit(Result):
         """`"spectral"`, `"sparse"` or `"matrix-free"`."""
         return self._state.engine.name
 
+    @property
+    def weighted_residual(self) -> Float[Array, "..."]:
+        """The residual after `weights` or `covariance`, which should be white. NaN if missing."""
+        setup = self._single().setup
+        white, observed = setup.whiten(self.residual), setup.system.observed
+        return white if observed is None else jnp.where(observed, white, jnp.nan)
+
     def std(
         self,
         kind: Kind = "posterior",
@@ -114,32 +81,48 @@ class Fit(Result):
         probes: int | None = None,
         key: PRNGKeyArray | None = None,
         with_error: bool = False,
+        floor: ArrayLike = 1.0,
     ) -> Any:
         """The standard deviation of each entry of x, at this strength.
 
         With B = A'A + strength J'J, the `"posterior"` covariance is noise_std^2 B^-1, which allows
         for the bias of smoothing. The `"frequentist"` one, noise_std^2 B^-1 A'A B^-1, is the
-        scatter of x from noise alone. Another filter has the posterior of the prior for which it
-        is optimal. Both are differentiable like x.
+        scatter of x from noise alone. Both are differentiable like x.
+
+        Another filter has the posterior of the prior for which it is optimal, with a floor. Above
+        order 0, and for the truncated SVD, that prior gives next to no variance to what A hardly
+        sees. So the unresolved components together are given as much prior variance as `dof + 6`
+        components at the cut-off have. With no penalty, an unknown that A hardly sees also gets
+        the root mean square of x as a deviation, and an `unseen` one gets infinity. Tikhonov's
+        filter at a given strength always has the plain formula above.
 
         Args:
             kind: `"posterior"` or `"frequentist"`.
-            noise_std: a known noise level, to use in place of the fit's estimate.
+            noise_std: a known noise level, to use in place of the fit's estimate. If a rule saw no
+                noise and left no degree of freedom to estimate it, the default is the greatest
+                level that the data allow.
             probes: how many random samples to use where the answer cannot be exact (32 by
                 default). The sparse engine samples whenever this is given; the spectral one never
                 needs to.
             key: for those samples.
             with_error: also return the standard error from sampling, which is 0 if exact.
+            floor: a factor on the floor. 0 gives the posterior of the filter's own prior alone.
+
+        Returns:
+            An array shaped like x, or with `with_error` a pair of them. It is NaN if the fit is, or
+            if a matrix-free sample did not converge within `max_steps`.
+
+        Raises:
+            ValueError: for an option out of range, or for a batch of fits outside `jax.vmap`.
         """
         checks.check_choice(kind, get_args(Kind), "kind")
         probes = None if probes is None else checks.as_count(probes, "probes", minimum=2)
-        if noise_std is None:
-            noise_std = self.noise_std
-        else:
-            checks.check_positive(noise_std, "noise_std", or_zero=True)
-            noise_std = checks.as_scalar(noise_std, "noise_std").astype(self.x.dtype)
-        results = _std(self._single(), self.method, noise_std, kind, probes, checks.as_key(key))
-        value, error = (array.reshape(self.x.shape) for array in results)
+        noise = None if noise_std is None else self._at_least_zero(noise_std, "noise_std")
+        floor = self._at_least_zero(floor, "floor")
+        self._single()
+        value, error = _state.std(
+            self, _state.Request(kind, noise, floor, probes, checks.as_key(key))
+        )
         return (value, error) if with_error else value
 
     def curve(self, strengths: ArrayLike | None = None) -> Curve:
@@ -155,7 +138,7 @@ class Fit(Result):
             checks.check_shape(strengths, shape, "strengths", "a strength for each point")
             checks.check_positive(strengths, "strengths")
             strengths = strengths.reshape(len(strengths), -1)
-        curve = _curve(state, self.rule, self.method, strengths)
+        curve = _state.curve(state, self.rule, self.method, strengths)
         return curve._replace(strength=curve.strength.reshape(-1, *self.strength.shape))
 
     def picard(self) -> Picard:
@@ -166,7 +149,7 @@ class Fit(Result):
         state = self._single()
         if self.engine != "spectral" or len(state.strengths) > 1:
             raise ValueError('picard needs engine="spectral" and at most one penalty.')
-        return _picard(state, self.method)
+        return _state.picard(state, self.method)
 
     def refit(
         self, y: ArrayLike | None = None, *, strength: StrengthRule | ArrayLike | None = None
@@ -183,10 +166,14 @@ class Fit(Result):
         if y is not None:
             y = checks.as_real(y, "y", dtype)
             checks.check_shape(y, system.y.shape, "y", "the out_shape of A")
-            y = y if system.observed is None else jnp.where(system.observed, y, 0)
-            checks.check_finite(y, "y")
-            y = y if setup.whitener is None else setup.whitener.apply(y)
-            setup = dataclasses.replace(setup, system=dataclasses.replace(system, y=y))
+            checks.check_finite(
+                y if system.observed is None else jnp.where(system.observed, y, 0), "y"
+            )
+            setup = dataclasses.replace(
+                setup,
+                system=dataclasses.replace(system, y=setup.whiten(y)),
+                unweighted=None if setup.whitener is None else y,
+            )
         if strength is None:
             strength = self.strength if self.rule is None else self.rule
         checked = _arguments.strength(strength, None, system.strengths, dtype)
@@ -197,6 +184,10 @@ class Fit(Result):
             setup = dataclasses.replace(setup, method=self.method)
         return run(state.engine, setup, checked, prepared=True)
 
+    def _at_least_zero(self, value: ArrayLike, name: str) -> Scalar:
+        checks.check_positive(value, name, or_zero=True)
+        return checks.cast_floats(checks.as_scalar(value, name), self.x.dtype)
+
     def _single(self) -> State:
         if jnp.ndim(self.dof) > 0:
             raise ValueError("This is a batch of fits. Call its methods under jax.vmap.")
@@ -205,7 +196,11 @@ class Fit(Result):
 
 def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, prepared: bool) -> Fit:
     """Solve, and raise or warn about whatever can be seen to have gone wrong."""
-    outcome = solve(engine, setup.system, strength, setup.method, setup.valid, prepared=prepared)
+    outcome = solve(engine, setup, strength, prepared=prepared)
+    exhausted = checks.known_value(outcome.code) == Status.OUT_OF_DIGITS
+    if exhausted and (slower := engine.with_more_digits(setup.system)) is not None:
+        return run(slower, setup, strength, prepared=False)
+    score, correlated, unseen, noise_bound = outcome.findings
     answer, error, shape = outcome.answer, outcome.strengths_std, (-1,) if setup.listed else ()
     fit = Fit(
         _code=outcome.code,
@@ -216,103 +211,16 @@ def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, pre
         noise_std=answer.noise_std,
         residual_norm=answer.residual_norm,
         strength_std=None if error is None else error.reshape(shape),
+        fitted=outcome.fitted,
+        residual=outcome.residual,
+        correlation_score=score,
+        correlated_noise=correlated,
+        unseen=unseen,
         method=outcome.method,
         rule=strength if isinstance(strength, StrengthRule) else None,
-        _state=State(outcome.engine, setup, outcome.units, answer.scaled_strengths, outcome.ok),
+        _state=State(
+            outcome.engine, setup, outcome.units, answer.scaled_strengths, noise_bound, outcome.ok
+        ),
     )
-    if not checks.is_traced(outcome.code):
-        _raise_for_bad_input(fit)
-        warn_if_failed(fit, "regularize")
+    report(fit)
     return fit
-
-
-def _raise_for_bad_input(fit: Fit) -> None:
-    state, strength = fit._state, checks.known_value(fit.strength)
-    if fit.status == Status.NON_FINITE_INPUT:
-        raise ValueError("A or a penalty gives NaN or infinity for a finite input.")
-    if fit.status == Status.INVALID_INPUT and fit.rule is not None and state.setup.valid:
-        count, free = int(state.setup.system.observations), int(state.engine.null_dim)
-        raise ValueError(
-            f"Too few data for {type(fit.rule).__name__}: y has {count} of non-zero weight, and "
-            f"needs at least {free + 2}, two more than the dimension of the penalty's null space."
-        )
-    if fit.status == Status.SINGULAR_HESSIAN and not state.ok:
-        raise ValueError(
-            "A and the penalty have a common null vector, so x is not determined. Add a penalty "
-            "that sees it, or data that do."
-        )
-    if (
-        fit.rule is not None
-        and strength is not None
-        and not np.all((strength > 0) & (strength < np.inf))
-    ):
-        checks.warn(
-            f"The chosen strength is outside the range of {fit.x.dtype}, though the rest of the "
-            "fit is right. Rescale A to read it."
-        )
-
-
-@jit
-def _std(
-    state: State, method: Filter, noise: Scalar, kind: Kind, probes: int | None, key: PRNGKeyArray
-) -> tuple[Array, Array]:
-    def deviations(engine: Engine, args: tuple) -> tuple[Array, Array]:
-        strengths, method, noise, key = args
-        unit = noise / engine.system.units.A
-        if probes is None or engine.name == "spectral":
-            variance = engine.variance(strengths, method, kind)
-            if variance is not None:
-                return unit * safe.sqrt(jnp.maximum(variance, 0)), jnp.zeros_like(variance)
-        count, sample = probes or _DEFAULT_PROBES, engine.sampler(strengths, method, kind)
-
-        def moments(key: PRNGKeyArray) -> Array:
-            square = sample(key) ** 2
-            return jnp.stack([square, square**2]) / count
-
-        variance, fourth = chunked_sum(moments, jax.random.split(apart(key), count), 8)
-        error = safe.sqrt(jnp.maximum(fourth - variance**2, 0) / (count - 1))
-        return unit * safe.sqrt(variance), unit * safe.divide(error, 2 * safe.sqrt(variance))
-
-    args = state.strengths, method, noise, key
-    system = scaled(state.setup.system, state.units)
-    return evaluate(deviations, state.engine, system, args, state.ok)
-
-
-@jit
-def _curve(state: State, rule: StrengthRule | None, method: Filter, given: Array | None) -> Curve:
-    engine, units = state.attached(), state.units
-    rule, method, at, given = constant((rule, method, state.strengths, given))
-    if given is not None:
-        points = jnp.log(jax.vmap(lambda row: units.scaled(row, method._order))(given))
-    elif engine.name == "matrix-free" or len(at) > 1:
-        points = jnp.log(at)[None, :] + jnp.linspace(-4, 6, 21, dtype=at.dtype)[:, None]
-    else:
-        points = engine.grid(rule, method)[:, None]
-
-    def describe(u: Strengths) -> tuple[Array, Array, Array]:
-        trial = engine.trial(jnp.exp(u), method)
-        norms = safe.sqrt(jnp.stack([trial.misfit, trial.roughness]))
-        strength = units.strength(jnp.exp(u), method._order)
-        return strength, units.y * norms[0], units.x * units.penalties[0] * norms[1]
-
-    strength, residual_norm, penalty_norm = engine.each(describe, points)
-    criterion = jnp.full_like(residual_norm, jnp.nan)
-    if rule is not None:
-        criterion = engine.criteria(rule, method, points) + rule._degree * jnp.log(units.y)
-        criterion = jnp.where(jnp.isfinite(criterion), criterion, jnp.nan)
-    if len(at) > 1:  # Several penalties have no one norm.
-        penalty_norm = jnp.full_like(penalty_norm, jnp.nan)
-    return Curve(strength, criterion, residual_norm, penalty_norm)
-
-
-@jit
-def _picard(state: State, method: Filter) -> Picard:
-    engine, units = state.attached(), state.units
-    assert isinstance(engine, Spectral)
-    size = min(engine.system.y.size, engine.system.unknowns)
-    signal, roughness, energy, multiplicity = engine.spectrum
-    values = jnp.sqrt(signal / roughness) * units.A / units.penalties[0]
-    coefficients = units.y * jnp.sqrt(energy / jnp.maximum(multiplicity, 1))
-    kept = signal * engine.trial(*constant((state.strengths, method))).gain(signal, roughness)
-    order = jnp.argsort(-values, stable=True)[:size]
-    return Picard(values[order], coefficients[order], kept[order])

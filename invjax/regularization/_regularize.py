@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from invjax._core import checks
-from invjax.operators import Product, as_operator, whiten
+from invjax.operators import Product, as_operator, null_space, whiten
 from invjax.regularization import _arguments
 from invjax.regularization._filters import Filter
-from invjax.regularization._fit import Fit, Setup, run
-from invjax.regularization._system import System
+from invjax.regularization._fit import Fit, run
+from invjax.regularization._system import Setup, System
 from invjax.regularization.engines import _selection
 from invjax.rules import StrengthRule
 
@@ -74,12 +74,14 @@ def regularize(
     method, plain = _arguments.method(method, order, rule, general, len(penalties), dtype)
     lift, definite = _arguments.lift(white.A, prior_covariance, method, bool(penalties), dtype)
     forward = white.A if lift is None else Product(white.A, lift)
-    system = System(forward, white.y, penalties, white.observed, lift)
+    fixed = all(not checks.is_traced(J) or null_space(J) is not None for J in penalties)
+    system = System(forward, white.y, penalties, white.observed, lift, fixed_penalties=fixed)
 
     request = _selection.Request(system, A, rule, method, checks.as_key(key))
     solver = _selection.select(request, engine, probes, max_steps, rtol)
     weighted = weights is not None or covariance is not None
     whitener = white.A.left if weighted and isinstance(white.A, Product) else None
     valid = jnp.asarray(white.valid) & plain & definite & _selection.assumptions(request, solver)
-    setup = Setup(system, whitener, method, valid, A.in_shape, listed)
+    unweighted = checks.as_real(y, "y", dtype) if weighted else None
+    setup = Setup(system, whitener, unweighted, method, valid, A.in_shape, listed)
     return run(solver, setup, strength, prepared=False)

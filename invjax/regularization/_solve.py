@@ -1,6 +1,5 @@
 """The compiled part of `regularize`: search on constants, and then attach the derivatives."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +14,11 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.minimize.implicit import where_ok
 from invjax._numerics.trees import constant
+from invjax.regularization._correlation import LagTraces, serial_correlation
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum
-from invjax.regularization._system import Scalar, Strengths, System, Units
+from invjax.regularization._scaling import measure, scaled
+from invjax.regularization._system import Scalar, Setup, Strengths, System, Units
 from invjax.regularization.engines.common._engine import Choice, Engine
 from invjax.rules import StrengthRule
 
@@ -33,10 +34,22 @@ class Answer(NamedTuple):
     residual_norm: Scalar
 
 
+class Findings(NamedTuple):
+    """What the data say about the model. `noise_bound` is explained in `_findings`."""
+
+    correlation_score: Scalar
+    correlated_noise: Bool[Array, ""]
+    unseen: Bool[Array, "..."]
+    noise_bound: Scalar
+
+
 class Outcome(NamedTuple):
     """An answer, and what is needed to go on from it."""
 
     answer: Answer
+    fitted: Float[Array, "..."]
+    residual: Float[Array, "..."]
+    findings: Findings
     code: Int[Array, ""]
     ok: Bool[Array, ""]
     method: Filter
@@ -67,24 +80,13 @@ def evaluate(function: Callable, engine: Engine, system: System, args: Any, ok: 
     return where_ok(lazy, (engine.detach(), system, args), ok)
 
 
-def scaled(system: System, units: Units) -> System:
-    """The system in `units`. Data that are not finite become zeros, so that every loop ends."""
-    y = jnp.where(jnp.isfinite(system.y).all(), system.y, 0)
-    return dataclasses.replace(system, y=y).in_units(units)
-
-
 @jit
 def solve(
-    engine: Engine,
-    system: System,
-    strength: StrengthRule | Strengths,
-    method: Filter | None,
-    valid: Bool[Array, ""],
-    *,
-    prepared: bool,
+    engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, prepared: bool
 ) -> Outcome:
     """Choose the strength if a rule is given, and fit."""
-    units = system.measure()
+    system, method, valid = setup.system, setup.method, setup.valid
+    units = measure(system, each_unknown=engine.takes_scaled_columns)
     finite = jnp.isfinite(system.y).all() & jnp.isfinite(units.A + units.penalties).all()
     system = scaled(system, units)
     fixed = constant(system)
@@ -105,7 +107,7 @@ def solve(
     engine = engine.settle(at, constant(method))
 
     ok = finite & valid & jnp.logical_not(engine.singular)
-    answer, solved = evaluate(_answer, engine, system, (strength, method, choice), ok)
+    answer, solved, traces = evaluate(_answer, engine, system, (strength, method, choice), ok)
     code = first_status(
         (~finite, Status.NON_FINITE_INPUT),
         (~valid, Status.INVALID_INPUT),
@@ -115,10 +117,29 @@ def solve(
     error = None
     if choice is not None and choice.log_error is not None:
         error = constant(answer.strengths * (method._order + 1) * choice.log_error)
-    return Outcome(answer, code, ok, method, error, engine.detach(), units)
+    # The NaN of a failed item must not reach the derivative in an A that a batch shares.
+    fitted = jnp.where(ok, setup.predict(jnp.where(ok, answer.x, 0)), jnp.nan)
+    residual = setup.y - fitted
+    findings = _findings(engine, *constant((setup.whiten(residual), answer, traces, ok)))
+    findings = findings._replace(unseen=findings.unseen.reshape(setup.shape))
+    return Outcome(
+        answer, fitted, residual, findings, code, ok, method, error, engine.detach(), units
+    )
 
 
-def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar]:
+def _findings(
+    engine: Engine, residual: Array, answer: Answer, traces: LagTraces, ok: Array
+) -> Findings:
+    system = engine.system
+    score, correlated = serial_correlation(system, residual / system.units.y, answer.dof, traces)
+    # A fit that leaves no degree of freedom estimates the noise as 0, yet the noise may be as large
+    # as the faintest components of the data. Taking the whole residual for noise gives that size.
+    bound = answer.residual_norm * safe.sqrt(safe.divide(1, traces.rr))
+    bound = jnp.where(system.observations - answer.dof < 1, bound, 0)
+    return Findings(jnp.where(ok, score, jnp.nan), ok & correlated, ok & engine.unseen(), bound)
+
+
+def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar, LagTraces]:
     (strength, method, choice), system = args, engine.system
     if choice is None:
         strengths, at = strength, system.units.scaled(strength, method._order)
@@ -126,11 +147,13 @@ def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar]:
         at = jnp.exp(follow_optimum(engine, strength, method, choice))
         strengths = system.units.strength(at, method._order)
     trial = engine.trial(at, method)
-    x = system.lifted(trial.solution)
     variance = safe.divide(trial.misfit, jnp.maximum(trial.residual_dof, 0))
     noise_std, residual_norm = system.units.y * safe.sqrt(jnp.stack([variance, trial.misfit]))
-    answer = Answer(system.units.x * x, strengths, at, trial.dof, noise_std, residual_norm)
-    return answer, jnp.asarray(trial.code).astype(system.dtype)
+    answer = Answer(
+        system.solution(trial.solution), strengths, at, trial.dof, noise_std, residual_norm
+    )
+    code = trial.status(None if choice is None else choice.side)
+    return answer, code.astype(system.dtype), constant(trial.lag_traces())
 
 
 def _status(
@@ -138,14 +161,17 @@ def _status(
 ) -> Array:
     if choice is None:
         return solved
-    size = safe.norm(system.y)
-    exact = answer.residual_norm / system.units.y <= 30 * system.eps * size
+    residual = answer.residual_norm / system.units.y
+    # Data with a large baseline are rounded more coarsely than what is left without it.
+    coarse = system.eps * system.units.data_norm
     return first_status(
-        (size == 0, Status.NO_SIGNAL),
+        (system.units.data_norm == 0, Status.NO_SIGNAL),
+        (safe.norm(system.y) <= 2 * coarse, Status.STRENGTH_AT_LOWER_END),
+        (system.within_rounding(residual) & (choice.side <= 0).all(), Status.STRENGTH_AT_LOWER_END),
         (solved != int(Status.SUCCESS), solved),
-        (exact & (choice.side <= 0).all(), Status.STRENGTH_AT_LOWER_END),
         (choice.code != int(Status.SUCCESS), choice.code),
         ((choice.side < 0).any(), rule._at_lower_end),
+        (residual <= coarse, Status.OUT_OF_DIGITS),
         ((choice.side > 0).any(), Status.STRENGTH_AT_UPPER_END),
     )
 
@@ -163,8 +189,8 @@ def _stopped(engine: Engine, at: Strengths, method: IteratedTikhonov) -> Iterate
             misfit = engine.trial(at, after(steps)).misfit
             going &= system.units.y * jnp.sqrt(misfit) > method.residual_norm
         if method.max_norm is not None:
-            x = system.lifted(engine.trial(at, after(steps + 1)).solution)
-            going &= system.units.x * safe.norm(x) <= method.max_norm
+            x = system.solution(engine.trial(at, after(steps + 1)).solution)
+            going &= safe.norm(x) <= method.max_norm
         return going
 
     return after(jax.lax.while_loop(go_on, lambda steps: steps + 1, jnp.ones_like(method.steps)))

@@ -1,30 +1,46 @@
 """The problem that the engines solve: whitened, on flat vectors, and scaled to unit size."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
-from invjax.operators import Operator, Scaled
+from invjax.operators import Operator, Product
+from invjax.regularization._filters import Filter
 
 Scalar = Float[Array, ""]
 Strengths = Float[Array, " penalties"]
 
+# An axis of the data that is shorter than this holds channels rather than a series.
+_SHORTEST_SERIES = 8
+
 
 class Units(eqx.Module):
-    """What y, A and each penalty were divided by. They carry no derivative."""
+    """How the user's problem was brought to unit size. None of it carries a derivative.
+
+    Attributes:
+        y: What the data were divided by.
+        A: What A was divided by.
+        penalties: What each penalty was divided by.
+        unknowns: A factor on each column of A and of the penalties, or None.
+        origin: A constant that was taken out of x, and its image out of y; or None.
+        data_norm: The norm of the scaled data before that, which is what their rounding follows.
+    """
 
     y: Scalar
     A: Scalar
     penalties: Strengths
+    unknowns: Float[Array, " n"] | None = None
+    origin: Scalar | None = None
+    data_norm: Scalar = eqx.field(default=None)
 
     @property
-    def x(self) -> Scalar:
-        return self.y / self.A
+    def x(self) -> Float[Array, "..."]:
+        """The user's size of a step of 1 in each scaled unknown."""
+        return self.y / self.A * (1 if self.unknowns is None else self.unknowns)
 
     def strength(self, scaled: Strengths, order: ArrayLike) -> Strengths:
         """The user's strength, from the engines' h^2."""
@@ -41,7 +57,8 @@ class Units(eqx.Module):
 class System(eqx.Module):
     """Minimise |y - A w|^2 + sum_i t_i |J_i w|^2, and return x = lift w.
 
-    No penalties stands for the identity, and so does no lift.
+    No penalties stands for the identity, and so does no lift. `fixed_penalties` says that no
+    derivative will be taken that could move their null space.
     """
 
     A: Operator
@@ -50,6 +67,7 @@ class System(eqx.Module):
     observed: Bool[Array, "..."] | None
     lift: Operator | None
     units: Units = eqx.field(default=None)
+    fixed_penalties: bool = eqx.field(static=True, default=False)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -74,25 +92,43 @@ class System(eqx.Module):
             return jnp.asarray(self.y.size, self.dtype)
         return jnp.sum(self.observed).astype(self.dtype)
 
-    def measure(self) -> Units:
-        """The size of y, and by how much each operator stretches a typical vector."""
-        v = irregular(self.unknowns, self.dtype)
+    @property
+    def series_axis(self) -> int:
+        """The axis along which data follow each other: the last that is long, or the longest."""
+        lengths = [min(length, _SHORTEST_SERIES) for length in self.y.shape]
+        return max(range(len(lengths)), key=lambda axis: (lengths[axis], axis))
 
-        def stretch(operator: Operator) -> Scalar:
-            ratio = safe.norm(operator.apply(v.reshape(operator.in_shape))) / safe.norm(v)
-            return jnp.where(ratio == 0, 1, jax.lax.stop_gradient(ratio))
+    def neighbours(self, v: Array) -> Array:
+        """For each observed datum, the sum of `v` at the two data beside it."""
+        if v.ndim == 0:
+            return jnp.zeros_like(v)
+        axis = self.series_axis
+        padded = jnp.pad(v, [(int(i == axis),) * 2 for i in range(v.ndim)])
+        before = jax.lax.slice_in_dim(padded, 0, -2, axis=axis)
+        total = before + jax.lax.slice_in_dim(padded, 2, None, axis=axis)
+        return total if self.observed is None else jnp.where(self.observed, total, 0)
 
-        penalties = [stretch(J) for J in self.penalties] or [jnp.ones((), self.dtype)]
-        return Units(safe.magnitude(self.y), stretch(self.A), jnp.stack(penalties))
+    def within_rounding(self, residual_norm: Scalar) -> Bool[Array, ""]:
+        """Whether a residual is no more than the rounding of the data would leave."""
+        return residual_norm <= 30 * self.eps * safe.norm(self.y)
 
-    def in_units(self, units: Units) -> "System":
-        """The same problem with everything near 1, so that no square overflows."""
-        penalties = tuple(Scaled(J, 1 / units.penalties[i]) for i, J in enumerate(self.penalties))
-        A, y = Scaled(self.A, 1 / units.A), self.y / units.y
-        return dataclasses.replace(self, A=A, y=y, penalties=penalties, units=units)
+    def column_lengths(self, operator: Operator) -> Float[Array, " n"]:
+        """The length of each column, to within a factor of about two, from twelve products."""
+
+        def add(seed: Array, total: Array) -> Array:
+            # The entries of a probe have variance 1 / 12, so the sum over 12 needs no factor.
+            probe = irregular(operator.out_size, self.dtype, seed).reshape(operator.out_shape)
+            return jnp.hypot(total, operator.apply_transpose(probe).ravel())
+
+        return jax.lax.fori_loop(0, 12, add, jnp.zeros(self.unknowns, self.dtype))
+
+    def solution(self, w: Array) -> Array:
+        """The user's x, flat, from the solution of the scaled problem."""
+        x = self.units.x * self.lifted(w)
+        return x if self.units.origin is None else x + self.units.origin
 
     def lifted(self, w: Array) -> Array:
-        """x, flat."""
+        """`lift @ w`, flat."""
         return w if self.lift is None else self.lift.apply(w.reshape(self.A.in_shape)).ravel()
 
     def forward(self, x: Array) -> Array:
@@ -117,3 +153,46 @@ class System(eqx.Module):
         """(A'A + sum_i t_i J_i'J_i) x."""
         terms = (strengths[i] * term for i, term in enumerate(self.penalty_terms(x)))
         return sum(terms, self.adjoint(self.forward(x)))
+
+
+class Setup(eqx.Module):
+    """A checked call of `regularize`.
+
+    Attributes:
+        system: The whitened problem, in the user's units.
+        whitener: What A and y were multiplied by, if there are weights or a covariance.
+        unweighted: y as it was given, if there is a whitener.
+        method: The filter, or None if the rule is to choose the order.
+        valid: False if a traced argument is out of range.
+        shape: That of x.
+        listed: Whether the penalties came as a list, so that the strengths form a vector.
+    """
+
+    system: System
+    whitener: Operator | None
+    unweighted: Float[Array, "..."] | None
+    method: Filter | None
+    valid: Bool[Array, ""]
+    shape: Shape = eqx.field(static=True)
+    listed: bool = eqx.field(static=True)
+
+    @property
+    def y(self) -> Float[Array, "..."]:
+        """The data as they were given."""
+        return self.system.y if self.unweighted is None else self.unweighted
+
+    def predict(self, x: Array) -> Float[Array, "..."]:
+        """A x for the user's own A, which the system holds between the whitener and the lift."""
+        A = self.system.A
+        if self.system.lift is not None:
+            assert isinstance(A, Product)
+            A = A.left
+        if self.whitener is not None:
+            assert isinstance(A, Product)
+            A = A.right
+        return A.apply(x.reshape(self.shape))
+
+    def whiten(self, y: Array) -> Float[Array, "..."]:
+        """Data or residuals in the units in which their noise is white. Missing ones become 0."""
+        y = y if self.system.observed is None else jnp.where(self.system.observed, y, 0)
+        return y if self.whitener is None else self.whitener.apply(y)

@@ -27,7 +27,10 @@ def ax():
 
 
 def test_a_regularized_fit_has_its_band_and_its_chosen_point(fit):
-    left, right = plot.result(fit, ax=Figure()).axes
+    left, right, data, residuals = plot.result(fit, ax=Figure()).axes
+    assert_allclose([line.get_ydata() for line in data.lines], [Y, A @ fit.x], atol=1e-12)
+    assert_allclose(residuals.lines[0].get_ydata(), Y - A @ fit.x, atol=1e-12)
+    assert len(plot.result(fit, ax=Figure().subplots(1, 2)).axes) == 2
     assert_array_equal(left.lines[0].get_ydata(), fit.x)
     band = left.collections[0].get_paths()[0].vertices
     reach = 1.96 * fit.std()[5]
@@ -44,7 +47,7 @@ def test_given_axes_are_used_and_pyplot_only_without_them(fit, ax):
     figure = plot.solution([1.0, 2.0], [0.1, 0.1], truth=[1, 2])
     assert figure.number in pyplot.get_fignums()
     pyplot.close(figure)
-    with pytest.raises(ValueError, match="ax must be a figure or 2 Axes"):
+    with pytest.raises(ValueError, match="ax must be a figure or 4 Axes"):
         plot.result(fit, ax=[ax] * 3)
 
 

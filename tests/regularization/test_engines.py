@@ -160,7 +160,7 @@ def test_a_factor_that_fails_ends_the_range(rng):
         return fit, fit.curve(np.array([1e6, 1e18])).criterion
 
     fit, criterion = smooth(np.linspace(0, 1, n) + rng.standard_normal(n))
-    assert (fit.engine, fit.status) == ("sparse", ij.Status.STRENGTH_AT_UPPER_END)
+    assert (fit.engine, fit.status) == ("sparse", ij.Status.OUT_OF_DIGITS)
     assert np.abs(fit.x - np.linspace(0, 1, n)).max() < 0.2
     assert np.isfinite(criterion).tolist() == [True, False]
 

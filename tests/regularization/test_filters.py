@@ -69,7 +69,8 @@ def test_the_stochastic_estimator_of_an_order_or_a_prior():
     K = A.T @ A
     C = K @ A.T @ np.linalg.inv(A @ K @ A.T + t * np.eye(12))
     for options in ({"order": 1}, {"prior_covariance": K}):
-        fit, posterior, frequentist = with_deviations(A, y, strength=t, **options)
+        fit, floored, frequentist = with_deviations(A, y, strength=t, **options)
+        posterior = fit.std(floor=0) if "order" in options else floored
         close(fit.x, C @ y, 1e-8)
         close((posterior / fit.noise_std) ** 2, np.diag(K - C @ A @ K) / t, 1e-7)
         close((frequentist / fit.noise_std) ** 2, np.diag(C @ C.T), 1e-7)

@@ -44,6 +44,11 @@ def test_bad_options_are_refused(options, message):
         ij.regularize(A, Y, **options)
 
 
+def test_a_column_of_data_does_not_broadcast():
+    with pytest.raises(ValueError, match=r"y has shape \(8, 1\), but must have shape \(8,\)"):
+        ij.regularize(A, Y[:, None])
+
+
 def test_faults_that_only_the_solve_can_see():
     ones = np.ones(8)
     with pytest.raises(ValueError, match="common null vector"):

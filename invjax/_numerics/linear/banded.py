@@ -65,6 +65,34 @@ def _eliminate_panel(window: Array, columns: Array, first: Array) -> tuple[Array
     return window, jnp.concatenate([corner, below[: height - p]])
 
 
+def add_rows(factor: Float[Array, "n 1+b 1"], rows: Float[Array, "n count 1+b"]) -> Panels:
+    """The factor of L L' + M'M, from the factor L, by Givens rotations. It needs p = 1.
+
+    `rows[k]` are the rows of M that start in column k, from that column on. M'M is never formed, so
+    the rounding grows with the size of M and not with its square.
+    """
+    # A pivot that starts at eps, not at 0, keeps every rotation defined and differentiable.
+    empty = jnp.zeros(rows.shape[2], rows.dtype).at[0].set(jnp.finfo(rows.dtype).eps)
+
+    def rotate(row: Array, pivot_row: Array) -> tuple[Array, Array]:
+        inverse = jax.lax.rsqrt(pivot_row[0] ** 2 + row[0] ** 2)
+        cosine, sine = pivot_row[0] * inverse, row[0] * inverse
+        rest = jnp.pad((cosine * row - sine * pivot_row)[1:], (0, 1))
+        return rest, cosine * pivot_row + sine * row
+
+    def absorb(triangle: Array, row: Array) -> tuple[Array, None]:
+        return jax.lax.scan(rotate, row, triangle)[1], None
+
+    def step(triangle: Array, new: Array) -> tuple[Array, Array]:
+        """`triangle` holds the next 1 + b rows of L', each from its diagonal on."""
+        triangle = jax.lax.scan(absorb, triangle, new)[0]
+        return jnp.concatenate([triangle[1:], empty[None]]), triangle[0]
+
+    every_row = jnp.concatenate([factor[:, None, :, 0], rows], axis=1)
+    start = jnp.tile(empty, (len(empty), 1))
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, every_row)[1][:, :, None]
+
+
 def cho_solve(factor: Panels, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve L L' x = rhs."""
     _, height, p = factor.shape

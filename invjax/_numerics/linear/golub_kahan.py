@@ -4,7 +4,7 @@ The bases are neither stored nor made orthogonal again, so memory is a few vecto
 delays convergence but does not spoil it. Nothing here has a reverse mode.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -123,9 +123,18 @@ def gap(state: State, shift: Array) -> Float[Array, ""]:
     return jnp.where(gradient == 0, 0, gradient / shift / jnp.minimum(phi_bar + damped, fall))
 
 
-def quadrature(state: State) -> tuple[Array, Array]:
-    """Gauss-Radau nodes and weights, so that b' f(AA') b is about sum(weights * f(nodes))."""
-    return _with_svd(state, lambda U, values, _: (values**2, (state.betas[0] * U[0]) ** 2))
+def quadrature(state: State, overlaps: Sequence[Array] = ()) -> tuple[Array, ...]:
+    """Gauss-Radau nodes and weights, so that b' f(AA') b is about sum(weights * f(nodes)).
+
+    Each of `overlaps` holds the products of some vector w with every u of the process. For each,
+    there follow the weights that give w' f(AA') b on the same nodes, to half as many digits.
+    """
+
+    def rule(U: Array, values: Array, _: Array) -> tuple:
+        c = state.betas[0] * U[0]
+        return values**2, c**2, *(c * (products[: len(U)] @ U) for products in overlaps)
+
+    return _with_svd(state, rule)
 
 
 def _with_svd(state: State, function: Callable[[Array, Array, Array], tuple]) -> tuple:

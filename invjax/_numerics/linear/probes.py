@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._numerics import safe
 
@@ -41,9 +41,9 @@ def draw(
     return probes.reshape(count, *shape)
 
 
-def irregular(size: int, dtype: DTypeLike) -> Float[Array, " size"]:
+def irregular(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Float[Array, " size"]:
     """A fixed vector with no pattern, within 1/2 of 0. A hash compiles faster than a generator."""
-    state = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    state = jnp.arange(1, size + 1, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * size
     for _ in range(2):
         state *= jnp.uint32(2654435761)
         state ^= state >> 15

@@ -21,6 +21,7 @@ from invjax._numerics.linear.probes import draw, mean_with_error
 from invjax._numerics.search import scalar as search
 from invjax._numerics.search.balance import Forces, balance
 from invjax._numerics.trees import constant
+from invjax.regularization._correlation import LagTraces, traces_by_probes
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines.common._engine import Choice
@@ -54,7 +55,10 @@ class Conjugate(Normal):
     def prepare(self, system: System) -> Self:
         singular = jnp.asarray(False)
         if self.null_basis is not None and len(self.null_basis):
-            images = jax.vmap(system.forward)(self.null_basis.astype(system.dtype))
+            basis = self.null_basis.astype(system.dtype)
+            if (factors := system.units.unknowns) is not None:
+                basis = lapack.qr((basis / factors[None]).T)[0].T
+            images = jax.vmap(system.forward)(basis)
             images = images.reshape(len(images), -1)
             seen = lapack.eigh(images @ images.T)[0]
             singular = seen[0] < 10 * system.eps * jnp.maximum(seen[-1], 1)
@@ -78,15 +82,44 @@ class Conjugate(Normal):
     def chunk(self) -> int:
         return 1
 
-    def solver(self, strengths: Strengths, rtol: Scalar) -> Solver:
-        system, strengths, rtol = constant((self.system, strengths, rtol))
+    def solver(self, strengths: Strengths, rtol: Scalar, y: Array | None = None) -> Solver:
+        """Conjugate gradients to a relative residual of `rtol`.
+
+        Given the data `y` of the solve, it goes on until that is also small beside their misfit.
+        Otherwise precise data, or a large trend, would leave an error far above the noise.
+        """
+        system, strengths, rtol, y = constant((self.system, strengths, rtol, y))
         # The error for a given residual grows as the strength falls.
-        rtol *= jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
+        margin = jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
+
+        def run(state: tuple) -> tuple:
+            x, residual, _, reached, gain = state
+            result = cg(
+                partial(system.normal, strengths),
+                residual,
+                rtol=gain * jnp.where(reached == 1, margin, 1),
+                max_steps=self.probing.max_steps,
+            )
+            x, reached = x + result.x, reached * gain
+            wanted = reached
+            if y is not None:
+                objective = jnp.sum((y - system.forward(x)) ** 2) + strengths @ system.roughness(x)
+                wanted = jnp.maximum(0.01 * jnp.sqrt(objective / jnp.sum(y**2)), system.eps)
+            return x, result.residual, result.code, reached, wanted / reached
+
+        def unfinished(state: tuple) -> Array:
+            return (state[2] == _SUCCESS) & (state[4] < 0.5)
 
         def solve(rhs: Array) -> tuple[Array, Array]:
-            steps = self.probing.max_steps
-            result = cg(lambda x: system.normal(strengths, x), rhs, rtol=rtol, max_steps=steps)
-            return result.x, result.code
+            start = jnp.zeros_like(rhs), rhs, jnp.int32(_SUCCESS), jnp.ones_like(rtol), rtol
+            x, _, code, _, _ = jax.lax.while_loop(unfinished, run, start)
+            # B is positive definite, so only rounding or a wrong adjoint makes it seem otherwise.
+            return x, first_status(
+                (code == int(Status.SINGULAR_HESSIAN), Status.OUT_OF_DIGITS),
+                (code == int(Status.INDEFINITE_HESSIAN), Status.BREAKDOWN),
+                (code == int(Status.LINEAR_SOLVE_FAILED), Status.MAX_STEPS),
+                otherwise=code,
+            )
 
         return solve
 
@@ -100,7 +133,7 @@ class Conjugate(Normal):
 
         def solve(item: tuple[Array, Scalar]) -> tuple[Array, Array]:
             y, rtol = item
-            return self.solve(strengths, self.solver(strengths, rtol), self.system.adjoint(y))
+            return self.solve(strengths, self.solver(strengths, rtol, y), self.system.adjoint(y))
 
         solved = self.probing.each(solve, (columns, rtols), self.system)
         return ConjugateTrial(self, strengths, columns, *solved)
@@ -185,7 +218,7 @@ class ConjugateTrial(NormalTrial):
 
     @property
     def solver(self) -> Solver:
-        return self.engine.solver(self.strengths, self.engine.probing.rtol)
+        return self.engine.solver(self.strengths, self.engine.probing.rtol, self.engine.system.y)
 
     @cached_property
     def _solved(self) -> tuple[Array, Array]:
@@ -193,6 +226,10 @@ class ConjugateTrial(NormalTrial):
             return self.solutions[-1], self.codes.max()
         x, code = super()._solved
         return x, jnp.maximum(code, self.codes.max())
+
+    def lag_traces(self) -> LagTraces:
+        system, solutions = constant((self.engine.system, self.solutions))
+        return traces_by_probes(system, self.columns, jax.vmap(system.forward)(solutions))
 
     def by_probe(self, rule: StrengthRule) -> Array:
         """The criterion that each probe would give alone."""

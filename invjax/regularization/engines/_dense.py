@@ -15,7 +15,7 @@ from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.regularization.engines._svd import significant
-from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.engines.common._engine import Band
 from invjax.regularization.engines.common._normal import Factored
 
 
@@ -111,9 +111,9 @@ class Dense(Factored):
             return jnp.sum(jnp.log(strengths @ diagonals + null))
         return _factor(_combine(strengths, self.rotated_grams) + jnp.diag(null))[1]
 
-    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array:
+    def variance(self, strengths: Strengths, method: Filter, band: Band) -> Array:
         matrix = self.gram + _combine(strengths, self.penalty_grams)
         inverse = _inverse(matrix, _factor(matrix)[0])
-        if kind == "posterior":
+        if band.kind == "posterior":
             return jnp.diagonal(inverse)
         return jnp.sum((inverse @ self.gram) * inverse, axis=1)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from invjax.operators import fourier_power, fourier_symbol
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths, System
-from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.engines.common._engine import Band
 from invjax.regularization.engines.common._spectrum import FilteredTrial, Spectral, Spectrum
 
 
@@ -34,6 +34,7 @@ class Fourier(Spectral):
     back_projection: Complex[Array, "..."] = eqx.field(default=None)
 
     name = "spectral"
+    takes_scaled_columns = False
 
     def prepare(self, system: System) -> Self:
         signal, roughness, _, multiplicity = self.attach(system).spectrum
@@ -79,6 +80,18 @@ class Fourier(Spectral):
         shape = self.system.y.shape
         return jnp.fft.irfftn(spectrum, shape, tuple(range(len(shape)))).ravel()
 
-    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array:
+    def lag_weights(self) -> Array:
+        axis, shape = self.system.series_axis, self.back_projection.shape
+        length = self.system.y.shape[axis]
+        wave = 2 * np.cos(2 * np.pi * np.arange(shape[axis]) / length).astype(self.system.dtype)
+        lag = jax.lax.broadcast_in_dim(wave, shape, (axis,)).ravel()
+        # The first and the last datum are not neighbours.
+        return (1 - 1 / length) * self.spectrum.multiplicity[None] * jnp.stack([lag, lag**2])
+
+    def unseen(self) -> Array:
+        """None is, since every unknown has the same column but for a shift."""
+        return jnp.zeros(self.system.unknowns, bool)
+
+    def variance(self, strengths: Strengths, method: Filter, band: Band) -> Array:
         trial, n = self.trial(strengths, method), self.system.unknowns
-        return jnp.full(n, trial.engine.trace(trial.variance(kind), trial.strength) / n)
+        return jnp.full(n, trial.engine.trace(trial.variance(band), trial.strength) / n)

@@ -22,7 +22,7 @@ from invjax._numerics.linear.probes import draw
 from invjax._numerics.trees import constant
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.regularization.engines.common._engine import Choice, Kind, Sampler
+from invjax.regularization.engines.common._engine import Band, Choice, Sampler
 from invjax.regularization.engines.common._probing import Probing
 from invjax.regularization.engines.common._spectrum import FilteredTrial, Spectral, Spectrum
 from invjax.rules import StrengthRule
@@ -52,6 +52,7 @@ class Krylov(Spectral):
     probing: Probing
     nodes: Float[Array, "columns capacity"] = eqx.field(default=None)
     weights: Float[Array, "columns capacity"] = eqx.field(default=None)
+    lags: Float[Array, "2 columns capacity"] = eqx.field(default=None)
     x: Float[Array, " n"] = eqx.field(default=None)
     degree: Int[Array, ""] = eqx.field(default=None)
 
@@ -90,38 +91,55 @@ class Krylov(Spectral):
             gaps = jax.vmap(golub_kahan.gap, (0, None))(states, shift)
             return (states.steps[0] < limit) & (gaps.max() > tolerance)
 
-        def stride(state: golub_kahan.State) -> golub_kahan.State:
-            return jax.lax.fori_loop(0, STEPS_PER_CHECK, lambda _, s: process.step(s), state)
+        def stride(item: tuple) -> tuple:
+            """A few steps of one column, which record the overlaps for `lag_weights`."""
+            (state, overlaps), near = item
+
+            def step(_: int, carry: tuple) -> tuple:
+                state = process.step(carry[0])
+                return state, carry[1].at[:, state.steps].set(near @ state.u.ravel())
+
+            return jax.lax.fori_loop(0, STEPS_PER_CHECK, step, (state, overlaps))
+
+        def start(column: Array) -> tuple:
+            state, once = process.start(column), self.system.neighbours(column)
+            near = jnp.stack([once, self.system.neighbours(once)]).reshape(2, -1)
+            overlaps = jnp.zeros((2, len(state.alphas)), column.dtype)
+            return (state, overlaps.at[:, 0].set(near @ state.u.ravel())), near
 
         def extend(carry: tuple) -> tuple:
-            states, choice, _ = carry
+            runs, choice, _ = carry
             # An early choice may be far too weak: look again before the work has doubled.
-            limit = jnp.minimum(jnp.maximum(2 * states.steps[0], 24), process.max_steps)
-            states = jax.lax.while_loop(
-                lambda s: (s.steps[0] == 0) | unsettled(s, choice, limit),
-                lambda s: self.probing.each(stride, s, self.system),
-                states,
+            limit = jnp.minimum(jnp.maximum(2 * runs[0].steps[0], 24), process.max_steps)
+            runs = jax.lax.while_loop(
+                lambda runs: (runs[0].steps[0] == 0) | unsettled(runs[0], choice, limit),
+                lambda runs: self.probing.each(stride, (runs, near), self.system),
+                runs,
             )
-            rule = jax.vmap(golub_kahan.quadrature)(states)
-            return states, decide(self._with_rule(*rule)), rule
+            rule = jax.vmap(golub_kahan.quadrature)(*runs)
+            return runs, decide(self._with_rule(*rule)), rule
 
-        states = jax.vmap(process.start)(self._columns)
-        rule = states.alphas, states.alphas
+        runs, near = jax.vmap(start)(self._columns)
+        rule = (runs[0].alphas,) * 4
         shapes = jax.eval_shape(lambda: decide(self._with_rule(*rule)))
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         blank = blank._replace(log_strengths=blank.log_strengths - 20)
-        states, choice, rule = jax.lax.while_loop(
-            lambda c: (c[0].steps[0] == 0) | unsettled(c[0], c[1], process.max_steps),
+        (states, _), choice, rule = jax.lax.while_loop(
+            lambda c: (c[0][0].steps[0] == 0) | unsettled(c[0][0], c[1], process.max_steps),
             extend,
-            (states, blank, rule),
+            (runs, blank, rule),
         )
         code = first_status(
             (unsettled(states, choice, 2 * process.max_steps + 8), Status.MAX_STEPS)
         )
         return dataclasses.replace(self._with_rule(*rule), code=code), choice
 
-    def _with_rule(self, nodes: Array, weights: Array) -> Self:
-        return dataclasses.replace(self, nodes=nodes, weights=weights).attach(self.system)
+    def _with_rule(self, nodes: Array, weights: Array, *lags: Array) -> Self:
+        engine = dataclasses.replace(self, nodes=nodes, weights=weights, lags=jnp.stack(lags))
+        return engine.attach(self.system)
+
+    def lag_weights(self) -> Array:
+        return self.lags.at[:, 0].set(0).reshape(2, -1) / self.probing.probes
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         engine, choice = self._project(lambda engine: Spectral.choose(engine, rule, method)[1])
@@ -189,19 +207,25 @@ class Krylov(Spectral):
     def filtered(self, trial: FilteredTrial) -> Array:
         return self._moving(self.x, self._of_signal(trial.gain), self.system.adjoint(self.system.y))
 
-    def sampler(self, strengths: Strengths, method: Filter, kind: Kind) -> Sampler:
-        return lambda key: self._sample(strengths, method, kind, key)
+    def sampler(self, strengths: Strengths, method: Filter, band: Band) -> Sampler:
+        return lambda key: self._sample(strengths, method, band, key)
 
-    def _sample(self, strengths: Strengths, method: Filter, kind: Kind, key: PRNGKeyArray) -> Array:
+    def _sample(self, strengths: Strengths, method: Filter, band: Band, key: PRNGKeyArray) -> Array:
         system, process = self.system, self._process
         shift, tolerance = constant((_shift(strengths, method), self.probing.loose_rtol / 10))
-        gain = self._of_signal(self.trial(strengths, method).gain)
-        fixed = self._of_signal(self.trial(*constant((strengths, method))).gain)
-        if kind == "frequentist":
+        trial, fixed = self.trial(strengths, method), self.trial(*constant((strengths, method)))
+        if band.kind == "frequentist":
             noise = draw(key, 1, system.y.shape, system.dtype)[0]
-            value = process.apply(noise, fixed, fixed, shift, tolerance)[1]
-            return self._moving(value, gain, system.adjoint(noise))
-        noise = draw(key, 1, (system.unknowns,), system.dtype)[0]
-        transposed = GolubKahan(process.adjoint, process.forward, process.max_steps)
-        value = transposed.apply(noise, lambda s: safe.sqrt(fixed(s)), fixed, shift, tolerance)[0]
-        return self._moving(value, lambda s: safe.sqrt(gain(s)), noise)
+            gain = self._of_signal(fixed.gain)
+            _, value, converged = process.apply(noise, gain, gain, shift, tolerance)
+            value = self._moving(value, self._of_signal(trial.gain), system.adjoint(noise))
+        else:
+            noise = draw(key, 1, (system.unknowns,), system.dtype)[0]
+            variance = self._of_signal(trial.variance(band))
+            held = self._of_signal(fixed.variance(constant(band)))
+            transposed = GolubKahan(process.adjoint, process.forward, process.max_steps)
+            value, _, converged = transposed.apply(
+                noise, lambda s: safe.sqrt(held(s)), held, shift, tolerance
+            )
+            value = self._moving(value, lambda s: safe.sqrt(variance(s)), noise)
+        return jnp.where(converged, value, jnp.nan)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
@@ -170,7 +171,13 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     _require("sparse", (anchors is not None, "find the null space of a traced matrix as penalty"))
     anchored: Any = np.zeros(n, bool)
     anchored[anchors] = True
-    return Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
+    engine = Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
+    # A traced call gets no second try, so it starts with the digits that it is likely to need.
+    # Smoothing over w points by differences of order k takes a strength of about w^(2k).
+    k = min(bandwidth, 4)
+    if checks.is_traced(system, jax.device_put(0)) and min(n / 3, 1000) ** (2 * k) * system.eps > 1:
+        return engine.with_more_digits(system) or engine
+    return engine
 
 
 def _needs_spectrum(rule: StrengthRule | None) -> bool:

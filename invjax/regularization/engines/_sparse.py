@@ -1,20 +1,23 @@
 """The sparse engine: exact traces and determinants from a block-banded Cholesky factor."""
 
 import dataclasses
-from typing import Self
+import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from invjax._numerics import safe
 from invjax._numerics.linear import banded
 from invjax._numerics.search import scalar as search
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.engines.common._engine import Band
 from invjax.regularization.engines.common._normal import Factored
-from invjax.regularization.engines.common._pattern import Layout
+from invjax.regularization.engines.common._pattern import Layout, lay_out_rows
 from invjax.rules import StrengthRule
 
 # Exact variances keep several arrays of the factor's size for the backward pass.
@@ -22,10 +25,16 @@ _MOST_ENTRIES_FOR_EXACT_VARIANCE = 1.2e7
 
 
 class Banded(Factored):
-    """`entries` holds A'A and then each J_i'J_i, as the layout lists them."""
+    """`entries` holds A'A and then each J_i'J_i, as the layout lists them.
+
+    With `row_sources`, only A'A is factored, and the penalty's `rows` are rotated into that factor.
+    That takes several times as long, and holds strengths up to nearly 1 / eps^2 instead of 1 / eps.
+    """
 
     layout: Layout
     anchored: Bool[Array, " n"]
+    row_sources: Int[Array, "n count 1+b"] | None = None
+    rows: Float[Array, "n count 1+b"] | None = None
     entries: Float[Array, "panels matrices entries"] = eqx.field(default=None)
 
     name = "sparse"
@@ -34,19 +43,35 @@ class Banded(Factored):
         engine = dataclasses.replace(self, null_dim=jnp.sum(self.anchored).astype(system.dtype))
         return dataclasses.replace(engine, singular=engine.attach(system).shares_null_vector())
 
+    def with_more_digits(self, system: System) -> "Banded | None":
+        if self.row_sources is not None or len(system.penalties) != 1:
+            return None
+        sources: Any = lay_out_rows(system.penalties[0], self.layout)
+        return None if sources is None else Banded(self.layout, self.anchored, sources)
+
     def attach(self, system: System, depth: int = 0) -> Self:
-        def products(colour: Array) -> list[Array]:
-            v = (self.layout.colour == colour).astype(system.dtype)
+        def reveal(product: Callable[[Array], Any], sources: Array) -> Any:
+            def of_colour(colour: Array) -> Any:
+                return product((self.layout.colour == colour).astype(system.dtype))
+
+            products = jax.lax.map(of_colour, jnp.arange(self.layout.colours, dtype=jnp.int32))
+            return [a.ravel().at[sources].get(mode="fill", fill_value=0) for a in products]
+
+        def grams(v: Array) -> list[Array]:
             return [system.adjoint(system.forward(v)), *system.penalty_terms(v)]
 
-        revealed = jax.lax.map(products, jnp.arange(self.layout.colours, dtype=jnp.int32))
-        picked = [
-            a.ravel().at[self.layout.sources].get(mode="fill", fill_value=0) for a in revealed
-        ]
-        return dataclasses.replace(self, system=system, depth=depth, entries=jnp.stack(picked, 1))
+        entries, rows = jnp.stack(reveal(grams, self.layout.sources), 1), None
+        if self.row_sources is not None:
+            J = system.penalties[0]
+            (rows,) = reveal(lambda v: [J.apply(v.reshape(J.in_shape))], self.row_sources)
+        return dataclasses.replace(self, system=system, depth=depth, entries=entries, rows=rows)
 
     def detach(self) -> Self:
-        return dataclasses.replace(super().detach(), entries=None)  # type: ignore[arg-type]
+        return dataclasses.replace(super().detach(), entries=None, rows=None)  # type: ignore[arg-type]
+
+    def limits(self) -> tuple[Scalar, Scalar]:
+        low, high = super().limits()
+        return low, high if self.rows is None else high - math.log(self.system.eps)
 
     @property
     def _size(self) -> int:
@@ -72,6 +97,9 @@ class Banded(Factored):
     def _cholesky(self, weights: Array, diagonal: Array | None = None) -> tuple[Array, Scalar]:
         """The factor of the weighted sum of the matrices and a diagonal, and its log det."""
         b, p, n = self.layout.bandwidth, self.layout.width, self.system.unknowns
+        if self.rows is not None:
+            extra = 0 if diagonal is None else self._placed(diagonal)
+            return self._by_rotations(weights[0], weights[1], extra)
         if diagonal is None and n % p:
             diagonal = jnp.zeros(n, weights.dtype)
         shifts = None if diagonal is None else self._placed(diagonal, 1).reshape(-1, p)
@@ -88,6 +116,18 @@ class Banded(Factored):
 
         return banded.cholesky(panel, (self.entries, self.layout.slots, shifts))
 
+    def _by_rotations(
+        self, weight: Scalar, strength: Scalar, diagonal: Any
+    ) -> tuple[Array, Scalar]:
+        assert self.rows is not None
+        columns, eps = weight * self.entries[:, 0], self.system.eps
+        # A'A alone may be singular. A shift the size of its rounding lets it be factored.
+        shift = columns.shape[1] ** 2 * eps * columns[:, 0] + eps**2
+        columns = columns.at[:, 0].add(shift + diagonal)
+        factor = banded.cholesky(lambda column: column[:, None], columns)[0]
+        factor = banded.add_rows(factor, safe.sqrt(strength) * self.rows)
+        return factor, 2 * jnp.sum(jnp.log(factor[:, 0]))
+
     def factor(self, weight: Scalar, strengths: Strengths) -> tuple[Array, Scalar]:
         return self._cholesky(jnp.append(weight, strengths))
 
@@ -103,7 +143,7 @@ class Banded(Factored):
         resolved = strengths.min() > self.system.eps**0.7 * strengths.max()
         return jnp.where(resolved, value - self.null_dim * jnp.log(weight), jnp.nan)
 
-    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array | None:
+    def variance(self, strengths: Strengths, method: Filter, band: Band) -> Array | None:
         """The diagonal of B^-1 is the gradient of log det B in B's diagonal."""
         if self._size > _MOST_ENTRIES_FOR_EXACT_VARIANCE:
             return None
@@ -114,4 +154,6 @@ class Banded(Factored):
             return jax.grad(lambda diagonal: self._cholesky(weights, diagonal)[1])(zeros)
 
         one = jnp.ones_like(strengths[0])
-        return posterior(one) if kind == "posterior" else -jax.jvp(posterior, (one,), (one,))[1]
+        return (
+            posterior(one) if band.kind == "posterior" else -jax.jvp(posterior, (one,), (one,))[1]
+        )

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import lapack
 from invjax._numerics import safe
@@ -19,7 +19,7 @@ from invjax._numerics.linear import matrix_function
 from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.engines.common._engine import Band
 from invjax.regularization.engines.common._spectrum import (
     FilteredTrial,
     Function,
@@ -218,14 +218,36 @@ class Svd(Spectral):
         basis = self._scaled_basis() if self.wide else self.factors.V
         return self._unknowns(basis @ self._coefficients(trial))
 
+    def out_of_digits(self, trial: FilteredTrial, side: Array | None) -> Bool[ArrayLike, ""]:
+        """The factors hold the penalty only to rounding, which a great strength magnifies."""
+        if not self.general:
+            return False
+        system, t, roughness = self.system, trial.strength, self.factors.roughness
+        rounding = 4 * system.unknowns * system.eps**2
+        # If the least roughness is near rounding, a lesser one may have been taken for none.
+        least = jnp.min(roughness, where=roughness > 0, initial=1)
+        lost = (least < 100 * rounding) & (t * rounding > 0.1)
+        if side is None:
+            return lost
+        # A rule would take what leaks out of the null space for signal, unless noise hides it.
+        leak = jnp.minimum(t, 1 / least) * system.eps**2 * jnp.sum(system.y**2)
+        return lost | (side[0] == 0) & (10 * leak > trial.objective)
+
+    def lag_weights(self) -> Array:
+        y = self.system.y
+        vectors = self.factors.U[: y.size].T.reshape(-1, *y.shape)
+        near = jax.vmap(self.system.neighbours)(vectors)
+        sums = jnp.stack([near * vectors, near**2]).reshape(2, len(vectors), -1).sum(axis=2)
+        return jnp.pad(sums, [(0, 0), (0, 1)])  # The fit keeps nothing of the data outside U.
+
     def residual(self, trial: FilteredTrial) -> Array:
         y, U = self.system.y, self.factors.U
         if self.wide:
             return (U @ self._apply(trial.left, trial.strength, y.ravel() @ U)).reshape(y.shape)
         return y - (self._scaled_basis() @ self._coefficients(trial))[: y.size].reshape(y.shape)
 
-    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array:
-        t, function = strengths[0], self.trial(strengths, method).variance(kind)
+    def variance(self, strengths: Strengths, method: Filter, band: Band) -> Array:
+        t, function = strengths[0], self.trial(strengths, method).variance(band)
         basis = jax.vmap(self.system.lifted, 1, 1)(self._unknowns(self.factors.V))
         value = basis**2 @ self._values(function)
         if self.wide:

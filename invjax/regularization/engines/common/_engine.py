@@ -14,12 +14,22 @@ from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics.search import multisearch
 from invjax._numerics.search import scalar as search
+from invjax.operators import Diagonal
+from invjax.regularization import _unseen
+from invjax.regularization._correlation import LagTraces
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
 from invjax.rules import StrengthRule, Trial
 
 Kind = Literal["posterior", "frequentist"]
 Sampler = Callable[[PRNGKeyArray], Array]
+
+
+class Band(NamedTuple):
+    """Which variance is wanted. `floor` is the share of `Filter._posterior`."""
+
+    kind: Kind
+    floor: Scalar
 
 
 class Solved(Trial, Protocol):
@@ -29,9 +39,11 @@ class Solved(Trial, Protocol):
     def solution(self) -> Float[Array, " n"]:
         """x, flat and in the scaled problem's units."""
 
-    @property
-    def code(self) -> Int[ArrayLike, ""]:
-        """The status of its solves."""
+    def status(self, side: Int[Array, " penalties"] | None) -> Int[Array, ""]:
+        """Whether it can be the answer. `side` is the search's, or None for a given strength."""
+
+    def lag_traces(self) -> LagTraces:
+        """What the test for correlated noise needs."""
 
 
 class EngineTrial:
@@ -78,6 +90,7 @@ class Engine(eqx.Module):
     singular: Bool[ArrayLike, ""] = eqx.field(default=False, kw_only=True)
 
     name: ClassVar[str]
+    takes_scaled_columns: ClassVar[bool] = True
 
     @abc.abstractmethod
     def prepare(self, system: System) -> Self:
@@ -89,6 +102,10 @@ class Engine(eqx.Module):
     def detach(self) -> Self:
         """Only what `attach` cannot compute again."""
         return dataclasses.replace(self, system=None, depth=0)  # type: ignore[arg-type]
+
+    def with_more_digits(self, system: System) -> "Engine | None":
+        """A slower engine for when this one runs out of digits, if there is one. Not compiled."""
+        return None
 
     def settle(self, strengths: Strengths, method: Filter) -> Self:
         """Do what has to wait until the strengths are known."""
@@ -102,11 +119,17 @@ class Engine(eqx.Module):
     def grid(self, rule: StrengthRule | None, method: Filter) -> Float[Array, " points"]:
         """The logs of the strengths to scan. It spans the range of the search."""
 
-    def variance(self, strengths: Strengths, method: Filter, kind: Kind) -> Array | None:
+    def unseen(self) -> Bool[Array, " n"]:
+        """The unknowns that nothing but the penalty's pull towards 0 determines."""
+        if self.system.lift is not None and not isinstance(self.system.lift, Diagonal):
+            return jnp.zeros(self.system.unknowns, bool)  # A prior covariance speaks for them all.
+        return _unseen.unseen(self.system)
+
+    def variance(self, strengths: Strengths, method: Filter, band: Band) -> Array | None:
         """The variance of each unknown for unit noise, if it can be had exactly."""
         return None
 
-    def sampler(self, strengths: Strengths, method: Filter, kind: Kind) -> Sampler:
+    def sampler(self, strengths: Strengths, method: Filter, band: Band) -> Sampler:
         """From a key, a random vector whose squares have that variance as their mean."""
         raise NotImplementedError
 

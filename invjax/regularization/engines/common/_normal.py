@@ -16,29 +16,39 @@ from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw, irregular
 from invjax._numerics.trees import constant
 from invjax.operators import Identity
+from invjax.regularization._correlation import LagTraces, traces_by_probes
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths
-from invjax.regularization.engines.common._engine import Engine, EngineTrial, Kind, Sampler
+from invjax.regularization.engines.common._engine import Band, Engine, EngineTrial, Sampler
 from invjax.rules import StrengthRule
 
 # From a right-hand side: the solution, and the status of the solve.
 Solver = Callable[[Array], tuple[Array, Array]]
+
+# The greatest relative error of a factor, and so of the dof and the variances, that is accepted.
+_FACTOR_ERROR = 0.01
 
 
 class Normal(Engine):
     """An engine that solves B x = A'y, with B = A'A + K and K the sum of the t_i J_i'J_i."""
 
     def solve(self, strengths: Strengths, solver: Solver, rhs: Array) -> tuple[Array, Array]:
-        """B^-1 rhs and a status, with derivatives by the implicit function theorem."""
+        """B^-1 rhs and a status, with derivatives by the implicit function theorem.
+
+        A derivative takes a solve of its own, which has no way to return a status. So a derivative
+        whose solve fails is NaN.
+        """
 
         def with_code(_: Any, v: Array) -> Array:
             x, code = solver(v[:-1])
-            return jnp.append(x, code.astype(x.dtype))
+            usable = (code == int(Status.SUCCESS)) | (v[-1] == 1)
+            return jnp.append(jnp.where(usable, x, jnp.nan), code.astype(x.dtype))
 
         # The status rides as a spare unknown: `has_aux` would batch it under any vmap or jacfwd.
+        # The spare entry of the right-hand side is 1, and so it is 0 in the solve for a derivative.
         v = jax.lax.custom_linear_solve(
             lambda v: jnp.append(self.system.normal(strengths, v[:-1]), v[-1]),
-            jnp.pad(rhs, (0, 1)),
+            jnp.pad(rhs, (0, 1), constant_values=1),
             with_code,
             symmetric=True,
         )
@@ -61,11 +71,11 @@ class Normal(Engine):
     def points(self) -> int:
         return 96 if self.system.unknowns <= 256 else 16
 
-    def sampler(self, strengths: Strengths, method: Filter, kind: Kind) -> Sampler:
+    def sampler(self, strengths: Strengths, method: Filter, band: Band) -> Sampler:
         """B^-1 (A'u + sum_i sqrt(t_i) J_i'v_i), whose covariance is B^-1; or its first term."""
         system, solver = self.system, self.trial(strengths, method).solver
         terms = [(jnp.ones_like(strengths[0]), system.A)]
-        if kind == "posterior":
+        if band.kind == "posterior":
             terms += zip(
                 safe.sqrt(strengths), system.penalties or [Identity(system.A.in_shape)], strict=True
             )
@@ -106,6 +116,9 @@ class NormalTrial(EngineTrial, abc.ABC):
     @abc.abstractmethod
     def log_det(self) -> Scalar: ...
 
+    @abc.abstractmethod
+    def lag_traces(self) -> LagTraces: ...
+
     @cached_property
     def _solved(self) -> tuple[Array, Array]:
         system = self.engine.system
@@ -118,6 +131,14 @@ class NormalTrial(EngineTrial, abc.ABC):
     @property
     def code(self) -> ArrayLike:
         return self._solved[1]
+
+    def status(self, side: Array | None) -> Array:
+        if side is None:
+            return jnp.asarray(self.code)
+        # The rounding of x counts as roughness, and a rule would take it for degrees of freedom.
+        rounding = self.strengths.max() * self.engine.system.eps**2 * jnp.sum(self.solution**2)
+        misled = rounding * self.observations > jnp.maximum(self.dof, 1) * self.objective
+        return first_status((misled & (side == 0).all(), Status.OUT_OF_DIGITS), otherwise=self.code)
 
     @cached_property
     def residual(self) -> Array:
@@ -169,7 +190,7 @@ class Factored(Normal):
         return FactoredTrial(self, strengths)
 
     def merit(self, rule: StrengthRule, method: Filter, log_strengths: Strengths) -> Scalar:
-        trial = self.trial(jnp.exp(log_strengths), method)
+        trial = FactoredTrial(self, jnp.exp(log_strengths), final=False)
         lost = trial.plateau | (trial.code != int(Status.SUCCESS))
         return jnp.where(lost, jnp.nan, rule._merit(trial))
 
@@ -182,8 +203,11 @@ class Factored(Normal):
         return ~(jnp.sum(system.forward(v) ** 2) + jnp.sum(system.roughness(v)) > system.eps)
 
 
+@dataclasses.dataclass
 class FactoredTrial(NormalTrial):
-    """Each quantity is exact."""
+    """Each quantity is exact. A `final` trial always refines its solution at least once."""
+
+    final: bool = True
 
     @cached_property
     def _factored(self) -> tuple[Array, Scalar]:
@@ -208,15 +232,42 @@ class FactoredTrial(NormalTrial):
             def rough(state: tuple) -> Array:
                 # The first step is x itself, and its error is about eps times the condition.
                 condition = jnp.maximum(strengths.max(), 1 / strengths.min())
+                condition = 1 / eps if self.final else condition
                 error = jnp.where(state[0] == 1, 100 * eps * condition, state[3] ** 2)
                 return (state[0] < 8) & (error > eps**0.7)
 
             start = 0, jnp.zeros_like(rhs), rhs, jnp.ones((), rhs.dtype)
             count, x, _, change = jax.lax.while_loop(rough, improve, start)
             failed = ~jnp.isfinite(change) | (count == 8) & (change > 1e-3)
-            return x, first_status((failed, Status.LINEAR_SOLVE_FAILED))
+            return x, first_status((failed, Status.OUT_OF_DIGITS))
 
         return solve
+
+    @cached_property
+    def _probed(self) -> tuple[Array, Array]:
+        """White probes and then y, and the solution for each from the factor alone."""
+        engine, factor = constant((self.engine, self._factored[0]))
+        system, y = engine.system, engine.system.y
+        count = min(max(2**14 // y.size, 1), 32)  # The more data, the fewer probes are needed.
+        probes = jnp.sign(irregular(count * y.size, y.dtype)).reshape(count, *y.shape)
+        if system.observed is not None:
+            probes = jnp.where(system.observed[None], probes, 0)
+        columns = jnp.concatenate([probes, y[None]])
+        return columns, jax.vmap(lambda z: engine.substitute(factor, system.adjoint(z)))(columns)
+
+    def lag_traces(self) -> LagTraces:
+        system, (columns, solutions) = constant(self.engine.system), self._probed
+        return traces_by_probes(system, columns[:-1], jax.vmap(system.forward)(solutions[:-1]))
+
+    def status(self, side: Array | None) -> Array:
+        """Refinement mends x, but the traces and the determinant keep the factor's own error."""
+        x, penalized = self.solution, self.dof - self.null_dim
+        sound = safe.norm(self._probed[1][-1] - x) <= _FACTOR_ERROR * safe.norm(x)
+        sound &= penalized > -(self.engine.system.eps**0.2)
+        if side is not None and len(side) == 1:
+            # The range has ended although a greater strength would still change the fit.
+            sound &= (side[0] <= 0) | (penalized < 0.5)
+        return first_status((~sound, Status.OUT_OF_DIGITS), otherwise=super().status(side))
 
     def _dof(self, weight: Scalar) -> Scalar:
         """tr (weight A'A + K)^-1 A'A."""

@@ -68,8 +68,8 @@ def _on_host(operator: Operator) -> "scipy.sparse.csr_array | None":
         return None
 
 
-def gram_pattern(operators: list[Operator]) -> "scipy.sparse.csr_array | None":
-    """Where the sum of the J'J may be non-zero. None if the indices cannot be seen."""
+def _pattern_of(operator: Operator) -> "scipy.sparse.csr_array | None":
+    """Where the operator may be non-zero. None if its indices cannot be seen."""
     rng = np.random.default_rng(0)
 
     def stand_in(leaf: Any) -> Any:
@@ -77,13 +77,41 @@ def gram_pattern(operators: list[Operator]) -> "scipy.sparse.csr_array | None":
             return np.asarray(rng.uniform(1, 2, leaf.shape), leaf.dtype)
         return leaf
 
+    if (matrix := _on_host(jax.tree.map(stand_in, operator))) is not None:
+        matrix.data = np.ones(matrix.nnz, bool)
+    return matrix
+
+
+def gram_pattern(operators: list[Operator]) -> "scipy.sparse.csr_array | None":
+    """Where the sum of the J'J may be non-zero. None if the indices cannot be seen."""
     pattern = scipy.sparse.eye_array(operators[0].in_size, dtype=bool, format="csr")
     for operator in operators:
-        if (matrix := _on_host(jax.tree.map(stand_in, operator))) is None:
+        if (matrix := _pattern_of(operator)) is None:
             return None
-        matrix.data = np.ones(matrix.nnz, bool)
         pattern = pattern + matrix.T.tocsr() @ matrix
     return pattern
+
+
+def lay_out_rows(penalty: Operator, layout: Layout) -> np.ndarray | None:
+    """Where the rows of `banded.add_rows` come from, among the penalty's products with each colour.
+
+    Indices out of range are padding. The answer is None if the rows do not suit that function.
+    """
+    if layout.width > 1 or (matrix := _pattern_of(penalty)) is None or not matrix.nnz:
+        return None
+    (count, n), (rows, columns) = matrix.shape, matrix.tocoo().coords
+    place = columns if layout.order is None else np.argsort(np.asarray(layout.order))[columns]
+    start = np.full(count, n)
+    np.minimum.at(start, rows, place)
+    # Number the rows that start in the same column.
+    by_start, rank = np.argsort(start, kind="stable"), np.empty(count, int)
+    rank[by_start] = np.arange(count) - np.searchsorted(start[by_start], start[by_start])
+    if (most := rank[rows].max() + 1) > _WIDEST_SCALAR_BAND:
+        return None
+    sources = np.full((n, most, layout.bandwidth + 1), layout.colours * count, np.int32)
+    colour = np.asarray(layout.colour)[columns]
+    sources[start[rows], rank[rows], place - start[rows]] = colour * count + rows
+    return sources
 
 
 def narrow_order(pattern: "scipy.sparse.csr_array") -> tuple[np.ndarray | None, int]:
@@ -161,7 +189,9 @@ def _vanishing_pivots(matrix: "scipy.sparse.csr_array") -> np.ndarray:
 
     rounding = max(np.finfo(matrix.dtype).eps ** 2 * 100, 1e-14)
     matrix = matrix.astype(np.float64)
-    # The length of a row does not change the null space.
+    # Neither the length of a row nor that of a column changes which unknowns can be anchors.
+    lengths = norm(matrix, axis=0)
+    matrix = matrix @ scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1))
     lengths = norm(matrix, axis=1)
     matrix = scipy.sparse.diags_array(1 / np.where(lengths > 0, lengths, 1)) @ matrix
     gram = (matrix.T @ matrix).tocsc()

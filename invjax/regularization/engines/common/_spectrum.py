@@ -9,14 +9,17 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core.status import Status
+from invjax._core.status import Status, first_status
 from invjax._numerics import safe
+from invjax._numerics.trees import constant
+from invjax.regularization._correlation import LagTraces
 from invjax.regularization._filters import Filter, Stochastic, Tikhonov
 from invjax.regularization._system import Scalar, Strengths
-from invjax.regularization.engines.common._engine import Choice, Engine, EngineTrial, Kind
-from invjax.rules import StrengthRule, log
+from invjax.regularization.engines.common._engine import Band, Choice, Engine, EngineTrial
+from invjax.rules import GCV
+from invjax.rules._strength import StrengthRule, log
 
 # A function of a component's signal and roughness.
 Function = Callable[[Array, Array], Array]
@@ -26,6 +29,8 @@ ORDERS = (0.0, 0.5, 1.0, 2.0)
 _ORDER_COSTS = (5.0, 1.5, 0.0, 4.0)
 # The 95 % point of a likelihood-ratio test.
 _SIGNIFICANT = 3.84
+# With more unknowns than this, as in any image, cross-validation has a say in the order.
+_MANY_UNKNOWNS = 1000
 
 
 class Spectrum(NamedTuple):
@@ -50,6 +55,14 @@ class Spectral(Engine):
     @abc.abstractmethod
     def filtered(self, trial: "FilteredTrial") -> Array:
         """The solution."""
+
+    @abc.abstractmethod
+    def lag_weights(self) -> Float[Array, "2 k"]:
+        """What each component adds to tr N and to tr N^2, where N is `System.neighbours`."""
+
+    def out_of_digits(self, trial: "FilteredTrial", side: Array | None) -> Bool[ArrayLike, ""]:
+        """Whether rounding in the spectrum has spoilt this trial."""
+        return False
 
     def residual(self, trial: "FilteredTrial") -> Array:
         return self.system.y - self.system.forward(self.filtered(trial))
@@ -108,6 +121,10 @@ class Spectral(Engine):
         most noise through. So the prior leans to order 1, as far as the fit filters at all. And
         data that are nearly as likely with no noise are not filtered: noise that slight does
         little harm, while filtering a precise signal does much.
+
+        With many unknowns the likelihood is ruled by how well an order describes the many strong
+        components, which every order passes. The error in x depends on those near the cut-off,
+        and so does GCV. So each order keeps its most likely strength, and GCV compares the orders.
         """
         if method is not None:
             return super().choose(rule, method)
@@ -116,7 +133,12 @@ class Spectral(Engine):
         m, weakest = self.system.observations, self.grid(rule, Tikhonov())[:1]
         dof = self.trial(jnp.exp(found.x[:1]), Tikhonov()).dof
         filtering = 1 - dof / jnp.minimum(m, self.system.unknowns)
-        best = jnp.argmin(m * found.value + costs * filtering**4)
+        scores = found.value
+        if self.system.unknowns > _MANY_UNKNOWNS:
+            scores = jax.vmap(lambda order, u: self.merit(GCV(), Stochastic(order=order), u))(
+                orders, found.x[:, None]
+            )
+        best = jnp.argmin(m * scores + costs * filtering**4)
         noiseless = m * (self.merit(rule, Tikhonov(), weakest) - found.value.min()) < _SIGNIFICANT
         found = jax.tree.map(lambda leaf: leaf[best], found)
         found = found._replace(
@@ -134,9 +156,9 @@ class FilteredTrial(EngineTrial):
     strength: Scalar
     method: Filter
 
-    @property
-    def code(self) -> ArrayLike:
-        return self.engine.code
+    def status(self, side: Array | None) -> Array:
+        lost = self.engine.out_of_digits(self, side)
+        return first_status((lost, Status.OUT_OF_DIGITS), otherwise=self.engine.code)
 
     def gain(self, signal: Array, roughness: Array) -> Array:
         return self.method._gain(signal, self.strength * roughness)
@@ -147,10 +169,10 @@ class FilteredTrial(EngineTrial):
     def log_term(self, signal: Array, roughness: Array) -> Array:
         return -self.method._log_left(signal, self.strength * roughness)
 
-    def variance(self, kind: Kind) -> Function:
+    def variance(self, band: Band) -> Function:
         """A component's variance for unit noise."""
-        if kind == "posterior":
-            return self.gain
+        if band.kind == "posterior":
+            return lambda s, r: self.method._posterior(s, self.strength * r, band.floor)
         return lambda signal, roughness: signal * self.gain(signal, roughness) ** 2
 
     def _of_influence(self, function: Function) -> Function:
@@ -161,6 +183,16 @@ class FilteredTrial(EngineTrial):
 
     def trace(self, function: Function) -> Scalar:
         return self.engine.trace(self._of_influence(function), self.strength)
+
+    def lag_traces(self) -> LagTraces:
+        spectrum, lags = constant((self.engine.spectrum, self.engine.lag_weights()))
+        signal, roughness, _, counts = (part[: lags.shape[1]] for part in spectrum)
+        method, cut = constant((self.method, self.strength * roughness))
+        left = method._left(signal, cut)
+        kept = 1 - left
+        both = kept * (1 + left)
+        terms = kept * lags[0], both * lags[0], both * lags[1], counts * kept * left
+        return LagTraces(*jnp.stack([*terms, counts * left**2]).sum(axis=1))
 
     def at(self, strength: Scalar) -> "FilteredTrial":
         return dataclasses.replace(self, strength=strength)

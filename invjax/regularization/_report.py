@@ -1,0 +1,77 @@
+"""The errors and warnings of `regularize` that only the finished solve can reveal."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from invjax._core import checks
+from invjax._core.result import ModelWarning, warn_if_failed
+from invjax._core.status import Status
+
+if TYPE_CHECKING:
+    from invjax.regularization._fit import Fit
+
+
+def report(fit: "Fit") -> None:
+    """Raise for bad input, and warn of a failed solve or a doubtful model. Not under `jit`."""
+    if checks.is_traced(fit._code):
+        return
+    _raise_for_bad_input(fit)
+    warn_if_failed(fit, "regularize")
+    if not checks.is_traced(fit.unseen):
+        _warn_of_unseen_unknowns(np.argwhere(np.asarray(fit.unseen)))
+    if checks.known_value(fit.correlated_noise):
+        _warn_of_correlation(fit)
+
+
+def _warn_of_unseen_unknowns(places: np.ndarray) -> None:
+    if len(places):
+        others = f" and {len(places) - 1:,} more unknowns" if len(places) > 1 else ""
+        checks.warn(
+            f"No datum sees x[{', '.join(map(str, places[0]))}]{others} (see fit.unseen), so the "
+            "value 0 there means nothing. To fill in from the neighbours, give a penalty such as "
+            "operators.difference. Otherwise drop those columns of A.",
+            ModelWarning,
+        )
+
+
+def _warn_of_correlation(fit: "Fit") -> None:
+    # The score is left out of the text, so that Python shows the warning only once in a loop.
+    smoothed = (
+        "the strength is too great: leave it out to have it chosen"
+        if fit.rule is None
+        else "A or the penalty does not suit the data: try a penalty of lower order"
+    )
+    checks.warn(
+        "The residuals are serially correlated (see fit.correlation_score), so the strength and "
+        "the error bars may be far off. If the noise is correlated, give its covariance=. If it is "
+        f"white, {smoothed}. plot.result(fit) shows the residuals.",
+        ModelWarning,
+    )
+
+
+def _raise_for_bad_input(fit: "Fit") -> None:
+    state, strength = fit._state, checks.known_value(fit.strength)
+    if fit.status == Status.NON_FINITE_INPUT:
+        raise ValueError("A or a penalty gives NaN or infinity for a finite input.")
+    if fit.status == Status.INVALID_INPUT and fit.rule is not None and state.setup.valid:
+        count, free = int(state.setup.system.observations), int(state.engine.null_dim)
+        raise ValueError(
+            f"Too few data for {type(fit.rule).__name__}: y has {count} of non-zero weight, and "
+            f"needs at least {free + 2}, two more than the dimension of the penalty's null space."
+        )
+    if fit.status == Status.SINGULAR_HESSIAN and not state.ok:
+        raise ValueError(
+            "A and the penalty have a common null vector, so x is not determined. Add a penalty "
+            "that sees it, or data that do. If they only come within rounding of having one, as "
+            "across a long gap in the data, use float64 or a lower order."
+        )
+    if (
+        fit.rule is not None
+        and strength is not None
+        and not np.all((strength > 0) & (strength < np.inf))
+    ):
+        checks.warn(
+            f"The chosen strength is outside the range of {fit.x.dtype}, though the rest of the "
+            "fit is right. Rescale A to read it."
+        )

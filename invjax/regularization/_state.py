@@ -1,0 +1,155 @@
+"""What a fit keeps, and the compiled programs that answer later questions from it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from invjax._core.batching import chunked_sum
+from invjax._core.compiling import jit
+from invjax._numerics import safe
+from invjax._numerics.linear.probes import apart
+from invjax._numerics.trees import constant
+from invjax.regularization._filters import Filter, Tikhonov
+from invjax.regularization._scaling import scaled
+from invjax.regularization._solve import evaluate
+from invjax.regularization._system import Scalar, Setup, Strengths, Units
+from invjax.regularization._unseen import hardly_seen
+from invjax.regularization.engines.common._engine import Band, Engine, Kind
+from invjax.regularization.engines.common._spectrum import Spectral
+from invjax.rules import StrengthRule
+
+_DEFAULT_PROBES = 32
+# How many unresolved components, beyond as many as are resolved, the posterior allows for. Six
+# gave 95 % coverage at the least width in `benchmarks.regularization_trust`.
+_SPARE_COMPONENTS = 6
+
+
+class Curve(NamedTuple):
+    """A fit's problem at many strengths. The criterion is NaN where it cannot be computed."""
+
+    strength: Float[Array, "points ..."]
+    criterion: Float[Array, " points"]
+    residual_norm: Float[Array, " points"]
+    penalty_norm: Float[Array, " points"]
+
+
+class Picard(NamedTuple):
+    """The data in the singular vectors, from the largest (generalized) singular value down."""
+
+    singular_values: Float[Array, " k"]
+    coefficients: Float[Array, " k"]
+    filter_factors: Float[Array, " k"]
+
+
+class State(eqx.Module):
+    """What a fit keeps so as to answer later questions."""
+
+    engine: Engine
+    setup: Setup
+    units: Units
+    strengths: Strengths
+    noise_bound: Scalar
+    ok: Bool[Array, ""]
+
+    def attached(self) -> Engine:
+        """The engine on the problem, with no derivatives."""
+        state = constant(self)
+        return state.engine.attach(scaled(state.setup.system, state.units))
+
+
+class Request(NamedTuple):
+    """The checked arguments of `Fit.std`."""
+
+    kind: Kind
+    noise_std: Scalar | None
+    floor: Scalar
+    probes: int | None
+    key: PRNGKeyArray
+
+
+@jit
+def std(fit: Any, request: Request) -> tuple[Array, Array]:
+    """The deviation of each unknown of a `Fit`, and the standard error of that from sampling."""
+    state, method, x = fit._state, fit.method, fit.x.ravel()
+    system = scaled(state.setup.system, state.units)
+    noise = request.noise_std
+    if noise is None:
+        noise = fit.noise_std if fit.rule is None else jnp.maximum(fit.noise_std, state.noise_bound)
+    # The unresolved components share the prior variance of a fixed number of resolved ones.
+    allowance = fit.dof + _SPARE_COMPONENTS
+    floor = jnp.minimum(request.floor * allowance / jnp.maximum(system.unknowns - fit.dof, 1), 1)
+    args = state.strengths, method, request._replace(noise_std=noise, floor=floor)
+    value, error = evaluate(_deviations, state.engine, system, args, state.ok)
+
+    # Tikhonov's filter at a given strength is a prior that the user has stated in full.
+    if request.kind == "posterior" and not (fit.rule is None and isinstance(method, Tikhonov)):
+        extra = jnp.where(fit.unseen.ravel(), jnp.inf, jnp.zeros_like(x))
+        if not system.penalties and system.lift is None:
+            faint = hardly_seen(*constant((system, state.strengths[0])))
+            extra += jnp.where(faint, safe.norm(x) / x.size**0.5, 0)
+        value += jnp.where(request.floor > 0, extra, 0)
+    return value.reshape(fit.x.shape), error.reshape(fit.x.shape)
+
+
+def _deviations(engine: Engine, args: tuple) -> tuple[Array, Array]:
+    strengths, method, (kind, noise, floor, probes, key) = args
+    unit, band = noise / engine.system.units.y * engine.system.units.x, Band(kind, floor)
+    if probes is None or engine.name == "spectral":
+        variance = engine.variance(strengths, method, band)
+        if variance is not None:
+            return unit * safe.sqrt(jnp.maximum(variance, 0)), jnp.zeros_like(variance)
+    count, sample = probes or _DEFAULT_PROBES, engine.sampler(strengths, method, band)
+
+    def moments(key: PRNGKeyArray) -> Array:
+        square = sample(key) ** 2
+        return jnp.stack([square, square**2]) / count
+
+    variance, fourth = chunked_sum(moments, jax.random.split(apart(key), count), 8)
+    error = safe.sqrt(jnp.maximum(fourth - variance**2, 0) / (count - 1))
+    return unit * safe.sqrt(variance), unit * safe.divide(error, 2 * safe.sqrt(variance))
+
+
+@jit
+def curve(state: State, rule: StrengthRule | None, method: Filter, given: Array | None) -> Curve:
+    engine, units = state.attached(), state.units
+    rule, method, at, given = constant((rule, method, state.strengths, given))
+    if given is not None:
+        points = jnp.log(jax.vmap(lambda row: units.scaled(row, method._order))(given))
+    elif engine.name == "matrix-free" or len(at) > 1:
+        points = jnp.log(at)[None, :] + jnp.linspace(-4, 6, 21, dtype=at.dtype)[:, None]
+    else:
+        points = engine.grid(rule, method)[:, None]
+
+    def describe(u: Strengths) -> tuple[Array, Array, Array]:
+        trial = engine.trial(jnp.exp(u), method)
+        norms = safe.sqrt(jnp.stack([trial.misfit, trial.roughness]))
+        strength = units.strength(jnp.exp(u), method._order)
+        return strength, units.y * norms[0], units.y / units.A * units.penalties[0] * norms[1]
+
+    strength, residual_norm, penalty_norm = engine.each(describe, points)
+    criterion = jnp.full_like(residual_norm, jnp.nan)
+    if rule is not None:
+        criterion = engine.criteria(rule, method, points) + rule._degree * jnp.log(units.y)
+        criterion = jnp.where(jnp.isfinite(criterion), criterion, jnp.nan)
+    if len(at) > 1:  # Several penalties have no one norm.
+        penalty_norm = jnp.full_like(penalty_norm, jnp.nan)
+    return Curve(strength, criterion, residual_norm, penalty_norm)
+
+
+@jit
+def picard(state: State, method: Filter) -> Picard:
+    # The plot is of the data as they were given, with any baseline.
+    units = dataclasses.replace(state.units, origin=None)
+    engine = dataclasses.replace(state, units=units).attached()
+    assert isinstance(engine, Spectral)
+    size = min(engine.system.y.size, engine.system.unknowns)
+    signal, roughness, energy, multiplicity = engine.spectrum
+    values = jnp.sqrt(signal / roughness) * units.A / units.penalties[0]
+    coefficients = units.y * jnp.sqrt(energy / jnp.maximum(multiplicity, 1))
+    kept = signal * engine.trial(*constant((state.strengths, method))).gain(signal, roughness)
+    order = jnp.argsort(-values, stable=True)[:size]
+    return Picard(values[order], coefficients[order], kept[order])
