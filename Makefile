@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard invjax/operators/_kernels/*.h invjax/operators/_kernels/*.cc)
+BUILD_INPUTS := pyproject.toml setup.py $(shell find invjax -name '*.h' -o -name '*.cc')
 
 .PHONY: demo test test-slow notebooks lint docs installs sanitize benchmark
 
@@ -30,11 +30,14 @@ docs: $(VENV)/.installed
 installs: $(VENV)/.installed
 	tests/installs.sh $(BIN)/python $(KINDS)
 
-sanitize:
-	mkdir -p build
-	$(CXX) -std=c++17 -O1 -g -pthread -Wno-psabi -fsanitize=address,undefined -fno-sanitize-recover=all \
-		-Iinvjax/operators/_kernels tests/operators/sanitize.cc -o build/sanitize
+sanitize: build/sanitize build/sanitize_projection
 	build/sanitize
+	build/sanitize_projection
+
+build/sanitize build/sanitize_projection: build/%: tests/operators/%.cc tests/operators/pool.h $(BUILD_INPUTS)
+	mkdir -p build
+	$(CXX) -std=c++17 -O1 -g1 -pthread -Wno-psabi -fsanitize=address,undefined,float-cast-overflow \
+		-fno-sanitize-recover=all -Iinvjax/operators/_kernels $< -o $@
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox

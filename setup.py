@@ -17,8 +17,8 @@ class BuildKernels(build_ext):
 jaxlib = distribution("jaxlib")
 native = Extension(
     "invjax.operators._kernels._native",
-    sources=[(KERNELS / "handlers.cc").as_posix()],
-    depends=[header.as_posix() for header in sorted(KERNELS.glob("*.h"))],
+    sources=[source.as_posix() for source in sorted(KERNELS.rglob("*.cc"))],
+    depends=[header.as_posix() for header in sorted(KERNELS.rglob("*.h"))],
     define_macros=[("INVJAX_JAXLIB_VERSION", f'"{jaxlib.version}"')],
     extra_compile_args=[
         *("-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden", "-Wno-psabi"),

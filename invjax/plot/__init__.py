@@ -8,5 +8,16 @@ from invjax.plot._choice import criterion, history, lcurve, picard
 from invjax.plot._kinetics import kinetics
 from invjax.plot._result import result
 from invjax.plot._solution import image, solution
+from invjax.plot._volume import volume
 
-__all__ = ["criterion", "history", "image", "kinetics", "lcurve", "picard", "result", "solution"]
+__all__ = [
+    "criterion",
+    "history",
+    "image",
+    "kinetics",
+    "lcurve",
+    "picard",
+    "result",
+    "solution",
+    "volume",
+]

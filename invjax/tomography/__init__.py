@@ -1,16 +1,27 @@
-"""Tomography: geometries, projectors, filtered back-projection and phantoms.
+"""Tomography in two and three dimensions: geometries, projectors, back-projection and phantoms.
 
-A geometry says where the rays run. `projector` turns it into an operator for the verbs, `fbp`
-reconstructs directly, and a `Phantom` gives exact data to test either on. `objectives` holds the
-terms of statistical reconstruction.
+A geometry says where the rays run, and `find_center` finds its axis from the data. `projector`
+turns it into an operator for the verbs, `fbp` reconstructs directly, and a `Phantom` gives exact
+data to test either on. `objectives` holds the terms of statistical reconstruction.
 
-Inside, `_geometry` fixes the axes, `_projector` works out the matrix, and `_coverage` tells `_fbp`
-which lines a scan measures once, twice or never.
+Inside, `_geometry` fixes the axes. `_projector` works out the stored matrices, and `_views` puts a
+geometry in the form that the matrix-free kernel takes. `_coverage` knows which lines a scan
+measures once, twice or never, and `_mask` fills dead bins; `_fbp` and `_center` use both.
 """
 
+from invjax.tomography._center import find_center
 from invjax.tomography._fbp import fbp
-from invjax.tomography._geometry import FanBeam, ParallelBeam
+from invjax.tomography._geometry import ConeBeam, FanBeam, ParallelBeam
 from invjax.tomography._phantom import Phantom, shepp_logan
 from invjax.tomography._projector import projector
 
-__all__ = ["FanBeam", "ParallelBeam", "Phantom", "fbp", "projector", "shepp_logan"]
+__all__ = [
+    "ConeBeam",
+    "FanBeam",
+    "ParallelBeam",
+    "Phantom",
+    "fbp",
+    "find_center",
+    "projector",
+    "shepp_logan",
+]

@@ -31,7 +31,8 @@ class Circle:
 
     def __init__(self, angles: np.ndarray, period: float = TURN) -> None:
         ticks = np.round(angles % period / period * _TICKS) % _TICKS
-        distinct, self.which = np.unique(ticks, return_inverse=True)
+        # `views` has one view for each distinct angle, and `which` the angle's index for each view.
+        distinct, self.views, self.which = np.unique(ticks, return_index=True, return_inverse=True)
         self.period, self.angles = period, distinct * period / _TICKS
         self.gaps = gaps = np.diff(self.angles, append=self.angles[0] + period)  # after each angle
         self.usual = float(np.quantile(np.sort(gaps)[:-1], 0.75)) if gaps.size > 1 else period
@@ -53,7 +54,7 @@ class Circle:
 
     def neighbours(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The views before and after each angle, and the weight of the second between them."""
-        views, angles = np.unique(self.which, return_index=True)[1], angles % self.period
+        views, angles = self.views, angles % self.period
         before = np.searchsorted(self.angles, angles, side="right") - 1
         weight = (angles - self.angles[before]) % self.period / self.gaps[before]
         return views[before], views[(before + 1) % views.size], weight

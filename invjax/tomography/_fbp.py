@@ -1,18 +1,24 @@
-"""Filtered back-projection (Kak and Slaney 1988, chapter 3)."""
+"""Filtered back-projection (Kak and Slaney 1988, chapter 3), and FDK for a cone."""
 
+import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
+from invjax._core.progress import progress
+from invjax.operators import Sizes, View, back_project
 from invjax.tomography import _coverage as coverage
-from invjax.tomography._geometry import Geometry, Grid, check_geometry
+from invjax.tomography._geometry import ConeBeam, Geometry, Grid, Scan, changed, check_geometry
+from invjax.tomography._mask import read_sinogram
+from invjax.tomography._views import table_of_views
 
 # Each window multiplies the ramp. Its argument is the frequency divided by the cutoff.
 _WINDOWS: dict[str, Callable[[Array], Array]] = {
@@ -22,38 +28,52 @@ _WINDOWS: dict[str, Callable[[Array], Array]] = {
     "hamming": lambda f: 0.54 + 0.46 * jnp.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * jnp.cos(np.pi * f),
 }
+# Views are filtered a few at a time, about this many numbers, so that the FFT needs little memory.
+_NUMBERS_PER_FFT = 2**20
+# A long reconstruction goes in up to 16 parts of at least this many voxels times views, which is a
+# few seconds' work. Only one part's filtered views are held, and progress can be shown.
+_WORK_PER_PART, _MOST_PARTS = 2**31, 16
 
 
 def fbp(
-    geometry: Geometry,
+    geometry: Scan,
     sinogram: ArrayLike,
     shape: Shape,
     *,
     pixel_size: float = 1.0,
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp",
     cutoff: ArrayLike = 1.0,
-) -> Float[Array, "rows columns"]:
-    """Reconstruct an image from line integrals by filtered back-projection.
+    mask: ArrayLike | None = None,
+) -> Float[Array, "*slices rows columns"]:
+    """Reconstruct an image or a volume from line integrals by filtered back-projection.
 
     Views may be unevenly spaced and in any order. A line that is measured twice counts once, so
     half turns, short fan scans, and full turns with the axis anywhere on the detector all give the
     same scale. For a stack of slices use `jax.vmap`.
 
+    For a cone this is the method of Feldkamp, Davis and Kress (1984). It is exact in the plane of
+    the source, and its error grows with the angle from that plane.
+
     Args:
-        geometry: a `ParallelBeam` or `FanBeam`.
+        geometry: a `ParallelBeam`, `FanBeam` or `ConeBeam`.
         sinogram: the line integrals, of shape `geometry.shape`.
-        shape: the image's (rows, columns). Row 0 is on top, and the axis is at the centre.
+        shape: the image's (rows, columns), or for a cone the volume's (slices, rows, columns).
+            Row 0 and slice 0 are on top, and the axis is at the centre.
         pixel_size: in the unit of the geometry.
         filter: the window on the ramp filter. They are listed from the sharpest to the smoothest.
         cutoff: the highest frequency kept, as a fraction of the detector's Nyquist frequency.
+        mask: booleans that broadcast to the sinogram, True where a bin was measured. The other
+            bins may hold NaN. They are interpolated along the detector, and a view with no
+            measured bin is left out.
 
     Returns:
         The image, in the sinogram's precision and in its unit per unit of length. It is linear and
         differentiable in the sinogram.
 
     Raises:
-        ValueError: if the sinogram has the wrong shape or is not finite, or if a fan's source
-            would pass through the image.
+        ValueError: if the sinogram has the wrong shape or is not finite where it was measured, or
+            if the source would pass through the image.
+        MemoryError: if the image and the data would not fit.
 
     Warns:
         ModelWarning: if lines through the object were not measured: a wedge of views is missing,
@@ -72,21 +92,35 @@ def fbp(
         ```
     """
     check_geometry(geometry)
-    grid = Grid(shape, pixel_size)
-    geometry._check_clears(grid.radius)
+    grid = Grid(shape, pixel_size, volume=isinstance(geometry, ConeBeam))
     checks.check_choice(filter, tuple(_WINDOWS), "filter")
-    data = checks.as_real(sinogram, "sinogram")
-    checks.check_shape(data, geometry.shape, "sinogram", "the geometry's views and detectors")
-    checks.check_finite(data, "sinogram")
     cutoff = checks.as_scalar(cutoff, "cutoff")
     checks.check_positive(cutoff, "cutoff")
     if checks.is_false(cutoff <= 1):
         raise ValueError("cutoff is a fraction of the Nyquist frequency, and must be at most 1.")
-    coverage.warn_of_missing_lines(geometry, checks.known_value(data))
-    geometry, data = _widen(geometry, data)
-    cosines = np.cos(geometry._fan_angles(np.arange(geometry.detectors)))
-    weights = jnp.asarray(coverage.ray_weights(geometry) * cosines, data.dtype)
-    return _reconstruct(geometry, grid, data, weights, filter, cutoff)
+    plane, data = read_sinogram(geometry, sinogram, mask)
+    known = checks.known_value(data)
+    coverage.warn_of_missing_lines(plane, None if known is None else known.mean(axis=1))
+    plane, data = _widen(plane, data)
+
+    scan = geometry._with_plane(plane) if isinstance(geometry, ConeBeam) else plane
+    table, sizes = table_of_views(scan, grid)
+    view = View(*table[0])
+    table[:, View._fields.index("center")] += (margins := _margins(view, sizes))[0]
+    cosines = _cosines(view, sizes) / (view.pitch * grid.pixel_size)
+    table, weights, cosines = (
+        array.astype(data.dtype) for array in (table, coverage.ray_weights(plane), cosines)
+    )
+    ramp = _Ramp(filter, cutoff, margins)
+
+    work = len(table) * math.prod(grid.shape)
+    each = -(-len(table) // min(max(work // _WORK_PER_PART, 1), _MOST_PARTS))
+    image = None
+    for first in progress(range(0, len(table), each), "fbp", unless_traced=data):
+        part = slice(first, first + each)
+        new = _reconstruct(table[part], data[part], weights[part], cosines, ramp, sizes)
+        image = new if image is None else jax.block_until_ready(image + new)
+    return image  # type: ignore[return-value]
 
 
 def _widen(geometry: Geometry, data: Array) -> tuple[Geometry, Array]:
@@ -107,46 +141,70 @@ def _widen(geometry: Geometry, data: Array) -> tuple[Geometry, Array]:
     mirrored = np.clip(2 * geometry.center - added, 0, count - 1)
     left = np.minimum(mirrored.astype(int), count - 2)
     values = sum(
-        data[view, detector] * jnp.asarray(along * across, data.dtype)
+        data[view, :, detector] * jnp.asarray((along * across)[:, :, None], data.dtype)
         for view, along in ((before, 1 - weight), (after, weight))
         for detector, across in ((left, 1 + left - mirrored), (left + 1, mirrored - left))
     )
-    wider = geometry._with(detectors=count + extra, center=geometry.center + extra * on_left)
-    return wider, jnp.concatenate([values, data] if on_left else [data, values], axis=1)
+    new = jnp.swapaxes(jnp.asarray(values), 1, 2)
+    wider = changed(geometry, detectors=count + extra, center=geometry.center + extra * on_left)
+    return wider, jnp.concatenate([new, data] if on_left else [data, new], axis=2)
+
+
+def _margins(view: View, sizes: Sizes) -> tuple[int, int]:
+    """How many detectors to add on each side, so that filtered views cover the image's shadow."""
+    radius = math.hypot(sizes.rows, sizes.columns) / 2
+    reach = radius / (view.pitch * math.sqrt(1 - (view.curvature * radius) ** 2))
+    # The filtered view has died away at twice the detector's length from it.
+    beyond = np.clip([reach - view.center, reach + view.center + 1 - sizes.detectors], 0, None)
+    # Rounding up lets one compiled program serve nearby centres.
+    left, right = np.minimum(32 * (beyond // 32 + 1), 2 * sizes.detectors)
+    return int(left), int(right)
+
+
+def _cosines(view: View, sizes: Sizes) -> Float[np.ndarray, "rows detectors"]:
+    """The cosine of each ray's angle from the central ray."""
+    across = (np.arange(sizes.detectors)[None, :] - view.center) * view.pitch
+    below = (np.arange(sizes.detector_rows)[:, None] - view.center_row) * view.row_pitch
+    return 1 / np.sqrt(1 + view.curvature**2 * (across**2 + below**2))
+
+
+class _Ramp(NamedTuple):
+    """The windowed ramp filter, for detectors a unit apart. Its output has the margins added."""
+
+    window: str
+    cutoff: Array
+    margins: tuple[int, int]
+
+    def spectrum(self, detectors: int, dtype: np.dtype) -> tuple[Array, int]:
+        """The filter's FFT and its length, at which a circular convolution does not wrap."""
+        length = 2 * scipy.fft.next_fast_len(detectors + max(self.margins), real=True)
+        # The ramp is sampled in space: sampling it in frequency would shift the image's mean.
+        # The window is applied on a finer grid of frequencies than the convolution needs.
+        fine = 2 ** (6 * detectors - 1).bit_length()
+        distance = np.abs(np.fft.fftfreq(fine, 1 / fine))
+        kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
+        kernel[0] = 0.25
+        ramp = jnp.asarray(np.fft.rfft(kernel).real, dtype)
+        frequency = jnp.asarray(2 * np.fft.rfftfreq(fine), dtype) / self.cutoff.astype(dtype)
+        response = jnp.where(frequency <= 1, ramp * _WINDOWS[self.window](frequency), 0)
+        lags = np.minimum(np.arange(length), length - np.arange(length))
+        return jnp.fft.rfft(jnp.fft.irfft(response)[lags]), length
 
 
 @jit
 def _reconstruct(
-    geometry: Geometry, grid: Grid, data: Array, weights: Array, window: str, cutoff: Array
+    table: Array, data: Array, weights: Array, cosines: Array, ramp: _Ramp, sizes: Sizes
 ) -> Array:
-    # The filtered views reach past the detector, and the image's corners need that part.
-    margin = 2 * geometry.detectors
-    views = _ramp_filter(jnp.pad(data * weights, ((0, 0), (margin, margin))), window, cutoff)
-    x, y = (jnp.asarray(centres, data.dtype) for centres in grid.centres())
+    """The part of the image that comes from these views."""
+    spectrum, length = ramp.spectrum(sizes.detectors, data.dtype)
+    left, wide = ramp.margins[0], sizes.detectors + sum(ramp.margins)
 
-    def add(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
-        angle, filtered = view
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        index = geometry._shadow(cos, sin, x, y) / geometry.spacing + geometry.center + margin
-        values = jax.scipy.ndimage.map_coordinates(filtered, [index], order=1)
-        return image + values * geometry._magnification(y * cos - x * sin) ** 2, None
+    def filtered(view: tuple[Array, Array]) -> Array:
+        values = view[0] * view[1][None, :] * cosines
+        whole = jnp.fft.irfft(jnp.fft.rfft(values, length) * spectrum[None, :], length)
+        return jnp.concatenate([whole[:, length - left :], whole[:, : wide - left]], axis=1)
 
-    image, _ = jax.lax.scan(
-        add, jnp.zeros(grid.shape, data.dtype), (jnp.asarray(geometry.angles, data.dtype), views)
-    )
-    return image / (geometry.spacing * geometry._magnification(0.0))
-
-
-def _ramp_filter(views: Array, window: str, cutoff: Array) -> Array:
-    """Convolve each view with the windowed ramp, for detectors a unit apart."""
-    size = views.shape[1]
-    length = 2 ** (2 * size - 1).bit_length()
-    # The ramp is sampled in space: sampling it in frequency would shift the image's mean.
-    distance = np.abs(np.fft.fftfreq(length, 1 / length))
-    kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
-    kernel[0] = 0.25
-    ramp = jnp.asarray(np.fft.rfft(kernel).real, views.dtype)
-    frequency = jnp.asarray(2 * np.fft.rfftfreq(length), views.dtype) / cutoff.astype(views.dtype)
-    response = jnp.where(frequency <= 1, ramp * _WINDOWS[window](frequency), 0)
-    spectra = jnp.fft.rfft(views, length)
-    return jnp.fft.irfft(spectra * response.astype(spectra.dtype)[None, :], length)[:, :size]
+    at_once = max(1, _NUMBERS_PER_FFT // (length * sizes.detector_rows))
+    views = jax.lax.map(filtered, (data, weights), batch_size=min(at_once, len(data)))
+    image = back_project(table, views, sizes._replace(detectors=wide), interpolates=True)
+    return image if sizes.cone else image[0]

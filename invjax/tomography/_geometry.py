@@ -3,12 +3,13 @@
 Row 0 of an image is on top, x points right and y up, and the rotation axis is at its centre. At
 angle t the detector index grows along e = (cos t, sin t), and the rays travel along
 v = (-sin t, cos t). A position u on the detector is a length, 0 where the axis projects.
+In a cone z points up the axis, and slice 0 and detector row 0 are on top.
 """
 
 import abc
 import copy
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -21,10 +22,11 @@ from invjax._core.checks import Shape
 class Geometry(eqx.Module):
     """Views at some angles, each seen by a straight row of evenly spaced detectors."""
 
+    # These two are JAX arrays while they are being differentiated.
     angles: Float[np.ndarray, " views"]
+    center: float
     detectors: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
-    center: float = eqx.field(static=True)
 
     # How many Gauss nodes the strip model needs to integrate a pixel's chord length exactly.
     _nodes: ClassVar[int]
@@ -35,24 +37,22 @@ class Geometry(eqx.Module):
         *,
         detectors: int,
         spacing: float = 1.0,
-        center: float | None = None,
+        center: ArrayLike | None = None,
     ) -> None:
         self.angles = _as_angles(angles)
         self.detectors = checks.as_count(detectors, "detectors")
         self.spacing = as_length(spacing, "spacing")
-        self.center = (self.detectors - 1) / 2 if center is None else _as_number(center, "center")
+        self.center = _as_center(center, self.detectors)
 
     @property
     def shape(self) -> Shape:
         """The shape of a sinogram: (views, detectors)."""
         return (self.angles.size, self.detectors)
 
-    def _with(self, **fields: Any) -> Self:
-        """A copy with other values in some fields, which are not checked."""
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
+    @property
+    def _plane(self) -> "Geometry":
+        """The scan in the plane of the source, which for a cone is a fan."""
+        return self
 
     def _positions(self) -> Float[np.ndarray, " detectors"]:
         """The position u of each detector's centre."""
@@ -139,7 +139,7 @@ class FanBeam(Geometry):
         source_to_axis: float,
         source_to_detector: float,
         spacing: float = 1.0,
-        center: float | None = None,
+        center: ArrayLike | None = None,
     ) -> None:
         super().__init__(angles, detectors=detectors, spacing=spacing, center=center)
         self.source_to_axis = as_length(source_to_axis, "source_to_axis")
@@ -170,35 +170,152 @@ class FanBeam(Geometry):
         return *normal, self.source_to_axis * fan_sin
 
 
+class ConeBeam(eqx.Module):
+    """A scan with rays from a point source to a flat panel, on a circle around the z axis.
+
+    Seen from above it is a `FanBeam`. The source is level with the middle of the volume. Slice 0
+    of a volume and row 0 of the detector are on top.
+
+    Args:
+        angles: of the views, in radians. At angle t the column index grows along (cos t, sin t).
+        detectors: the panel's (rows, columns).
+        source_to_axis: at angle t the source is at `source_to_axis * (sin t, -cos t, 0)`.
+        source_to_detector: the distance from the source to the panel, along the central ray.
+        spacing: between detectors, measured on the panel, in the unit of `pixel_size`. It is one
+            number, or the pair (between rows, between columns).
+        center: the column index, whole or not, where the rotation axis falls; or the pair
+            (row, column), to give the row that is level with the source too. The default is the
+            middle of the panel.
+
+    Attributes:
+        row_spacing: the spacing between rows. `spacing` holds that between columns.
+        center_row: the row that is level with the source. `center` holds the column of the axis.
+
+    Raises:
+        ValueError: if a value is not finite, a length is not above 0, or the panel is nearer to
+            the source than the axis is.
+
+    Warns:
+        UserWarning: if the angles span more than a turn, as angles in degrees would.
+    """
+
+    _plane: FanBeam
+    center_row: float
+    row_spacing: float = eqx.field(static=True)
+    detectors: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        angles: ArrayLike,
+        *,
+        detectors: tuple[int, int],
+        source_to_axis: float,
+        source_to_detector: float,
+        spacing: float | tuple[float, float] = 1.0,
+        center: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> None:
+        if len(counts := checks.as_shape(detectors, "detectors")) != 2:
+            raise ValueError(f"detectors must be the panel's (rows, columns), not {detectors!r}.")
+        row_spacing, spacing = _as_pair(spacing, spacing, "spacing")
+        center_row, center = _as_pair(center, None, "center")
+        self._plane = FanBeam(
+            angles,
+            detectors=counts[1],
+            source_to_axis=source_to_axis,
+            source_to_detector=source_to_detector,
+            spacing=spacing,  # type: ignore[arg-type]
+            center=center,  # type: ignore[arg-type]
+        )
+        self.detectors = (counts[0], counts[1])
+        self.row_spacing = as_length(row_spacing, "spacing")
+        self.center_row = _as_center(center_row, counts[0])
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the data: (views, rows, columns)."""
+        return (self.angles.size, *self.detectors)
+
+    @property
+    def angles(self) -> Float[np.ndarray, " views"]:
+        """The angle of each view."""
+        return self._plane.angles
+
+    @property
+    def center(self) -> float:
+        """The column where the rotation axis falls."""
+        return self._plane.center
+
+    @property
+    def spacing(self) -> float:
+        """The distance between columns."""
+        return self._plane.spacing
+
+    @property
+    def source_to_axis(self) -> float:
+        """The radius of the source's circle."""
+        return self._plane.source_to_axis
+
+    @property
+    def source_to_detector(self) -> float:
+        """The distance from the source to the panel."""
+        return self._plane.source_to_detector
+
+    def _with_plane(self, plane: Geometry) -> "ConeBeam":
+        """The same detector rows, with other views or columns."""
+        return changed(self, _plane=plane, detectors=(self.detectors[0], plane.detectors))
+
+    def _heights(self) -> Float[np.ndarray, " rows"]:
+        """The z of each detector row."""
+        return (self.center_row - np.arange(self.detectors[0])) * self.row_spacing
+
+
+Scan = Geometry | ConeBeam
+AnyScan = TypeVar("AnyScan", bound=Scan)
+
+
 class Grid(eqx.Module):
-    """Square pixels centred on the rotation axis."""
+    """Square pixels, or cubic voxels, centred on the rotation axis."""
 
     shape: Shape = eqx.field(static=True)
     pixel_size: float = eqx.field(static=True)
 
-    def __init__(self, shape: Shape, pixel_size: float) -> None:
+    def __init__(self, shape: Shape, pixel_size: float, *, volume: bool = False) -> None:
         self.shape = checks.as_shape(shape, "shape")
-        if len(self.shape) != 2:
+        if volume and len(self.shape) != 3:
+            raise ValueError(f"shape must be (slices, rows, columns) here, not {shape}.")
+        if not volume and len(self.shape) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape}. A stack is a jax.vmap.")
         self.pixel_size = as_length(pixel_size, "pixel_size")
 
     @property
     def radius(self) -> float:
         """How far the corners are from the axis."""
-        return math.hypot(*self.shape) * self.pixel_size / 2
+        return math.hypot(*self.shape[-2:]) * self.pixel_size / 2
 
     def centres(self) -> tuple[Float[np.ndarray, "1 columns"], Float[np.ndarray, "rows 1"]]:
         """The x of each column and the y of each row."""
-        down, right = ((np.arange(n) - (n - 1) / 2) * self.pixel_size for n in self.shape)
+        down, right = ((np.arange(n) - (n - 1) / 2) * self.pixel_size for n in self.shape[-2:])
         return right[None, :], -down[:, None]
 
 
-def check_geometry(geometry: Any) -> None:
-    if not isinstance(geometry, Geometry):
+def changed(scan: AnyScan, **fields: Any) -> AnyScan:
+    """A copy with other values in some fields, which are not checked."""
+    scan = copy.copy(scan)
+    for name, value in fields.items():
+        object.__setattr__(scan, name, value)
+    return scan
+
+
+def check_geometry(geometry: Any, *, may_be_traced: bool = False) -> None:
+    if not isinstance(geometry, Scan):
         raise TypeError(
-            f"geometry must be a ParallelBeam or FanBeam, not {type(geometry).__name__}."
+            f"geometry must be a ParallelBeam, FanBeam or ConeBeam, not {type(geometry).__name__}."
         )
-    on_host(geometry.angles, "geometry.angles")
+    if checks.is_traced(geometry) and not may_be_traced:
+        raise TypeError(
+            "The geometry's angles and center cannot be traced here. Set up the geometry outside "
+            'jit, vmap and grad, or use projector with model="linear".'
+        )
 
 
 def on_host(value: Any, name: str) -> np.ndarray:
@@ -223,11 +340,31 @@ def as_length(value: Any, name: str) -> float:
     return length
 
 
-def _as_angles(value: Any) -> np.ndarray:
-    angles = on_host(value, "angles")
+def _as_pair(value: Any, default_first: Any, name: str) -> tuple[Any, Any]:
+    """The parts of a pair, or `default_first` and a single value."""
+    if not isinstance(value, tuple | list) and np.ndim(value) == 0:
+        return default_first, value
+    if len(value) != 2:
+        raise ValueError(f"{name} must be one number, or a pair for the rows and the columns.")
+    return value[0], value[1]
+
+
+def _as_center(value: Any, detectors: int) -> Any:
+    if value is None:
+        return (detectors - 1) / 2
+    if not checks.is_traced(value):
+        return _as_number(value, "center")
+    checks.check_finite(value, "center")
+    return checks.as_scalar(value, "center")
+
+
+def _as_angles(value: Any) -> Any:
+    traced = checks.is_traced(value)
+    angles: Any = checks.as_real(value, "angles") if traced else on_host(value, "angles")
+    checks.check_finite(angles, "angles")
     if angles.ndim != 1 or angles.size == 0:
         raise ValueError(f"angles must list one angle for each view, but has shape {angles.shape}.")
-    if np.ptp(angles) > 2.05 * np.pi or np.abs(angles).max() > 4 * np.pi:
+    if not traced and (np.ptp(angles) > 2.05 * np.pi or np.abs(angles).max() > 4 * np.pi):
         checks.warn(
             f"angles run from {angles.min():g} to {angles.max():g}, which looks like degrees. They "
             "are read as radians: convert them with numpy.deg2rad, or reduce them modulo 2 pi."

@@ -1,4 +1,4 @@
-"""The projection matrix, from exact integrals over square pixels."""
+"""`projector`, and the stored matrix that it builds from exact integrals over square pixels."""
 
 import functools
 import itertools
@@ -12,8 +12,9 @@ import scipy
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
-from invjax.operators import Operator, Sparse, csr
-from invjax.tomography._geometry import Geometry, Grid, as_length, check_geometry
+from invjax.operators import Operator, Projection, Sparse, csr
+from invjax.tomography._geometry import ConeBeam, Geometry, Grid, Scan, as_length, check_geometry
+from invjax.tomography._views import check_meets, table_of_views
 
 # A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides
 # by the norm of each row.
@@ -21,30 +22,45 @@ _TINY = 1e-10
 _PIXELS_AT_ONCE = 2**14  # so that the working arrays stay in the cache
 
 
+class _Default(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+_STRIP: Any = _Default("strip")
+
+
 def projector(
-    geometry: Geometry,
+    geometry: Scan,
     shape: Shape,
     *,
     pixel_size: float = 1.0,
-    model: Literal["strip", "line"] = "strip",
+    model: Literal["strip", "line", "linear"] = _STRIP,
     strip_width: float | None = None,
 ) -> Operator:
-    """The operator from an image to its line integrals, as a stored sparse matrix.
+    """The operator from an image or a volume to its line integrals.
 
     Args:
-        geometry: a `ParallelBeam` or `FanBeam`.
-        shape: the image's (rows, columns). Row 0 is on top, and the axis is at the centre.
+        geometry: a `ParallelBeam`, `FanBeam` or `ConeBeam`.
+        shape: the image's (rows, columns), or for a cone the volume's (slices, rows, columns).
+            Row 0 and slice 0 are on top, and the axis is at the centre.
         pixel_size: in the unit of the geometry. A sinogram is in image units times this unit.
-        model: `"line"` integrates along the ray to each detector's centre. `"strip"` averages
-            those integrals across the detector, which in a fan is a wedge.
+        model: `"line"` integrates over square pixels along the ray to each detector's centre.
+            `"strip"` averages those integrals across the detector, which in a fan is a wedge.
+            Both are stored as sparse matrices. `"linear"` interpolates between pixels (Joseph
+            1982) and stores nothing, so it suits large images. It is the only model for a cone,
+            and the default there.
         strip_width: measured on the detector; by default the spacing. Strips may overlap.
 
     Returns:
-        An `Operator` from `shape` to `geometry.shape`. It takes the precision of its input.
+        An `Operator` from `shape` to `geometry.shape`. It takes the precision of its input. With
+        `"linear"` it is differentiable in the geometry's `angles` and `center`, and gives NaN if
+        they are traced and not finite. It then has no entries, which ART and some other methods
+        need.
 
     Raises:
-        MemoryError: if the matrix would not fit.
-        ValueError: if a fan's source would pass through the image.
+        MemoryError: if the matrix, or with `"linear"` the image and its data, would not fit.
+        ValueError: if the source would pass through the image, or if with `"linear"` the detector
+            misses the image in every view.
 
     Example:
         ```python
@@ -52,18 +68,30 @@ def projector(
         from invjax import tomography as tomo
 
         geometry = tomo.ParallelBeam([0.0, np.pi / 2], detectors=4)
-        A = tomo.projector(geometry, (4, 4))
+        A = tomo.projector(geometry, (4, 4), model="linear")
         assert np.allclose(A @ np.ones((4, 4), "float32"), 4)
         ```
     """
-    check_geometry(geometry)
-    grid = Grid(shape, pixel_size)
-    geometry._check_clears(grid.radius)
-    checks.check_choice(model, ("strip", "line"), "model")
-    if model == "line" and strip_width is not None:
-        raise ValueError('strip_width does not apply with model="line".')
+    if model is _STRIP:
+        model = "linear" if isinstance(geometry, ConeBeam) else "strip"
+    checks.check_choice(model, ("strip", "line", "linear"), "model")
+    check_geometry(geometry, may_be_traced=model == "linear")
+    grid = Grid(shape, pixel_size, volume=isinstance(geometry, ConeBeam))
+    if model != "strip" and strip_width is not None:
+        raise ValueError(f'strip_width does not apply with model="{model}".')
+    if model == "linear":
+        table, sizes = table_of_views(geometry, grid)
+        check_meets(table, sizes)
+        return Projection(table, np.array(grid.pixel_size), sizes)
+    if isinstance(geometry, ConeBeam):
+        raise ValueError(f'model="{model}" is for two dimensions. A cone takes model="linear".')
     width = geometry.spacing if strip_width is None else as_length(strip_width, "strip_width")
-    width = width if model == "strip" else 0.0
+    return _stored(geometry, grid, width if model == "strip" else 0.0)
+
+
+def _stored(geometry: Geometry, grid: Grid, width: float) -> Sparse:
+    """The matrix of strips of this width, or of lines if it is 0."""
+    geometry._check_clears(grid.radius)
     _check_size(geometry, grid, width)
 
     x, y = (centres.ravel() for centres in np.broadcast_arrays(*grid.centres()))
@@ -174,7 +202,7 @@ def _check_size(geometry: Geometry, grid: Grid, width: float) -> None:
     entries = np.maximum(last - first + 1, 0).mean() * pixels * geometry.angles.size
     each = checks.default_float().itemsize + np.dtype(csr.index_dtype(pixels)).itemsize
     what = f"Building this projector, with some {entries:,.0f} entries,"
-    remedy = "Use larger pixels, or fewer views or detectors."
+    remedy = 'Use model="linear", which stores nothing.'
     # The matrix is held twice while its views are joined.
     check_fits(2 * each * entries + 64 * pixels, what, remedy)
     if entries > csr.MOST_ENTRIES:

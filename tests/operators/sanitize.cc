@@ -7,24 +7,13 @@
 #include <random>
 #include <vector>
 
+#include "pool.h"
 #include "product.h"
 #include "sweep.h"
 
 using namespace invjax;
 
 namespace {
-
-struct Pool {
-  ~Pool() {
-    for (std::thread& thread : threads) thread.join();
-  }
-  int64_t num_threads() const { return 3; }
-  template <class Task>
-  void Schedule(Task&& task) {
-    threads.emplace_back(std::forward<Task>(task));
-  }
-  std::vector<std::thread> threads;
-};
 
 template <class T, class Index>
 bool Trial(int seed) {

@@ -117,3 +117,92 @@ def test_a_stack_is_a_vmap_and_windows_lower_the_noise(rng):
     close(stack[1], reconstruct(noise[1]), 1e-5)
     smoother = [reconstruct(noise[1], filter="hann", cutoff=cutoff).std() for cutoff in (1, 0.5)]
     assert stack[1].std() > 2 * smoother[0] > 4 * smoother[1]
+
+
+CONE = {
+    "detectors": (40, 64),
+    "spacing": (2.0, 1.5),
+    "source_to_axis": 120,
+    "source_to_detector": 200,
+}
+
+
+@pytest.mark.parametrize(
+    ("turns", "center"), [(1, None), (0.65, (17.2, 30.6)), (1, (20, 60.3))], ids=str
+)
+def test_fdk_is_exact_for_an_object_that_does_not_change_along_z(turns, center):
+    rods = tomo.Phantom([[1, 20, 15, 1e4, 2, -1, 0, 0.4], [0.5, 5, 6, 1e4, 6, 2, 0, 0]])
+    cone = tomo.ConeBeam(np.arange(150) * 2 * np.pi * turns / 150, center=center, **CONE)
+    truth = np.asarray(rods.image((25, 44, 50)))
+    errors = np.asarray(tomo.fbp(cone, rods.sinogram(cone), truth.shape)) - truth
+    flat = scipy.ndimage.maximum_filter(truth, 5) - scipy.ndimage.minimum_filter(truth, 5) < 1e-3
+    assert np.abs(errors[flat & (truth > 0)]).max() < 0.04
+    assert np.abs(np.mean(errors, axis=(1, 2), where=flat & (truth > 0))).max() < 0.003
+
+
+def test_fdk_puts_a_ball_in_its_place():
+    ball = tomo.Phantom([[2, 5, 5, 5, 8, -3, 7, 0]])
+    cone = tomo.ConeBeam(np.arange(60) * np.pi / 30, center=(22.4, 30.6), **CONE)
+    volume = np.asarray(tomo.fbp(cone, ball.sinogram(cone), (31, 31, 31)))
+    where = scipy.ndimage.center_of_mass(volume * (volume > 0.5))
+    assert np.abs(np.subtract(where, (15 - 7, 15 + 3, 15 + 8))).max() < 0.1
+    assert abs(volume[8, 18, 23] - 2) < 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("geometry", "shape"),
+    [
+        (SCANS["half turn"], (70, 90)),
+        (SCANS["short fan"], (70, 90)),
+        (tomo.ConeBeam(np.arange(20) * np.pi / 10, **CONE), (9, 20, 18)),
+    ],
+)
+def test_the_backends_agree_and_the_gradient_is_the_transpose(geometry, shape, monkeypatch, rng):
+    y, weights = rng.normal(size=geometry.shape), rng.normal(size=shape)
+
+    def reconstruct(y):
+        return tomo.fbp(geometry, y, shape, pixel_size=PIXEL)
+
+    native = reconstruct(y)
+    gradient = jax.grad(lambda y: (reconstruct(y) * weights).sum())(y)
+    close(np.vdot(gradient, y), np.vdot(native, weights), 1e-10)
+    monkeypatch.setenv("INVJAX_BACKEND", "jax")
+    jax.clear_caches()
+    close(reconstruct(y), native, 1e-11)
+    jax.clear_caches()
+
+
+def test_a_long_reconstruction_goes_in_parts(monkeypatch):
+    whole = errors_inside(SCANS["short fan"])
+    monkeypatch.setattr("invjax.tomography._fbp._WORK_PER_PART", 70_000)
+    close(errors_inside(SCANS["short fan"]), whole, 1e-10)
+
+
+def test_a_mask_hides_dead_detectors_and_lost_views(rng):
+    geometry = SCANS["uneven, in any order"]
+    sinogram = np.asarray(PHANTOM.sinogram(geometry))
+    mask = rng.random(geometry.shape) > 0.02
+    mask[:, [0, 50, 51]] = mask[[7, 90]] = False
+    damaged = np.where(mask, sinogram, np.nan)
+
+    def reconstruct(sinogram, mask):
+        return tomo.fbp(geometry, sinogram, SHAPE, pixel_size=PIXEL, mask=mask)
+
+    kept, index = mask.any(axis=1), np.arange(110)
+    pairs = zip(sinogram[kept], mask[kept], strict=True)
+    filled = [np.interp(index, index[good], view[good]) for view, good in pairs]
+    fewer = tomo.ParallelBeam(geometry.angles[kept], **PARALLEL)
+    expected = tomo.fbp(fewer, np.array(filled), SHAPE, pixel_size=PIXEL)
+    close(reconstruct(damaged, mask), expected, 1e-10)
+    # A traced mask cannot drop the lost views, so they are interpolated from their neighbours.
+    whole, rank = np.zeros(geometry.shape), np.argsort(np.argsort(geometry.angles))
+    whole[kept] = filled
+    for view in np.flatnonzero(~kept):
+        whole[view] = whole[abs(rank - rank[view]) == 1].mean(axis=0)
+    close(jax.jit(reconstruct)(damaged, mask), reconstruct(whole, None), 1e-10)
+    with pytest.warns(ij.ModelWarning, match="miss"):
+        reconstruct(sinogram, (geometry.angles < 2)[:, None])
+    for wrong, message in ((~mask, "finite"), (mask.T, "broadcast"), (mask * 1.0, "boolean")):
+        with pytest.raises((TypeError, ValueError), match=message):
+            reconstruct(damaged, wrong)

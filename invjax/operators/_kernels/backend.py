@@ -13,11 +13,12 @@ import jax
 from invjax._core.checks import check_choice, warn
 
 _LIBRARY = "invjax.operators._kernels._native"
+_HANDLERS = ("invjax_product", "invjax_sweep", "invjax_project")
 _LARGE = 100_000  # entries
 
 
 def backend() -> Literal["native", "jax"]:
-    """What runs sparse products and row sweeps on the CPU: the C++ kernels, or plain JAX.
+    """What runs sparse products, sweeps and projections on the CPU: C++ kernels, or plain JAX.
 
     It is `"jax"` if the kernels were not built, or if the environment has `INVJAX_BACKEND=jax`.
     """
@@ -41,7 +42,7 @@ def use_native(entries: int) -> bool:
 @functools.cache
 def _warn_once_of_slow_path() -> None:
     if jax.default_backend() == "cpu":
-        warn(f"Sparse matrices are on the slow path, because {_register()}")
+        warn(f"Sparse matrices and projectors are on the slow path, because {_register()}")
 
 
 @functools.cache
@@ -59,7 +60,9 @@ def _register() -> str | None:
     # A handler newer than the runtime would stop the whole CPU backend from starting.
     if _release(built) > _release(running):
         return f"invjax's kernels need jaxlib {built}, and this is {running}. Upgrade jaxlib."
-    for name in ("invjax_product", "invjax_sweep"):
+    if not all(hasattr(library, name) for name in _HANDLERS):
+        return "invjax's kernels were built from older sources. Reinstall invjax."
+    for name in _HANDLERS:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     return None
 

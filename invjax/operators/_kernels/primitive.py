@@ -1,4 +1,4 @@
-"""What the two primitives share: their two lowerings, and the ways to batch them."""
+"""What the primitives share: their two lowerings, and the ways to batch them."""
 
 import functools
 from collections.abc import Callable

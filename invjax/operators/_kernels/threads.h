@@ -9,31 +9,52 @@
 
 namespace invjax {
 
+// An instruction set: the size of its vectors, and a way to run a task with it.
+struct Baseline {
+  static constexpr int kBytes = 16;
+  template <class Task>
+  static bool Run(const Task& task) {
+    return task();
+  }
+};
+
 // The library is compiled for the platform's baseline. `flatten` copies the task, and all that it
 // calls, into a function that may use newer instructions.
 #if defined(__x86_64__)
-template <class Task>
-__attribute__((flatten, target("avx512f,avx512vl,avx512bw,avx512dq,avx2,fma"))) bool WithAvx512(
-    const Task& task) {
-  return task();
-}
+struct Avx2 {
+  static constexpr int kBytes = 32;
+  template <class Task>
+  __attribute__((flatten, target("avx2,fma"))) static bool Run(const Task& task) {
+    return task();
+  }
+};
 
-template <class Task>
-__attribute__((flatten, target("avx2,fma"))) bool WithAvx2(const Task& task) {
-  return task();
-}
+struct Avx512 {
+  static constexpr int kBytes = 64;
+  template <class Task>
+  __attribute__((flatten, target("avx512f,avx512vl,avx512bw,avx512dq,avx2,fma"))) static bool Run(
+      const Task& task) {
+    return task();
+  }
+};
 #endif
 
-template <class Task>
-bool Vectorized(const Task& task) {
+// Calls body with the best instruction set that this CPU has.
+template <class Body>
+bool WithCpu(const Body& body) {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
       __builtin_cpu_supports("avx512dq")) {
-    return WithAvx512(task);
+    return body(Avx512{});
   }
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return WithAvx2(task);
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return body(Avx2{});
 #endif
-  return task();
+  return body(Baseline{});
+}
+
+template <class Task>
+bool Vectorized(const Task& task) {
+  return WithCpu([&](auto cpu) { return cpu.Run(task); });
 }
 
 // Runs task(0) ... task(count - 1) on at most `threads` threads; true if every one returns true.

@@ -1,0 +1,171 @@
+"""Joseph's (1982) projection in plain JAX, one view at a time. The C++ kernel must agree with it.
+
+Lengths are in pixels. The axis is at the centre of the image, x points right and y up, and a view
+has the directions e = (cos, sin) and v = (-sin, cos). The ray to detector k passes the axis at
+u e, where u = (k - center) pitch, and runs along v + curvature u e. The curvature is one over the
+distance from the source to the axis, so it is 0 for parallel rays. In a cone, the ray to detector
+row r passes the axis (r - center_row) row_pitch below the middle slice.
+
+A ray steps through the image's rows or its columns, whichever it crosses more steeply. At each
+step it takes a value by linear interpolation, with zeros outside the image.
+
+An image has the axes (rows, columns, items, slices), and its data (views, detectors, items,
+detector rows). Items are the members of a batch. In two dimensions the last axes have length 1.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# In a cone, rows are preferred by this factor, so that rounding cannot decide for a ray on the
+# diagonal. In a plane both choices give the same sum there. by_rays.h has the same number.
+_ROW_PREFERENCE = 1 + 2**-14
+
+Table = Float[Array, "views 7"]
+
+
+class View(NamedTuple):
+    """One row of the table of views."""
+
+    cos: Any
+    sin: Any
+    center: Any
+    pitch: Any
+    curvature: Any
+    center_row: Any
+    row_pitch: Any
+
+
+class Sizes(NamedTuple):
+    """The lengths of the axes, but for the views and the items."""
+
+    rows: int
+    columns: int
+    slices: int
+    detectors: int
+    detector_rows: int
+    cone: bool
+
+    def image(self, items: int) -> tuple[int, ...]:
+        return (self.rows, self.columns, items, self.slices)
+
+    def view(self, items: int) -> tuple[int, ...]:
+        return (self.detectors, items, self.detector_rows)
+
+
+def definition(
+    table: Table, x: Array, *, sizes: Sizes, transposed: bool, interpolates: bool
+) -> Array:
+    """The data of the image x, or if `transposed` the image of the data x.
+
+    With `interpolates` the transposed map is that of filtered back-projection, not Joseph's.
+    """
+    one_view: Callable = functools.partial(_interpolate if interpolates else _sum_rays, sizes)
+    result = sizes.image(x.shape[2]) if transposed else sizes.view(x.shape[2])
+
+    # Reverse mode works each view out again, so that memory does not grow with their number.
+    @jax.checkpoint
+    def apply(row: Array, x: Array) -> Array:
+        function = functools.partial(one_view, View(*row))
+        if transposed == interpolates:
+            return function(x)
+        return jax.linear_transpose(function, jax.ShapeDtypeStruct(result, x.dtype))(x)[0]
+
+    def add(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
+        return image + apply(*view), None
+
+    if transposed:
+        return jax.lax.scan(add, jnp.zeros(result, x.dtype), (table, x))[0]
+    return jax.lax.map(lambda row: apply(row, x), table)
+
+
+def step_lengths(table: Table, sizes: Sizes) -> Float[Array, "views detector_rows detectors"]:
+    """The length of one step of each ray. Its sum times this is its line integral."""
+
+    def one_view(row: Array) -> Array:
+        view = View(*row)
+        offset, _, steepness, _ = _rays(sizes, view)
+        off_axis = offset[None, :] ** 2 + _heights(sizes, view)[:, None] ** 2
+        return jnp.sqrt(1 + view.curvature**2 * off_axis) / jnp.abs(steepness)[None, :]
+
+    return jax.vmap(one_view)(table)
+
+
+def _heights(sizes: Sizes, view: View) -> Array:
+    return (
+        jnp.arange(sizes.detector_rows, dtype=view.cos.dtype) - view.center_row
+    ) * view.row_pitch
+
+
+def _centred(count: int, like: Array) -> Array:
+    return jnp.arange(count, dtype=like.dtype) - (count - 1) / 2
+
+
+def _rays(sizes: Sizes, view: View) -> tuple[Array, Array, Array, Array]:
+    """Each ray's u, whether it steps through rows, and its direction across and along its lines."""
+    offset = (jnp.arange(sizes.detectors, dtype=view.cos.dtype) - view.center) * view.pitch
+    down = -view.cos - view.curvature * offset * view.sin
+    right = -view.sin + view.curvature * offset * view.cos
+    by_rows = jnp.abs(down) * (_ROW_PREFERENCE if sizes.cone else 1) >= jnp.abs(right)
+    return offset, by_rows, jnp.where(by_rows, down, right), jnp.where(by_rows, right, down)
+
+
+def _neighbours(position: Array, size: Any) -> list[tuple[Array, Array]]:
+    """The two indices around each position, and their weights, which are 0 outside the array."""
+    below = jnp.floor(position)
+    pairs = ((below, 1 - (position - below)), (below + 1, position - below))
+    return [
+        (jnp.clip(at, 0, size - 1).astype(jnp.int32), weight * ((at >= 0) & (at < size)))
+        for at, weight in pairs
+    ]
+
+
+def _along_last_axis(columns: Array, position: Array) -> Array:
+    """Interpolate columns of shape (a, b, items, length) at positions of shape (a, b, count)."""
+    return sum(
+        jnp.take_along_axis(columns, index[:, :, None], axis=3, mode="clip") * weight[:, :, None]
+        for index, weight in _neighbours(position, columns.shape[3])
+    )  # type: ignore[return-value]
+
+
+def _sum_rays(sizes: Sizes, view: View, image: Array) -> Array:
+    """One view. The working arrays have the axes (detectors, steps, ...)."""
+    offset, by_rows, across, along = (part[:, None] for part in _rays(sizes, view))
+    lines = jnp.where(by_rows, sizes.rows, sizes.columns).astype(image.dtype)
+    cells = sizes.rows + sizes.columns - lines
+    line = jnp.arange(max(sizes.rows, sizes.columns), dtype=jnp.int32)[None, :]
+    # `travel` is the multiple of its direction by which a ray has gone past the axis.
+    from_axis = line.astype(image.dtype) - (lines - 1) / 2
+    travel = (from_axis - offset * jnp.where(by_rows, -view.sin, view.cos)) / across
+    position = (cells - 1) / 2 + offset * jnp.where(by_rows, view.cos, -view.sin) + travel * along
+
+    values: Any = 0
+    for cell, weight in _neighbours(position, cells):
+        pixels = image.at[jnp.where(by_rows, line, cell), jnp.where(by_rows, cell, line)]
+        values += pixels.get(mode="clip") * (weight * (from_axis < lines / 2))[:, :, None, None]
+    if sizes.cone:
+        below = (1 + view.curvature * travel)[:, :, None] * _heights(sizes, view)[None, None, :]
+        values = _along_last_axis(values, (sizes.slices - 1) / 2 + below)
+    return jnp.sum(values, axis=1)
+
+
+def _interpolate(sizes: Sizes, view: View, data: Array) -> Array:
+    """One view's value at each pixel's shadow, divided by the square of the pixel's depth.
+
+    The depth is the distance from the source along v, in units of that of the axis.
+    """
+    x, y = _centred(sizes.columns, data)[None, :], -_centred(sizes.rows, data)[:, None]
+    depth = 1 + view.curvature * (y * view.cos - x * view.sin)
+    shadow = view.center + (x * view.cos + y * view.sin) / (view.pitch * depth)
+    values: Any = sum(
+        data.at[index].get(mode="clip") * (weight / depth**2)[:, :, None, None]
+        for index, weight in _neighbours(shadow, sizes.detectors)
+    )
+    if not sizes.cone:
+        return values
+    below = _centred(sizes.slices, data)[None, None, :] / (view.row_pitch * depth[:, :, None])
+    return _along_last_axis(values, view.center_row + below)

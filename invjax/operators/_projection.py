@@ -1,0 +1,73 @@
+"""The projector that stores nothing. `tomography.projector` makes it from a geometry."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+
+from invjax._core.checks import Shape
+from invjax._core.compiling import jit
+from invjax.operators._base import NoEntriesError, Operator
+from invjax.operators._kernels.backend import backend
+from invjax.operators._kernels.csr import Entries
+from invjax.operators._kernels.projection.definition import Sizes, step_lengths
+from invjax.operators._kernels.projection.primitive import back_project, project
+
+
+class Projection(Operator):
+    """Line integrals by Joseph's interpolation. Each row of `table` describes one view."""
+
+    table: Float[ArrayLike, "views 7"]
+    pixel_size: Float[ArrayLike, ""]
+    sizes: Sizes = eqx.field(static=True)
+
+    @property
+    def in_shape(self) -> Shape:
+        return (self.sizes.slices,) * self.sizes.cone + (self.sizes.rows, self.sizes.columns)
+
+    @property
+    def out_shape(self) -> Shape:
+        rows = (self.sizes.detector_rows,) * self.sizes.cone
+        return (jnp.shape(self.table)[0], *rows, self.sizes.detectors)
+
+    @property
+    def dtype(self) -> None:
+        return None
+
+    def astype(self, dtype: DTypeLike) -> Self:
+        return self  # It has no entries, and its geometry keeps every digit.
+
+    def absolute(self) -> Self:
+        return self
+
+    def apply(self, x: Array) -> Array:
+        return _forward(self, x, backend())
+
+    def apply_transpose(self, y: Array) -> Array:
+        return _back(self, y, backend())
+
+    def entries(self) -> Entries:
+        raise NoEntriesError(
+            'A projector with model="linear" stores no rows or entries. Use CGLS, SIRT or MLEM, or '
+            'in two dimensions model="line" or "strip".'
+        )
+
+
+def _table_and_lengths(A: Projection, like: Array) -> tuple[Array, Array]:
+    table = jnp.asarray(A.table, like.dtype)
+    return table, jnp.asarray(A.pixel_size, like.dtype) * step_lengths(table, A.sizes)
+
+
+# The backend is an argument so that changing it compiles again.
+@jit
+def _forward(A: Projection, x: Array, _backend: str) -> Array:
+    table, lengths = _table_and_lengths(A, x)
+    return (lengths * project(table, x, A.sizes)).reshape(A.out_shape)
+
+
+@jit
+def _back(A: Projection, y: Array, _backend: str) -> Array:
+    table, lengths = _table_and_lengths(A, y)
+    return back_project(table, lengths * y.reshape(lengths.shape), A.sizes).reshape(A.in_shape)
