@@ -6,6 +6,7 @@ flattened and joined in the order of `jax.tree.leaves`.
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -43,6 +44,10 @@ class Noise(eqx.Module):
     def check(self, mean: PyTree) -> Bool[Array, ""]:
         """Raise if the model cannot have this mean. Traced values give False instead."""
 
+    def _deviation(self, mean: PyTree) -> Float[Array, " m"] | None:
+        """The deviation of each datum, if they are known to be independent."""
+        return None
+
     def sample(
         self, mean: PyTree, *, key: PRNGKeyArray | None = None, draws: int | None = None
     ) -> PyTree:
@@ -65,9 +70,12 @@ class Poisson(Noise):
 
     def root(self, mean: PyTree) -> Callable[[Array], Array]:
         """Multiplication by the root of the mean."""
-        flat = _flatten(mean)
-        deviation = jnp.where(flat == 0, 0, jnp.sqrt(jnp.where(flat == 0, 1, flat)))
+        deviation = self._deviation(mean)
         return lambda z: deviation * z
+
+    def _deviation(self, mean: PyTree) -> Float[Array, " m"]:
+        flat = _flatten(mean)
+        return jnp.where(flat == 0, 0, jnp.sqrt(jnp.where(flat == 0, 1, flat)))
 
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
         """Counts. Above a mean of 10,000 they come from a normal law corrected for skewness."""
@@ -97,6 +105,8 @@ class Gaussian(Noise):
 
     std: PyTree | None
     covariance: Float[Array, "m m"] | None
+    # Whether `std` was a list, whose items belong to the arrays of data that are a list too.
+    _listed: bool = eqx.field(static=True)
 
     def __init__(self, std: PyTree | None = None, *, covariance: ArrayLike | None = None) -> None:
         if (std is None) == (covariance is None):
@@ -105,6 +115,7 @@ class Gaussian(Noise):
                 "the residual of a least-squares fit, call uncertainty with no noise model."
             )
         self.std = self.covariance = None
+        self._listed = isinstance(std, list)
         if covariance is None:
             self.std = as_arrays(std, "std", tree_dtype(std))
             for name, leaf in named_leaves(self.std, "std"):
@@ -117,11 +128,18 @@ class Gaussian(Noise):
         """Multiplication by the deviations, or by the Cholesky factor of the covariance."""
         flat = _flatten(mean)
         if self.covariance is None:
-            deviation = Layout.of(mean).broadcast(self.std, flat.dtype, "std", "y")
+            deviation = self._deviation(mean)
             return lambda z: deviation * z
         check_shape(self.covariance, flat.shape * 2, "covariance", f"y has {flat.size} entries")
         factor = lapack.cholesky(self.covariance.astype(flat.dtype))
         return lambda z: factor @ z
+
+    def _deviation(self, mean: PyTree) -> Any:
+        if (std := self.std) is None:
+            return None
+        if self._listed and type(mean) in (list, tuple) and len(mean) == len(std):
+            std = type(mean)(std)
+        return Layout.of(mean).broadcast(std, _flatten(mean).dtype, "std", "y")
 
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
         """The mean plus coloured white noise."""

@@ -31,8 +31,13 @@ def tree_dtype(*trees: PyTree) -> np.dtype:
     return working_dtype(*jax.tree.leaves(trees))
 
 
-def as_arrays(tree: PyTree, name: str, dtype: DTypeLike | None = None) -> PyTree:
+def as_arrays(
+    tree: PyTree, name: str, dtype: DTypeLike | None = None, like: PyTree = None
+) -> PyTree:
     """A pytree of real arrays, in which a list of numbers is one array.
+
+    The exception is a list that stands where `like` has a list or tuple of the same length: each
+    of its items then belongs to one of those.
 
     Without `dtype` a Python number stays one: it asks for no precision, and is never trained.
     """
@@ -42,7 +47,19 @@ def as_arrays(tree: PyTree, name: str, dtype: DTypeLike | None = None) -> PyTree
             return float(leaf)
         return as_real(leaf, name + jax.tree_util.keystr(path), dtype)
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=_is_numbers)
+    return jax.tree.map_with_path(convert, _aligned(tree, like), is_leaf=_is_numbers)
+
+
+def _aligned(tree: PyTree, like: PyTree) -> PyTree:
+    """`tree`, with the sequences that match one of `like` made safe from becoming one array."""
+    if type(tree) is dict and type(like) is dict:
+        return {key: _aligned(item, like.get(key)) for key, item in tree.items()}
+    if type(tree) in (list, tuple) and type(like) in (list, tuple) and len(tree) == len(like):
+        items = [_aligned(*pair) for pair in zip(tree, like, strict=True)]
+        if type(like) is list and _is_numbers(items):
+            items = [as_real(item, "an item of a list") for item in items]
+        return type(like)(items)
+    return tree
 
 
 def check_finite_leaves(tree: PyTree, name: str) -> None:

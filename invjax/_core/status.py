@@ -68,12 +68,14 @@ class Status(enum.IntEnum):
     )
     NOT_STATIONARY = (
         10,
-        "The gradient at the answer is not zero. Solve for longer, or from a better start.",
+        "The gradient at the answer is not zero. Start nearer to the minimum, check any "
+        "derivative rule of your own, or use float64.",
     )
     SINGULAR_HESSIAN = (
         11,
-        "The Hessian is singular, so the data do not determine every unknown. Add a penalty, or "
-        "fix some unknowns.",
+        "The Hessian is singular to working precision, so the data do not determine every unknown. "
+        "Add a penalty, or fix some unknowns. If they should be determined, centre the predictors "
+        "or use float64.",
     )
     INDEFINITE_HESSIAN = (
         12,
@@ -92,7 +94,8 @@ class Status(enum.IntEnum):
     MASKED = 17, "The item is outside the mask and was not fitted. Widen the mask to fit it."
     LINEAR_SOLVE_FAILED = (
         18,
-        "An inner linear solve did not converge. Allow it more steps, or give a preconditioner.",
+        "An inner linear solve could not reach its accuracy, because the problem is too "
+        "ill-conditioned. Regularize more strongly, or use float64.",
     )
     UNIT_MISMATCH = (
         19,

@@ -21,16 +21,19 @@ from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_le
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
 from invjax._core.traced import in_both_modes
-from invjax.estimation import _foreign
 from invjax.estimation._problem import (
     Options,
     Problem,
+    Units,
     as_preconditioner,
     trace_function,
     trace_preconditioner,
 )
-from invjax.estimation._solve import MAX_STEPS, Found, solve
-from invjax.estimation._uncertainty import Uncertainty, assess
+from invjax.estimation._slips import warn_if_data_broadcast
+from invjax.estimation.errors._uncertainty import Uncertainty, assess
+from invjax.estimation.solving import _foreign
+from invjax.estimation.solving._judge import Found
+from invjax.estimation.solving._solve import MAX_STEPS, solve
 from invjax.noise import Noise
 
 # Up to this many unknowns the Hessian is formed and factored.
@@ -102,7 +105,8 @@ class Estimator(eqx.Module):
         check_finite_leaves(self.x0, "x0")
         if Layout.of(self.x0).size == 0:
             raise ValueError("x0 must hold at least one unknown.")
-        self.lower, self.upper = as_arrays(lower, "lower"), as_arrays(upper, "upper")
+        self.lower = as_arrays(lower, "lower", like=self.x0)
+        self.upper = as_arrays(upper, "upper", like=self.x0)
         _check_bounds(Layout.of(self.x0), self.lower, self.upper)
         self.rtol = rtol if rtol is None or type(rtol) is float else as_scalar(rtol, "rtol")
         if rtol is not None:
@@ -162,15 +166,15 @@ class Estimator(eqx.Module):
         name = "x0" if x is None else "x"
         problem, start, y = self._pose(y, args, x, name, as_preconditioner(preconditioner))
         valid = None if noise is None else noise.check(y)
-        found = self._solve(problem, start, args, name, judge=True)
-        result = assess(problem, found, noise, valid, self._options(problem))
-        warn_if_failed(result, "uncertainty")
-        return result
+        problem, found, x = self._solve(problem, start, args, name, judge=True)
+        return assess(problem, found, x, noise, valid, self._options(problem))
 
     def _solution(self, y: PyTree, args: Any, start: PyTree, name: str) -> Solution:
         problem, start, _ = self._pose(y, args, start, name, None)
-        found = self._solve(problem, start, args, name, judge=problem.dense or name == "x")
-        solution = Solution(found.code, problem.x_layout.unflatten(found.x), found.steps)
+        # Newton-CG looks for negative curvature itself, more cheaply than the full test.
+        judge = problem.dense or name == "x" or self._options(problem).method != "newton-cg"
+        _, found, x = self._solve(problem, start, args, name, judge)
+        solution = Solution(found.code, x, found.steps)
         warn_if_failed(solution, "Estimator")
         return solution
 
@@ -183,7 +187,7 @@ class Estimator(eqx.Module):
             if eqx.is_inexact_array(leaf) and leaf.dtype.kind != "c":
                 check_real(leaf.dtype, label)
         dtype = tree_dtype(start, y, args, self._function)
-        start, y = as_arrays(start, name, dtype), as_arrays(y, "y", dtype)
+        start, y = as_arrays(start, name, dtype, like=self.x0), as_arrays(y, "y", dtype)
         x_layout, y_layout = Layout.of(self.x0), Layout.of(y)
         x_layout.match(start, name, "the estimator's x0")
         check_finite_leaves(start, name)
@@ -196,18 +200,25 @@ class Estimator(eqx.Module):
             None if bound is None else x_layout.broadcast(bound, dtype, "a bound", "x0", missing)
             for bound, missing in ((self.lower, -np.inf), (self.upper, np.inf))
         )
+        function, output_layout = trace_function(
+            self._function, args, x_layout, y_layout, dtype, self._least_squares
+        )
+        warn_if_data_broadcast(function, y_layout)
+        start = x_layout.flatten(start)
         problem = Problem(
-            trace_function(self._function, args, x_layout, y_layout, dtype, self._least_squares),
+            function,
             y_layout.flatten(y).astype(dtype),
             lower,
             upper,
             trace_preconditioner(preconditioner, x_layout, dtype),
+            Units.one(start),
             x_layout,
             y_layout,
+            output_layout,
             self._least_squares,
             self.method != "newton-cg" if isinstance(self.method, str) else dense,
         )
-        return problem, x_layout.flatten(start), y
+        return problem, start, y
 
     def _options(self, problem: Problem) -> Options:
         small = "levenberg-marquardt" if self._least_squares else "newton"
@@ -216,15 +227,17 @@ class Estimator(eqx.Module):
         rtol = None if self.rtol is None else jnp.asarray(self.rtol, problem.y.dtype)
         return Options(method, self.max_steps or steps, rtol)
 
-    def _solve(self, problem: Problem, start: Array, args: Any, name: str, judge: bool) -> Found:
+    def _solve(
+        self, problem: Problem, start: Array, args: Any, name: str, judge: bool
+    ) -> tuple[Problem, Found, PyTree]:
         options = self._options(problem)
         if name == "x":
             options = Options(None, 1, options.rtol)
         with in_both_modes("With Diffrax, give adjoint=diffrax.DirectAdjoint()."):
-            found = solve(problem, start, options, judge)
+            scaled, found, x = solve(problem, start, options, judge)
         if known_value(found.code) == Status.NON_FINITE_INPUT:
             _explain_non_finite(problem, start, args, name)
-        return found
+        return scaled, found, x
 
 
 class _LeastSquares(Estimator):

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from invjax._core.layout import Layout
 from invjax._core.traced import Traced, trace
@@ -16,16 +17,33 @@ from invjax._numerics.linear.cg import LinearMap
 from invjax.operators import Operator, as_operator
 
 
+class Units(NamedTuple):
+    """The user's unknowns are `x` times ours, and our function is `gain` times theirs."""
+
+    x: Float[Array, " n"]
+    gain: Float[Array, ""]
+
+    @classmethod
+    def one(cls, x: Array) -> "Units":
+        """The user's own units, for unknowns like x."""
+        return cls(np.ones(x.shape, x.dtype), np.ones((), x.dtype))  # type: ignore[arg-type]
+
+
 class Problem(eqx.Module):
-    """Minimise `value` over [lower, upper]. `function(x, y)` is an objective or a residual."""
+    """Minimise `value` inside `bounds`. `function(x, y)` is an objective or a residual.
+
+    The fields are in the user's units, and the methods take and return values in `units`.
+    """
 
     function: Traced
     y: Float[Array, " m"]
     lower: Float[Array, " n"] | None
     upper: Float[Array, " n"] | None
     preconditioner: Traced | None
+    units: Units
     x_layout: Layout = eqx.field(static=True)
     y_layout: Layout = eqx.field(static=True)
+    output_layout: Layout = eqx.field(static=True)
     least_squares: bool = eqx.field(static=True)
     # Whether the Hessian is factored, or only ever multiplied by.
     dense: bool = eqx.field(static=True)
@@ -36,8 +54,8 @@ class Problem(eqx.Module):
     def bounds(self) -> dict[str, Any]:
         """`lower` and `upper`, infinite where there is none."""
         return {
-            "lower": -jnp.inf if self.lower is None else self.lower,
-            "upper": jnp.inf if self.upper is None else self.upper,
+            "lower": -jnp.inf if self.lower is None else self.lower / self.units.x,
+            "upper": jnp.inf if self.upper is None else self.upper / self.units.x,
         }
 
     @property
@@ -53,30 +71,46 @@ class Problem(eqx.Module):
         entries = self.x_layout.size * max(self.x_layout.size, self.function.size, self.y.size)
         return min(max(2**16 // entries, 8), 256)
 
+    def for_user(self, v: Array) -> PyTree:
+        """A vector like x in the user's units and structure. Leading axes are kept."""
+        return self.x_layout.unflatten(v * jnp.broadcast_to(self.units.x, v.shape))
+
+    def with_y(self, y: Array) -> Self:
+        """The same problem for another y."""
+        return dataclasses.replace(self, y=y)
+
     def with_data(self, data: Array) -> Self:
-        """The same problem for other data."""
+        """The same problem for other values of what the noise perturbs."""
         if self.offset is None:
-            return dataclasses.replace(self, y=data)
+            return self.with_y(data)
         return dataclasses.replace(self, offset=data)
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside the bounds."""
-        return jnp.clip(x, self.lower, self.upper)
+        return jnp.clip(x, *self.bounds.values())
 
     def inside(self, x: Array) -> Bool[Array, " n"]:
         """Which unknowns are strictly inside their bounds."""
         return (x > self.bounds["lower"]) & (x < self.bounds["upper"])
 
+    def output(self, x: Array) -> Array:
+        """What the user's function returns."""
+        return self.units.gain * self.function(x * self.units.x, self.y)
+
     def residual(self, x: Array) -> Array:
         """The residual of a least-squares problem."""
-        residual = self.function(x, self.y)
+        residual = self.output(x)
         return residual if self.offset is None else residual - self.offset
 
     def value(self, x: Array) -> Float[Array, ""]:
         """The objective."""
-        return (
-            jnp.sum(self.residual(x) ** 2) / 2 if self.least_squares else self.function(x, self.y)
-        )
+        if self.least_squares:
+            return jnp.sum(self.residual(x) ** 2) / 2
+        # If the user's own terms have underflowed, their sum is wrong though its derivatives are
+        # right. A constant 0 makes the solvers judge their steps by the gradient.
+        value, info = self.output(x), jnp.finfo(x.dtype)
+        lost = jnp.abs(value) < self.units.gain * float(info.tiny / info.eps)
+        return value - jax.lax.stop_gradient(jnp.where(lost, value, 0))
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the objective in x."""
@@ -101,8 +135,9 @@ class Options(eqx.Module):
 
 def trace_function(
     function: Callable, args: Any, x: Layout, y: Layout, dtype: DTypeLike, least_squares: bool
-) -> Traced:
-    """The user's objective or residual on flat vectors, once what it returns has been checked."""
+) -> tuple[Traced, Layout]:
+    """The user's objective or residual on flat vectors, and the layout of what it returns."""
+    layouts = []
     name = "residual" if least_squares else "objective"
 
     def flat(extra: tuple, x_flat: Array, y_flat: Array) -> Array:
@@ -112,6 +147,7 @@ def trace_function(
         if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
             kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"
             raise TypeError(f"{name} must return real floating-point values, but returns {kinds}.")
+        layouts.append(Layout.of(result))
         if least_squares:
             return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
         if Layout.of(result) != Layout.of(0.0):
@@ -122,7 +158,7 @@ def trace_function(
         return leaves[0].astype(dtype)
 
     vectors = (jax.ShapeDtypeStruct((layout.size,), dtype) for layout in (x, y))
-    return trace(flat, (function, args), *vectors)
+    return trace(flat, (function, args), *vectors), layouts[0]
 
 
 def as_preconditioner(value: Any) -> Any:

@@ -11,7 +11,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import invjax as ij
-from invjax.estimation import _solve
+from invjax.estimation.solving import _solve
 from tests.estimation import ridge
 from tests.estimation.ridge import ARGS, A, Y
 

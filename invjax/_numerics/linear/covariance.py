@@ -19,6 +19,10 @@ class Covariance(NamedTuple):
     root: Float[Array, "n n"]
     # Whether each unknown's column stands clear of the span of the others.
     determined: Bool[Array, " n"]
+    # The sine of the angle between them, which is infinite for an unknown that is not free.
+    independence: Float[Array, " n"]
+    # The length of each column, free or not.
+    lengths: Float[Array, " n"]
 
 
 def least_squares_covariance(
@@ -37,13 +41,19 @@ def least_squares_covariance(
     eps = float(jnp.finfo(dtype).eps)
     rcond = 1000 * eps if rcond is None else rcond
     free = jnp.ones(n, bool) if free is None else free
+    norms = jax.vmap(safe.norm, in_axes=1)(jax.lax.stop_gradient(jacobian))
     jacobian = jnp.where(free[None, :], jacobian, 0)
-    lengths = jax.vmap(safe.norm, in_axes=1)(jax.lax.stop_gradient(jacobian))
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    lengths = jnp.where(free & (norms > 0), norms, 1)
     # A floor well above rounding and well below rcond keeps a null direction to its own unknowns.
     floor = jnp.where(free, jnp.asarray(30 * eps, dtype), 1)
     factor = dense.gram_factor(jacobian / lengths[None, :], floor)
     root = dense.solve_lower(factor, jnp.diag(free.astype(dtype)))
-    determined = jnp.sum(root**2, axis=0) * rcond**2 < 1
+    independence = jax.lax.rsqrt(jnp.sum(jax.lax.stop_gradient(root) ** 2, axis=0))
     root = root / lengths[None, :]
-    return Covariance(dense.gram(root), root, determined)
+    return Covariance(
+        dense.gram(root),
+        root,
+        independence > rcond,
+        independence,
+        jnp.nan_to_num(norms, nan=0, posinf=0),
+    )

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from invjax._numerics.linear import dense
 from invjax._numerics.minimize.newton import DampedNewton, Quadratic
+from invjax._numerics.minimize.stationarity import Distance
 
 Linearized = Callable[[Array], tuple[Float[Array, " m"], Float[Array, "m n"]]]
 
@@ -16,11 +17,16 @@ Linearized = Callable[[Array], tuple[Float[Array, " m"], Float[Array, "m n"]]]
 class GaussNewton(Quadratic):
     """The model of |r|^2 / 2 whose curvature is J'J."""
 
+    # Gauss-Newton gains its digits only linearly, so the default asks for fewer than Newton's.
     digits: ClassVar[float] = 0.6
 
-    def size(self, x: Array) -> Array:
+    def size(self, at: Distance) -> Array:
         """|r|, which makes `rtol` the relative offset of Bates and Watts (1981)."""
-        return jnp.sqrt(2 * self.value)
+        return at.misfit
+
+    def hidden_rounding(self, at: Distance) -> Array:
+        """A sum of squares cancels nothing, but its residuals may hide an offset."""
+        return 0.01 * self.value
 
 
 class FactoredGaussNewton(GaussNewton):

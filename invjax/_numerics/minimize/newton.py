@@ -16,9 +16,24 @@ from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear import dense
 from invjax._numerics.minimize.implicit import free_set
+from invjax._numerics.minimize.stationarity import (
+    DataScale,
+    Distance,
+    heads_for_zero,
+    lost_in_rounding,
+    may_be_rounding,
+    value_rounding,
+    verdict,
+)
 from invjax._numerics.trees import either
 
-FRESH = -1  # the steps of a state that has not seen its start
+FRESH = -1  # The `steps` of a state that has not yet evaluated its start.
+# A solver gives up after this many steps without progress: few where rounding would explain them,
+# and many elsewhere, which allows for a model with noise of its own, such as an ODE solver.
+_PATIENCE_AT_ROUNDING = 3
+PATIENCE = 30
+# The least share of the predicted decrease for which a step is taken (Armijo's condition).
+SUFFICIENT_DECREASE = 1e-4
 
 
 class Quadratic(eqx.Module):
@@ -28,7 +43,8 @@ class Quadratic(eqx.Module):
     gradient: Float[Array, " n"]
     curvature: Float[Array, "n n"]
 
-    # The default tolerance is eps**digits. Newton's last digits cost next to nothing.
+    # The share of the digits that the default tolerance asks for: it is eps**digits. Newton's
+    # method doubles its digits in each step, so the last ones cost next to nothing.
     digits: ClassVar[float] = 0.8
 
     def times(self, v: Array) -> Array:
@@ -47,9 +63,16 @@ class Quadratic(eqx.Module):
         """The smallest ridge, relative to `lengths`, that `factor` can tell from none."""
         return (4 * len(self.gradient) * float(jnp.finfo(self.value.dtype).eps)) ** 0.5
 
-    def size(self, x: Array) -> Array:
-        """What `rtol` is relative to. A constant added to the objective must not change it."""
-        return jnp.linalg.norm(self.lengths() * x)
+    def size(self, at: Distance) -> Array:
+        """What `rtol` is relative to.
+
+        An offset in x inflates its extent, and a constant in the objective inflates the misfit.
+        """
+        return jnp.minimum(at.extent, at.misfit)
+
+    def hidden_rounding(self, at: Distance) -> Array:
+        """How far the value might be off if the objective is a difference of large terms."""
+        return 0.01 * jnp.abs(self.value) + 256 * at.eps * at.extent**2
 
     def finite(self) -> Array:
         """Whether the model can be used."""
@@ -61,10 +84,14 @@ class State(NamedTuple):
 
     x: Float[Array, " n"]
     model: Quadratic
+    # The step is damped by `damping * scale**2`, where `scale` remembers recent `lengths`.
     scale: Float[Array, " n"]
     damping: Float[Array, ""]
+    # The factor by which the next refused step raises the damping.
     growth: Float[Array, ""]
     decrement: Float[Array, ""]
+    # Since the value last fell: the least decrement, and the steps that did not improve on it.
+    least_decrement: Float[Array, ""]
     idle: Int[Array, ""]
     steps: Int[Array, ""]
     code: Int[Array, ""]
@@ -74,18 +101,30 @@ class State(NamedTuple):
         """Whether further steps would change nothing."""
         return self.code != RUNNING
 
+    @property
+    def distance(self) -> Distance:
+        """How far the point is from the minimum."""
+        return Distance(self.x, self.model.lengths(), self.model.value, self.decrement)
+
+    def meets(self, rtol: ArrayLike) -> Bool[Array, ""]:
+        """Whether the decrement is below `rtol` times the model's `size`, or is mere rounding."""
+        at = self.distance
+        return at.decrement <= rtol * self.model.size(at) + lost_in_rounding(at)
+
 
 class DampedNewton(NamedTuple):
     """Minimise in [lower, upper], given `evaluate(x)`, the quadratic model at x.
 
-    It has converged when Newton's decrement sqrt(g' H^-1 g) on the free set is below `rtol` times
-    the model's `size`, or is lost in rounding. An unknown with equal bounds is fixed.
+    It has converged when Newton's decrement on the free set is below `rtol` times the model's
+    `size`. If it stops making progress before that, `stationarity.verdict` decides, with what
+    `data` says of the data. An unknown with equal bounds is fixed.
     """
 
     evaluate: Callable[[Array], Quadratic]
     lower: ArrayLike = -jnp.inf
     upper: ArrayLike = jnp.inf
     rtol: ArrayLike | None = None
+    data: DataScale = DataScale()
 
     def fresh(self, x: Float[Array, " n"]) -> State:
         """A state whose next step starts a solve. `x` gives only the shapes."""
@@ -98,8 +137,10 @@ class DampedNewton(NamedTuple):
         So a loop holds one copy of the model, which compiles quickly. A state that is `done` keeps
         its answer.
         """
-        fresh = state.steps == FRESH
-        trial = jnp.where(fresh, jnp.clip(start, self.lower, self.upper), self.propose(state))
+        fresh, trial = state.steps == FRESH, self.propose(state)
+        just_refused = state.growth > 2
+        trial = jnp.where(heads_for_zero(state.distance, trial, start) & ~just_refused, 0, trial)
+        trial = jnp.clip(jnp.where(fresh, start, trial), self.lower, self.upper)
         model = self.evaluate(trial)
         return self.update(either(fresh, _starting(trial, model), state), trial, model)
 
@@ -121,14 +162,13 @@ class DampedNewton(NamedTuple):
 
     def update(self, state: State, trial: Array, new: Quadratic) -> State:
         """Take or refuse the proposed point, given the model there, and adapt the damping."""
-        x, model, s = state.x, state.model, trial - state.x
-        predicted = -jnp.sum(s * (model.gradient + model.times(s) / 2))
-        actual = decrease(model.value, new.value, model.gradient, new.gradient, s, model.size(x))
+        predicted, actual = _decreases(state, trial, new)
         # A leap that leaves an unknown with almost no effect lands on a plateau with no way back.
-        leap = (jnp.abs(s) > jnp.abs(x)) & (new.lengths() < 0.01 * model.lengths())
+        far = jnp.abs(trial - state.x) > jnp.abs(state.x)
+        leap = far & (new.lengths() < 0.01 * state.model.lengths())
         sound = new.finite() & ~(leap.any() & (state.damping < 1e3))
-        accept = sound & (predicted > 0) & (actual > 1e-4 * predicted) & ~state.done
-        x, model = either(accept, (trial, new), (x, model))
+        accept = sound & (predicted > 0) & (actual > SUFFICIENT_DECREASE * predicted) & ~state.done
+        x, model = either(accept, (trial, new), (state.x, state.model))
 
         # Nielsen's (1999) update, with a faster fall while the model is very good.
         shrink = jnp.maximum(0.1, 1 - (2 * actual / predicted - 1) ** 3)
@@ -138,18 +178,24 @@ class DampedNewton(NamedTuple):
         damping = jnp.where(state.done, state.damping, damping)
         scale = jnp.maximum(jnp.where(accept, state.scale / 2, state.scale), model.lengths())
 
-        decrement = self.decrement(x, model)
-        close = decrement <= stationary_tolerance(model.value, jnp.linalg.norm(model.lengths() * x))
-        idle = state.idle + (close & (decrement >= state.decrement)).astype(jnp.int32)
-        stuck = damping * float(jnp.finfo(x.dtype).eps) ** 2 > 1
+        at = self.distance(x, model)._replace(step=None)
+        fell = state.model.value - model.value > value_rounding(at)
+        closer = at.decrement < state.least_decrement
+        least = jnp.where(fell | closer, at.decrement, state.least_decrement)
+        idle = jnp.where(fell, 0, state.idle + (~closer).astype(jnp.int32))
+        patience = jnp.where(may_be_rounding(at, model.size(at)), _PATIENCE_AT_ROUNDING, PATIENCE)
+        stalled = (idle > patience) | (damping * at.eps**2 > 1)
+        steps = jnp.maximum(state.steps + (~state.done).astype(jnp.int32), 0)
+        after = State(
+            x, model, scale, damping, growth, at.decrement, least, idle, steps, state.code
+        )
         code = first_status(
             (state.done, state.code),
-            ((decrement <= self.tolerance(x, model)) | (idle > 3) | stuck & close, Status.SUCCESS),
-            (stuck, Status.NOT_STATIONARY),
+            (after.meets(at.eps**model.digits if self.rtol is None else self.rtol), Status.SUCCESS),
+            (stalled, verdict(at, self.data)),
             otherwise=RUNNING,
         )
-        steps = jnp.maximum(state.steps + (~state.done).astype(jnp.int32), 0)
-        return State(x, model, scale, damping, growth, decrement, idle, steps, code)
+        return after._replace(code=code)
 
     def solve(self, start: Array, max_steps: ArrayLike) -> State:
         """The final state from `start`, moved inside the bounds. Its `code` is a `Status`."""
@@ -160,21 +206,31 @@ class DampedNewton(NamedTuple):
         )
         return state._replace(code=jnp.where(state.done, state.code, int(Status.MAX_STEPS)))
 
-    def decrement(self, x: Array, model: Quadratic) -> Array:
-        """The distance to the model's minimum in the norm of its curvature."""
+    def distance(self, x: Array, model: Quadratic) -> Distance:
+        """How far x is from the minimum of its quadratic model."""
         free = free_set(x, model.gradient, self.lower, self.upper)
         gradient, lengths = jnp.where(free, model.gradient, 0), _positive(model.lengths())
-        whitened = dense.solve_lower(model.factor(model.resolution() * lengths, free), gradient)
+        factor = model.factor(model.resolution() * lengths, free)
+        whitened = dense.solve_lower(factor, gradient)
         # Where the curvature is indefinite, only its diagonal gives a norm.
-        return jnp.linalg.norm(
-            jnp.where(jnp.isfinite(whitened).all(), whitened, gradient / lengths)
+        whitened, step = either(
+            jnp.isfinite(whitened).all(),
+            (whitened, dense.cho_solve(factor, gradient)),
+            (gradient / lengths, gradient / lengths / lengths),
         )
+        return Distance(x, model.lengths(), model.value, jnp.linalg.norm(whitened), step)
 
-    def tolerance(self, x: Array, model: Quadratic) -> Array:
-        """The decrement at which to stop."""
-        eps = float(jnp.finfo(x.dtype).eps)
-        rounding = 2 * eps * (jnp.linalg.norm(model.lengths() * x) + jnp.sqrt(jnp.abs(model.value)))
-        return (eps**model.digits if self.rtol is None else self.rtol) * model.size(x) + rounding
+
+def _decreases(state: State, trial: Array, new: Quadratic) -> tuple[Array, Array]:
+    """How far the model said that the step would lower the objective, and how far it did."""
+    model, at, step = state.model, state.distance, trial - state.x
+    predicted = -jnp.sum(step * (model.gradient + model.times(step) / 2))
+    by_values, by_gradients = model.value - new.value, trapezoid(model.gradient, new.gradient, step)
+    # If the new gradient and curvature are as predicted, a value that is not must be rounding.
+    as_predicted = jnp.abs(by_gradients - predicted) < predicted / 4
+    as_predicted &= jnp.all(jnp.abs(new.lengths() - at.lengths) <= 0.01 * at.lengths)
+    rounding = value_rounding(at) + jnp.where(as_predicted, model.hidden_rounding(at), 0)
+    return predicted, jnp.where(jnp.abs(by_values) <= rounding, by_gradients, by_values)
 
 
 def _starting(x: Array, model: Quadratic) -> State:
@@ -182,7 +238,7 @@ def _starting(x: Array, model: Quadratic) -> State:
     damping, growth, decrement = (jnp.asarray(value, x.dtype) for value in (1e-3, 1, jnp.inf))
     code = first_status((~model.finite(), Status.NON_FINITE_INPUT), otherwise=RUNNING)
     counts = jnp.int32(0), jnp.int32(FRESH)
-    return State(x, model, model.lengths(), damping, growth, decrement, *counts, code)
+    return State(x, model, model.lengths(), damping, growth, decrement, decrement, *counts, code)
 
 
 def newton(
@@ -205,22 +261,13 @@ def newton(
     return DampedNewton(evaluate, lower, upper, rtol)
 
 
-def decrease(
-    value: Array, new_value: Array, gradient: Array, new_gradient: Array, step: Array, size: Array
-) -> Array:
-    """How far a step lowered the objective.
+def trapezoid(gradient: Array, new_gradient: Array, step: Array) -> Array:
+    """How far a step lowered the objective, by the trapezoid rule on the gradients at its ends.
 
     Near the optimum the difference of two values is rounding, which would cap the answer at half
-    its digits. The trapezoid rule on the gradients then takes over (Hager and Zhang, 2005).
+    its digits. This estimate then takes over (Hager and Zhang, 2005).
     """
-    rounding = 256 * float(jnp.finfo(step.dtype).eps) * (jnp.abs(value) + size**2)
-    by_gradients = -jnp.sum((gradient + new_gradient) * step) / 2
-    return jnp.where(jnp.abs(value - new_value) <= rounding, by_gradients, value - new_value)
-
-
-def stationary_tolerance(value: Array, size: Array) -> Array:
-    """The decrement below which a point counts as stationary once no step improves on it."""
-    return float(jnp.finfo(size.dtype).eps) ** 0.5 * (size + jnp.sqrt(jnp.abs(value)))
+    return -jnp.sum((gradient + new_gradient) * step) / 2
 
 
 def _positive(lengths: Array) -> Array:

@@ -21,6 +21,7 @@ from invjax._numerics.minimize.levenberg_marquardt import (
     with_jacobian,
 )
 from invjax._numerics.minimize.newton import FRESH, DampedNewton, State
+from invjax._numerics.minimize.stationarity import DataScale
 from invjax._numerics.trees import constant, either
 from invjax.kinetics.inputs import total
 from invjax.kinetics.methods._glls import linear_start
@@ -37,6 +38,8 @@ _HOPE = 1.05
 _MARGIN = 1e-4
 # After this many steps a solve is crawling along a flat valley, and holds up its whole chunk.
 _CRAWL = 40
+# It then stops at this distance from the optimum, relative to the norm of its residual.
+_CRAWL_RTOL = 7e-4
 
 
 class _Best(NamedTuple):
@@ -127,10 +130,7 @@ class LM(Method):
         value, best = state.model.value, lane.best
         leads = (lane.rival == 0) | (value < best.value * (1 - _MARGIN)) | jnp.isnan(best.value)
         hopeful = value - _HOPE * state.decrement**2 / 2 < best.value * (1 - _MARGIN)
-        # The table's slope has tiny jumps, and an optimum that lies on one stalls the solver.
-        stalled = state.code == int(Status.NOT_STATIONARY)
-        stalled |= (state.steps >= _CRAWL) & (self.rtol is None)
-        close = stalled & (state.decrement**2 < 1e-6 * value)
+        close = (state.steps >= _CRAWL) & (self.rtol is None) & state.meets(_CRAWL_RTOL)
         ended = state.done | close | (state.steps >= self.max_steps) | ~(leads | hopeful)
         code = first_status(
             (close, Status.SUCCESS), (~state.done, Status.MAX_STEPS), otherwise=state.code
@@ -151,6 +151,10 @@ class LM(Method):
             upper=problem.upper,
             rtol=jnp.asarray(rtol, dtype),
         )
+        # Activity has a true zero, so the whole curve is signal.
+        size, frames = jnp.linalg.norm(curve.roots * curve.values), jnp.sum(curve.roots > 0)
+        data = DataScale(frames - len(problem.free), size, size, squares=True)
+        solver = solver._replace(data=data)
         if problem.forward.table is None:
             return solver
 

@@ -32,8 +32,9 @@ def precondition(problem: Problem, x: Array) -> tuple[Array, LinearMap]:
     """The root of the Hessian's diagonal at x, and the user's or the default preconditioner."""
     layout, hessian = problem.x_layout, problem.hessian(x)
     lengths = jnp.sqrt(_levelled(_diagonal(hessian, layout, x.dtype), layout))
-    if problem.preconditioner is not None:
-        return lengths, problem.preconditioner
+    if (given := problem.preconditioner) is not None:
+        unit = problem.units.x / jnp.max(problem.units.x)
+        return lengths, lambda v: given(v / unit) / unit
 
     def to_pixels(v: Array) -> Array:
         return _cosine(v, layout, inverse=True) / lengths

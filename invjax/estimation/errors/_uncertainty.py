@@ -9,21 +9,24 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from invjax._core.checks import as_count, as_key, known_value, warn
 from invjax._core.compiling import jit
 from invjax._core.layout import as_arrays, check_finite_leaves
 from invjax._core.memory import check_fits
-from invjax._core.result import Result, SolveWarning, warn_if_failed
+from invjax._core.result import ModelWarning, Result, SolveWarning, warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
+from invjax._numerics.linear import probes
 from invjax._numerics.minimize.implicit import where_ok
-from invjax.estimation import _linear
-from invjax.estimation._linear import Point
-from invjax.estimation._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo
+from invjax._numerics.trees import constant
 from invjax.estimation._problem import Options, Problem
-from invjax.estimation._solve import Found
+from invjax.estimation.errors import _linear
+from invjax.estimation.errors._correlation import THRESHOLD, correlation_score
+from invjax.estimation.errors._linear import Point
+from invjax.estimation.errors._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo
+from invjax.estimation.solving._judge import Found
 from invjax.noise import Gaussian, Noise
 
 
@@ -46,6 +49,7 @@ class Uncertainty(Result):
     """
 
     x: PyTree
+    correlation_score: Float[Array, "..."]
     _point: Point
     _options: Options
 
@@ -57,7 +61,12 @@ class Uncertainty(Result):
         noise: Any = self._point.noise
         if self._point.problem.offset is None:
             return None
-        return jnp.where(self.success, noise.std, jnp.nan)
+        return jnp.where(self.success, noise.std / self._point.problem.units.gain, jnp.nan)
+
+    @property
+    def correlated_noise(self) -> Bool[Array, "..."]:
+        """Whether `correlation_score` is too high for independent noise, at a level of 1 %."""
+        return self.correlation_score > THRESHOLD
 
     def covariance(self) -> Float[Array, "n n"]:
         """The full covariance of the flattened x, at two solves for each unknown."""
@@ -128,14 +137,14 @@ class Uncertainty(Result):
         Unknowns on a bound do not respond.
         """
         problem = self._point.problem
-        origin = self._point.x if at is None else self._flat(at, "at")
+        origin = self._point.x * problem.units.x if at is None else self._flat(at, "at")
         origin, impulse = map(problem.x_layout.unflatten, (origin, self._flat(impulse, "impulse")))
         change = jax.jvp(mean, (origin,), (impulse,))[1]
         problem.y_layout.match(change, "what mean returns", "y")
         change = problem.y_layout.flatten(as_arrays(change, "mean", problem.y.dtype))
         response = self._run(_linear.impulse_response, change)
         self._warn_if_lost(response, self._point.free)
-        return problem.x_layout.unflatten(response)
+        return problem.for_user(response)
 
     def flags(self, std: PyTree = None) -> PyTree:
         """A `BoundFlag` for each unknown, as integers shaped like x.
@@ -146,10 +155,10 @@ class Uncertainty(Result):
         point, problem = self._point, self._point.problem
         if std is None:
             std = self.std(probes=None if problem.dense else 32)
-        std = as_arrays(std, "std", point.x.dtype)
+        std = as_arrays(std, "std", point.x.dtype, like=self.x)
         problem.x_layout.match(std, "std", "x")
         room = jnp.minimum(point.x - problem.bounds["lower"], problem.bounds["upper"] - point.x)
-        clear = room > 3 * problem.x_layout.flatten(std)
+        clear = room * problem.units.x > 3 * problem.x_layout.flatten(std)
         flags = jnp.where(clear, int(BoundFlag.INTERIOR), int(BoundFlag.NEAR))
         flags = jnp.where(room <= 0, int(BoundFlag.ON), flags)
         return problem.x_layout.unflatten(flags.astype(jnp.int8))
@@ -164,7 +173,7 @@ class Uncertainty(Result):
         check_fits(2 * draws * point.x.nbytes, f"Keeping {draws:,} samples", "Take fewer draws.")
         samples = self._run(constrained_samples, as_key(key), draws, point=point)
         self._warn_if_lost(samples, True)
-        return point.problem.x_layout.unflatten(samples)
+        return point.problem.for_user(samples)
 
     def monte_carlo(self, *, draws: int = 100, key: PRNGKeyArray | None = None) -> MonteCarloCheck:
         """Test the approximation: run the estimator itself on noisy data, starting from `x`."""
@@ -188,7 +197,10 @@ class Uncertainty(Result):
         return _run(function, self._single() if point is None else point, self.success, *arguments)
 
     def _flat(self, tree: PyTree, name: str) -> Array:
-        layout, tree = self._point.problem.x_layout, as_arrays(tree, name, self._point.x.dtype)
+        layout, tree = (
+            self._point.problem.x_layout,
+            as_arrays(tree, name, self._point.x.dtype, like=self.x),
+        )
         layout.match(tree, name, "x")
         check_finite_leaves(tree, name)
         return layout.flatten(tree)
@@ -204,7 +216,7 @@ class Uncertainty(Result):
             value = self._run(exact)
             error = 0 * value if with_error else value
         self._warn_if_lost(value, self._point.free)
-        unflatten = self._point.problem.x_layout.unflatten
+        unflatten = self._point.problem.for_user
         return (unflatten(value), unflatten(error)) if with_error else unflatten(value)
 
     def _warn_if_lost(self, values: Array, wanted: ArrayLike) -> None:
@@ -227,27 +239,42 @@ def _classical(inputs: tuple[Problem, Array]) -> tuple[Array, Array]:
 
 
 @jit
-def _assess(problem: Problem, found: Found, valid: ArrayLike | None) -> tuple:
-    """The status and the free set. With no `valid` noise model, also the residual and its noise."""
+def _assess(problem: Problem, found: Found, noise: Noise | None, valid: ArrayLike) -> tuple:
+    """The status, the free set, the score of correlation, and whether the data have any effect.
+
+    With no noise model, the last item holds the residual and its noise.
+    """
     ok, inside = found.code == int(Status.SUCCESS), problem.inside(found.x)
-    classical = None
-    if valid is None:
+    fixed, x = constant((problem, found.x))
+    classical, unread = None, jnp.asarray(False)
+    if noise is None:
         offset, level = where_ok(_classical, (problem, found.x), ok)
         classical = offset, Gaussian(jnp.where(jnp.isfinite(level), level, 0))
         valid = jnp.sum(inside) < offset.size
+    else:
+        change = safe.magnitude(fixed.y) * probes.irregular(fixed.y.size, x.dtype)
+        unread = ok & jnp.all(fixed.coupling(x)(change) == 0)
     code = first_status(
         (found.code == int(Status.NON_FINITE_INPUT), found.code),
-        (~jnp.asarray(valid), Status.INVALID_INPUT),
+        (~jnp.asarray(valid) | unread, Status.INVALID_INPUT),
         otherwise=found.code,
     )
-    return code, inside & ok & valid, classical
+    ok, score = code == int(Status.SUCCESS), jnp.full((), jnp.nan, x.dtype)
+    if problem.least_squares:
+        score = jnp.where(ok, correlation_score(fixed, x, inside, constant(noise)), score)
+    return code, inside & ok, score, unread, classical
 
 
 def assess(
-    problem: Problem, found: Found, noise: Noise | None, valid: ArrayLike | None, options: Options
+    problem: Problem,
+    found: Found,
+    x: PyTree,
+    noise: Noise | None,
+    valid: ArrayLike | None,
+    options: Options,
 ) -> Uncertainty:
     """The uncertainty of an answer. With no noise model it is the classical one."""
-    code, free, classical = _assess(problem, found, valid)
+    code, free, score, unread, classical = _assess(problem, found, noise, valid)
     if noise is None:
         # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
         # on them is the classical formula.
@@ -258,5 +285,23 @@ def assess(
                 f"The noise level cannot be taken from {offset.size} residuals with "
                 f"{int(jnp.sum(problem.inside(found.x)))} free unknowns. Give a noise model."
             )
-    point = Point(problem, found.x, free, noise)
-    return Uncertainty(code, problem.x_layout.unflatten(found.x), point, options)
+    if (known := known_value(score)) is not None and known > THRESHOLD:
+        warn(
+            f"Neighbouring residuals are correlated ({known:.1f} deviations above white noise), so "
+            "the error bars are probably too small. Either the model misses a feature of the data "
+            "(look at ij.plot.result), or the noise is correlated: then give it as "
+            "noise=ij.noise.Gaussian(covariance=...).",
+            ModelWarning,
+        )
+    result = Uncertainty(code, x, score, Point(problem, found.x, free, noise), options)
+    if known_value(unread):
+        remedy = ", or give no noise model" if problem.least_squares else ""
+        warn(
+            "uncertainty ended with INVALID_INPUT. The noise model describes y, but y has no "
+            "effect on the estimate, so every error bar would be 0. Make the function read its "
+            f"data from its argument y{remedy}.",
+            SolveWarning,
+        )
+    else:
+        warn_if_failed(result, "uncertainty")
+    return result

@@ -13,12 +13,18 @@ from invjax._numerics.linear.cg import cg, on_free
 from invjax._numerics.minimize.implicit import free_set
 from invjax._numerics.minimize.levenberg_marquardt import levenberg_marquardt, with_jacobian
 from invjax._numerics.minimize.newton import newton
-from invjax.estimation._preconditioner import precondition
+from invjax._numerics.minimize.stationarity import DataScale, Distance, lost_in_rounding, verdict
 from invjax.estimation._problem import Options, Problem
+from invjax.estimation.solving._judge import Found, data_scale
+from invjax.estimation.solving._preconditioner import precondition
 
 MAX_STEPS = 10_000
 _STEPS_BETWEEN_CHECKS = 50
 _ACTIVE_SET_ROUNDS = 20
+# The default `rtol` at which an Optax optimiser is stopped, unless rounding is coarser.
+_OPTAX_AIM = 1e-7
+# Interior-point solvers stop short of a bound. This near one, relative to the signal, is on it.
+_TOUCHING = 1e-4
 
 
 def is_optax(method: Any) -> bool:
@@ -35,73 +41,78 @@ def is_optimistix(method: Any, least_squares: bool) -> bool:
     return fits_residuals or isinstance(method, optx.AbstractMinimiser)
 
 
-def solve_foreign(problem: Problem, start: Array, options: Options) -> tuple[Array, Array, Array]:
-    """The answer, steps and status of another library's solver, or of `start` with no method."""
+def solve_foreign(problem: Problem, start: Array, options: Options) -> Found:
+    """The answer of another library's solver, or `start` itself if there is no method."""
     start = problem.clip(start)
-    eps = float(jnp.finfo(start.dtype).eps)
-    rtol = max(1e-4, eps**0.5) if options.rtol is None else options.rtol
     if options.method is None:
         x, steps = start, jnp.int32(0)
-    elif is_optax(options.method):
-        aim = max(1e-7, 30 * eps) if options.rtol is None else options.rtol
-        x, steps = _run_optax(problem, start, options, aim)
     else:
-        x, steps = _run_optimistix(problem, start, options)
-    x, distance = _distance(problem, x, start, rtol)
+        run = _run_optax if is_optax(options.method) else _run_optimistix
+        x, steps = run(problem, start, options)
+    at, data = _distance(problem, x)
+    reached = jnp.asarray(False)
+    if options.rtol is not None:
+        reached = _relative(at, data) <= options.rtol
+    stationary = verdict(at, data, reached)
     code = first_status(
         (~jnp.isfinite(problem.value(start)), Status.NON_FINITE_INPUT),
-        (distance <= rtol, Status.SUCCESS),
-        (~jnp.isfinite(distance), Status.DIVERGED),
+        (~jnp.isfinite(at.value + at.decrement), Status.DIVERGED),
+        ((stationary == int(Status.SUCCESS)) & (reached | (options.rtol is None)), stationary),
+        (stationary == int(Status.OUT_OF_DIGITS), stationary),
         (steps >= options.max_steps, Status.MAX_STEPS),
         otherwise=Status.NOT_STATIONARY,
     )
-    return x, steps, code
+    return Found(at.x, steps, code, at.decrement, reached, at.in_range)
 
 
-def _distance(problem: Problem, x: Array, start: Array, rtol: Any) -> tuple[Array, Array]:
-    """x with unknowns that all but touch a bound put on it, and its distance from stationary.
+def _relative(at: Distance, data: DataScale) -> Array:
+    """The distance as `rtol` measures it: relative to x, or to the data if they vary less."""
+    size = jnp.minimum(at.extent, data.signal(at)) + (at.misfit if data.squares else 0)
+    excess = jnp.minimum(at.decrement, at.beyond_last_place) - lost_in_rounding(at)
+    return jnp.where(excess <= 0, 0, excess / jnp.maximum(size, excess))
 
-    The distance is Newton's decrement, relative to x in the scaling of the Hessian.
-    """
+
+def _distance(problem: Problem, x: Array) -> tuple[Distance, DataScale]:
+    """The distance from the minimum, once unknowns that all but touch a bound are put on it."""
     lower, upper = problem.bounds.values()
     if not problem.dense:
-        (value, gradient), (lengths, inverse) = (
-            jax.value_and_grad(problem.value)(x),
-            precondition(problem, x),
-        )
+        value, gradient = jax.value_and_grad(problem.value)(x)
+        lengths, inverse = precondition(problem, x)
     else:
-        solver = newton(problem.value)
+        solver = newton(problem.value, **problem.bounds)
         if problem.least_squares:
-            solver = levenberg_marquardt(with_jacobian(problem.residual))
+            solver = levenberg_marquardt(with_jacobian(problem.residual), **problem.bounds)
         model = solver.evaluate(x)
         value, gradient, lengths = model.value, model.gradient, model.lengths()
 
-    # The smaller terms give a scale to a solution at zero.
-    size = safe.norm(lengths * x) + rtol * safe.norm(lengths * (x - start))
-    size += (1 if problem.least_squares else rtol) * jnp.sqrt(jnp.abs(value))
+    data, given = data_scale(problem, x, lengths), Distance(x, lengths, value, value)
     bound = jnp.where(gradient > 0, lower, upper).astype(x.dtype)
     gap = jnp.abs(x - bound) * lengths
-    held = (gap * lengths < jnp.abs(gradient)) & (gap <= rtol * size)
-    near = jnp.where(held, bound, x)
+    size = jnp.maximum(data.signal(given), given.misfit if problem.least_squares else 0)
+    near = jnp.where((gap * lengths < jnp.abs(gradient)) & (gap <= _TOUCHING * size), bound, x)
+    # The model was taken before that move, so the move is part of the distance.
+    moved = safe.norm(lengths * (near - x))
 
     if problem.dense:
-        decrement = solver._replace(lower=lower, upper=upper).decrement(near, model)
-    else:
-        free = free_set(near, gradient, lower, upper)
-        hessian, inverse = on_free(problem.hessian(x), free), on_free(inverse, free)
-        gradient = jnp.where(free, gradient, 0)
-        step = cg(hessian, gradient, rtol=0.01, max_steps=100, precondition=inverse)
-        unresolved = safe.norm(step.residual / lengths)
-        decrement = jnp.sqrt(jnp.vdot(gradient, step.x)) + unresolved
-    distance = jnp.where(decrement == 0, 0, decrement / jnp.maximum(size, decrement))
-    return near, jnp.where(jnp.isfinite(value), distance, jnp.nan)
+        at = solver.distance(near, model)
+        return at._replace(decrement=jnp.maximum(at.decrement, moved)), data
+    free = free_set(near, gradient, lower, upper)
+    hessian, inverse = on_free(problem.hessian(x), free), on_free(inverse, free)
+    gradient = jnp.where(free, gradient, 0)
+    step = cg(hessian, gradient, rtol=0.01, max_steps=100, precondition=inverse, lengths=lengths)
+    unresolved = step.residual / lengths
+    decrement = jnp.sqrt(jnp.vdot(gradient, step.x)) + safe.norm(unresolved)
+    step_size = jnp.abs(step.x) + jnp.abs(unresolved) / lengths
+    return Distance(near, lengths, value, jnp.maximum(decrement, moved), step_size), data
 
 
-def _run_optax(problem: Problem, start: Array, options: Options, aim: Any) -> tuple[Array, Array]:
+def _run_optax(problem: Problem, start: Array, options: Options) -> tuple[Array, Array]:
     """Projected steps of the optimiser. The most nearly stationary iterate checked is kept."""
     import optax
 
     optimiser, layout = optax.with_extra_args_support(options.method), problem.x_layout
+    eps = float(jnp.finfo(start.dtype).eps)
+    aim = max(_OPTAX_AIM, 30 * eps) if options.rtol is None else options.rtol
 
     def value_at(tree: Any) -> Array:
         return problem.value(problem.clip(layout.flatten(tree)))
@@ -120,7 +131,7 @@ def _run_optax(problem: Problem, start: Array, options: Options, aim: Any) -> tu
         iterate, steps, best, least = carry
         end = jnp.minimum(steps + _STEPS_BETWEEN_CHECKS, options.max_steps)
         iterate = jax.lax.fori_loop(steps, end, step, iterate)
-        distance = _distance(problem, iterate[0], start, aim)[1]
+        distance = _relative(*_distance(problem, iterate[0]))
         better = distance <= least
         return iterate, end, jnp.where(better, iterate[0], best), jnp.where(better, distance, least)
 

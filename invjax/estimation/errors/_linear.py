@@ -18,9 +18,9 @@ from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import free_solver
 from invjax._numerics.trees import constant
-from invjax.estimation._curvature import inverse_hessian
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem
+from invjax.estimation.solving._curvature import inverse_hessian
 from invjax.noise import Noise
 
 # Far below the error of any affordable number of probes.
@@ -80,7 +80,9 @@ def variance(point: Point, region: Array) -> Float[Array, ""]:
     """Equation 11: |L' B' H^-1 e|**2."""
     maps = _maps(point)
     all_held = jnp.any(region != 0) & ~jnp.any((region != 0) & point.free)
-    return jnp.where(all_held, jnp.nan, jnp.sum(maps.pull(maps.solve(region)) ** 2))
+    return jnp.where(
+        all_held, jnp.nan, jnp.sum(maps.pull(maps.solve(region * point.problem.units.x)) ** 2)
+    )
 
 
 def _for_each_unknown(point: Point, function: LinearMap) -> Array:
@@ -104,16 +106,15 @@ def covariance(point: Point) -> Float[Array, "n n"]:
     """Equation 10: H^-1 B L L' B' H^-1."""
     maps = _maps(point)
     matrix = _for_each_unknown(point, lambda e: maps.solve(maps.push(maps.pull(maps.solve(e)))))
+    matrix *= point.problem.units.x[:, None] * point.problem.units.x[None, :]
     return jnp.where(point.free[:, None] & point.free[None, :], (matrix + matrix.T) / 2, jnp.nan)
 
 
 def impulse_response(point: Point, change: Array) -> Float[Array, " n"]:
     """Equation 9 for a change of y."""
-
-    def gradient(y: Array) -> Array:
-        return eqx.tree_at(lambda problem: problem.y, point.problem, y).gradient(point.x)
-
-    return -point.solver()(jax.jvp(gradient, (point.problem.y,), (change,))[1])
+    problem = point.problem
+    push = jax.jvp(lambda y: problem.with_y(y).gradient(point.x), (problem.y,), (change,))[1]
+    return -point.solver()(push)
 
 
 def _over_probes(point: Point, measure: LinearMap, count: int, key: PRNGKeyArray) -> Array:

@@ -13,10 +13,11 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.minimize.newton import DampedNewton, Quadratic
 from invjax._numerics.minimize.newton_cg import NewtonCG
-from invjax.estimation._linear import Point
-from invjax.estimation._preconditioner import precondition
 from invjax.estimation._problem import Options
-from invjax.estimation._solve import MAX_STEPS, judged, minimise
+from invjax.estimation.errors._linear import Point
+from invjax.estimation.solving._judge import judged
+from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._solve import MAX_STEPS, minimise
 
 
 class MonteCarloCheck(Result):
@@ -74,9 +75,10 @@ def monte_carlo(
     std, linear_std = jnp.sqrt(var_linear + 2 * cross + var_rest), point.hide(jnp.sqrt(var_linear))
     unexplained = jnp.maximum(var_rest - cross * safe.divide(cross, var_linear), 0)
     ratio_error = jnp.sqrt(unexplained / count) / linear_std
-    fields = std / linear_std, ratio_error, std, linear_std, rest, jnp.sqrt(var_rest / count)
+    ratios = map(problem.x_layout.unflatten, (std / linear_std, ratio_error))
+    sizes = map(problem.for_user, (std, linear_std, rest, jnp.sqrt(var_rest / count)))
     code = first_status((~usable, code), (tally[0] < draws, 1 + jnp.argmax(tally[1:])))
-    return MonteCarloCheck(code, tally[0], *map(problem.x_layout.unflatten, fields))
+    return MonteCarloCheck(code, tally[0], *ratios, *sizes)
 
 
 def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Array, "draws n"]:
@@ -103,7 +105,8 @@ def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Ar
             x, *_, code = solver.solve(centre, MAX_STEPS["newton"])
         else:
             large = NewtonCG(model, lambda _: preconditioner, **problem.bounds)
-            x, _, code = large.solve(centre, MAX_STEPS["newton-cg"])
+            state = large.solve(centre, MAX_STEPS["newton-cg"])
+            x, code = state.point.x, state.code
         return jnp.where(code == int(Status.SUCCESS), x, jnp.nan)
 
     return chunked_map(one, jax.random.split(key, draws), problem.chunk)
