@@ -30,7 +30,14 @@ __all__ = ["Gaussian", "Noise", "Poisson"]
 
 
 class Noise(eqx.Module):
-    """The base of noise models. A new one defines `root`, `draw` and `check`."""
+    """The base of noise models. A new one defines `root`, `draw` and `check`.
+
+    Independent sources of noise add up. A camera with shot noise and a read noise of 2 counts is
+    `Poisson() + Gaussian(std=2.0)`.
+    """
+
+    def __add__(self, other: "Noise") -> "Noise":
+        return _Sum(self, other) if isinstance(other, Noise) else NotImplemented
 
     @abc.abstractmethod
     def root(self, mean: PyTree) -> Callable[[Array], Array]:
@@ -150,6 +157,50 @@ class Gaussian(Noise):
         """Refuse deviations or a covariance that do not fit the data."""
         spread = self.root(mean)(jnp.ones_like(_flatten(mean)))
         return jnp.all(jnp.isfinite(spread) & ((spread >= 0) | (self.std is None)))
+
+
+class _Sum(Noise):
+    """Two independent sources of noise, whose covariances add."""
+
+    first: Noise
+    second: Noise
+
+    def _parts(self, mean: PyTree) -> list[tuple[Noise, PyTree]]:
+        """Each source with the mean that it sees.
+
+        Read noise can take a measured count below zero, where there is no shot noise.
+        """
+        counts = jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), mean)
+        return [
+            (part, counts if isinstance(part, Poisson) else mean)
+            for part in (self.first, self.second)
+        ]
+
+    def _deviation(self, mean: PyTree) -> Float[Array, " m"] | None:
+        first, second = (part._deviation(at) for part, at in self._parts(mean))
+        return None if first is None or second is None else jnp.hypot(first, second)
+
+    def root(self, mean: PyTree) -> Callable[[Array], Array]:
+        if (deviation := self._deviation(mean)) is not None:
+            return lambda z: deviation * z
+        flat = _flatten(mean)
+        identity = jnp.eye(flat.size, dtype=flat.dtype)
+        rows = jnp.concatenate(
+            [jax.vmap(part.root(at))(identity) for part, at in self._parts(mean)]
+        )
+        factor = lapack.qr(rows, mode="r").T
+        return lambda z: factor @ z
+
+    def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
+        pairs = zip(self._parts(mean), jax.random.split(key), strict=True)
+        return _flatten(mean) + sum(part.draw(at, key) - _flatten(at) for (part, at), key in pairs)
+
+    def check(self, mean: PyTree) -> Bool[Array, ""]:
+        first, second = (part.check(at) for part, at in self._parts(mean))
+        return first & second
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} + {self.second!r}"
 
 
 def _flatten(data: PyTree) -> Float[Array, " m"]:

@@ -56,3 +56,17 @@ def test_bad_gaussian_noise_is_named(options, error, message):
 def test_a_negative_poisson_mean_is_named():
     with pytest.raises(ValueError, match=r"Poisson mean y\[1\] is -2"):
         ij.noise.Poisson().sample([1, -2])
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_covariances_of_a_sum_add(correlated):
+    mean, read = np.array([-1.0, 3.0, 50.0]), 4 * np.eye(3) + correlated
+    noise = ij.noise.Poisson() + (
+        ij.noise.Gaussian(covariance=read) if correlated else ij.noise.Gaussian(2.0)
+    )
+    expected = np.diag([0.0, 3.0, 50.0]) + read
+    root = jax.vmap(noise.root(mean), out_axes=1)(np.eye(3))
+    np.testing.assert_allclose(root @ root.T, expected, atol=1e-12)
+    samples = np.asarray(noise.sample(mean, draws=40_000))
+    np.testing.assert_allclose(samples.mean(axis=0), mean, atol=0.12)
+    np.testing.assert_allclose(np.cov(samples.T), expected, rtol=0.03, atol=0.3)

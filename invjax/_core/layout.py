@@ -20,10 +20,11 @@ def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
     return [(name + jax.tree_util.keystr(path), leaf) for path, leaf in pairs]
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
+    """Whether this is a list of numbers, or of such lists, which stands for one array."""
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(item, int | float | np.number) or _is_numbers(item) for item in node)
+    return all(isinstance(item, int | float | np.number) or is_numbers(item) for item in node)
 
 
 def tree_dtype(*trees: PyTree) -> np.dtype:
@@ -47,7 +48,7 @@ def as_arrays(
             return float(leaf)
         return as_real(leaf, name + jax.tree_util.keystr(path), dtype)
 
-    return jax.tree.map_with_path(convert, _aligned(tree, like), is_leaf=_is_numbers)
+    return jax.tree.map_with_path(convert, _aligned(tree, like), is_leaf=is_numbers)
 
 
 def _aligned(tree: PyTree, like: PyTree) -> PyTree:
@@ -56,7 +57,7 @@ def _aligned(tree: PyTree, like: PyTree) -> PyTree:
         return {key: _aligned(item, like.get(key)) for key, item in tree.items()}
     if type(tree) in (list, tuple) and type(like) in (list, tuple) and len(tree) == len(like):
         items = [_aligned(*pair) for pair in zip(tree, like, strict=True)]
-        if type(like) is list and _is_numbers(items):
+        if type(like) is list and is_numbers(items):
             items = [as_real(item, "an item of a list") for item in items]
         return type(like)(items)
     return tree

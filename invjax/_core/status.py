@@ -113,6 +113,12 @@ class Status(enum.IntEnum):
         "problem, so that no datum or unknown is a small change on a large offset; or, if a "
         "strength was given, give a less extreme one.",
     )
+    NOT_SMOOTH = (
+        22,
+        "The solve ended on a kink, where the objective's slope jumps, and Newton's method cannot "
+        "settle there. Use a smooth function in its place, such as jax.nn.softplus for ReLU or "
+        "sqrt(t**2 + delta**2) for abs(t). For outliers, least_squares has loss=.",
+    )
 
 
 def first_status(

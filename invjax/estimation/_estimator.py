@@ -1,39 +1,36 @@
 """`Estimator`: the minimiser of an objective, as a differentiable function of the data."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from invjax._core.checks import (
     as_count,
     as_scalar,
+    check_choice,
     check_positive,
     check_real,
     known_value,
-    refuse_where,
 )
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
-from invjax._core.traced import in_both_modes
-from invjax.estimation._problem import (
-    Options,
-    Problem,
-    Units,
-    as_preconditioner,
-    trace_function,
-    trace_preconditioner,
-)
-from invjax.estimation._slips import warn_if_data_broadcast
-from invjax.estimation.errors._uncertainty import Uncertainty, assess
+from invjax._numerics.one_mode.detection import modes_of
+from invjax.estimation import _arguments
+from invjax.estimation._containers import with_readable_args
+from invjax.estimation._losses import LOSSES
+from invjax.estimation._problem import Options, Problem, Units
+from invjax.estimation._slips import inner_failures_explained, warn_if_data_broadcast
+from invjax.estimation._weights import flat_weights, without_missing
+from invjax.estimation.errors._assess import assess
+from invjax.estimation.errors._uncertainty import Uncertainty
 from invjax.estimation.solving import _foreign
-from invjax.estimation.solving._judge import Found
-from invjax.estimation.solving._solve import MAX_STEPS, solve
+from invjax.estimation.solving._methods import MAX_STEPS
+from invjax.estimation.solving._solve import Solved, solve
 from invjax.noise import Noise
 
 # Up to this many unknowns the Hessian is formed and factored.
@@ -41,38 +38,80 @@ _LARGEST_DENSE = 200
 
 
 class Solution(Result):
-    """An estimate `x`, shaped like `x0`, and the `steps_taken`.
+    """What an `Estimator` found.
 
-    After a failure `x` is the best point found, and its derivatives are 0.
+    After a failure it holds the best point found, and every derivative is 0.
+
+    Attributes:
+        x: The estimate, shaped like `x0`.
+        steps_taken: How many points the solver tried.
+        value: The objective at `x`. For least squares it is half the weighted sum of squares, or
+            the sum of the robust loss.
+        residual: What the residual function returns at `x`, without weights. It is NaN where a
+            datum is missing, and None for a scalar objective.
+        scale: The scale of the robust loss, given or found, or None if there is no such loss.
     """
 
     x: PyTree
     steps_taken: Int[Array, "..."]
+    value: Float[Array, "..."]
+    residual: PyTree
+    scale: Float[Array, "..."] | None
 
-    _shown: ClassVar[tuple[str, ...]] = ("x", "steps_taken")
+    _shown: ClassVar[tuple[str, ...]] = ("x", "value", "steps_taken")
+
+
+class _Call(NamedTuple):
+    """The arguments of one call, checked and flattened."""
+
+    problem: Problem
+    start: Float[Array, " n"]
+    # Which data were given as NaN with a weight of 0.
+    missing: Bool[Array, " m"] | None
+    args: Any
+    # "x0" if the start is to be improved, and "x" if it is the answer, to be checked.
+    name: str
 
 
 class Estimator(eqx.Module):
     """The x in [lower, upper] that minimises `objective(x, y, args)`, as a function of the data y.
 
+    Call it to solve, and call `uncertainty` for error bars. For a sum of squares, build it with
+    `Estimator.least_squares`. The answer is differentiable in y, in `args`, in the bounds and in
+    whatever the objective closes over: forward, in reverse and to any order, by the implicit
+    function theorem on the unknowns that are off their bounds (Fessler, 1995, equation 9).
+
     Args:
         objective: A smooth, pure function that returns a scalar. x and y are pytrees of real
-            arrays, and `args` is any pytree. It may close over arrays, operators and tracers.
+            arrays, and `args` is any pytree. It may close over arrays, operators and tracers. One
+            mode of differentiation is enough, so it may call an ODE solver or hold a while loop.
         x0: The start, which also gives x its structure. It is moved inside the bounds.
-        lower, upper: A number, or a pytree like `x0` whose leaves broadcast; None is no bound.
-            Equal bounds fix an unknown.
+        lower: A number, or a pytree like `x0` whose leaves broadcast. None is no bound.
+        upper: The same from above. Equal bounds fix an unknown.
         method: "newton", "levenberg-marquardt" (residuals only), "newton-cg" (matrix-free), an
             Optax optimiser or an Optimistix solver. By default "newton-cg" above 200 unknowns.
         max_steps: The most evaluations of the gradient. The default seldom binds.
-        rtol: The distance from stationary at which to stop, relative to x in the scaling of the
-            Hessian ("levenberg-marquardt": relative to the residual). The default is near rounding
-            for the named methods, and 1e-4 for an answer that another solver found.
+        rtol: The distance from the minimum at which to stop. It is relative to the residual for
+            "levenberg-marquardt", and otherwise to x in the scaling of the Hessian, or to the
+            variation of the data if that is less. By default the named methods solve to near
+            rounding, and any answer must lie within a tenth of its error bars of the minimum.
         preconditioner: An operator, or a function of a pytree like x, that approximates the inverse
             Hessian. Giving one makes the solves matrix-free. By default one is learned from probes.
 
-    The answer is differentiable in y, in `args`, in the bounds and in whatever the objective closes
-    over: forward, in reverse and to any order, by the implicit function theorem on the unknowns
-    that are off their bounds (Fessler, 1995, equation 9).
+    Raises:
+        ValueError: If `x0` is empty or not finite, the bounds are crossed or do not fit `x0`, or
+            an option is out of range.
+        TypeError: If `objective` is not a function, or an array is not real.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import invjax as ij
+
+        est = ij.Estimator(lambda x, y, args: jnp.sum(jnp.exp(x) - y * x), x0=0.0)
+        u = est.uncertainty(jnp.array([9.0, 11.0]), ij.noise.Poisson())
+        print(u.x, u.std())  # the log of the mean count, and 1 / sqrt(20)
+        ```
     """
 
     _function: Callable
@@ -81,8 +120,10 @@ class Estimator(eqx.Module):
     upper: PyTree
     rtol: ArrayLike | None
     preconditioner: Any
+    _scale: ArrayLike | None
     method: Any = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
+    _loss: str | None = eqx.field(static=True)
 
     _least_squares: ClassVar[bool] = False
 
@@ -100,39 +141,105 @@ class Estimator(eqx.Module):
     ) -> None:
         if not callable(objective):
             raise TypeError(f"objective must be a function of (x, y, args), not {objective!r}.")
-        self._function = _as_pytree(objective)
+        self._function = _arguments.as_pytree(objective)
         self.x0 = as_arrays(x0, "x0")
         check_finite_leaves(self.x0, "x0")
         if Layout.of(self.x0).size == 0:
             raise ValueError("x0 must hold at least one unknown.")
         self.lower = as_arrays(lower, "lower", like=self.x0)
         self.upper = as_arrays(upper, "upper", like=self.x0)
-        _check_bounds(Layout.of(self.x0), self.lower, self.upper)
-        self.rtol = rtol if rtol is None or type(rtol) is float else as_scalar(rtol, "rtol")
-        if rtol is not None:
-            check_positive(self.rtol, "rtol")
-        self.preconditioner = _as_pytree(as_preconditioner(preconditioner))
-        _check_method(method, self._least_squares, preconditioner)
+        _arguments.check_bounds(Layout.of(self.x0), self.lower, self.upper)
+        self.rtol = _positive_number(rtol, "rtol")
+        self.preconditioner = _arguments.as_pytree(_arguments.as_preconditioner(preconditioner))
+        _arguments.check_method(method, self._least_squares, preconditioner)
         self.method = method
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+        self._loss = self._scale = None
 
     @classmethod
     def least_squares(
-        cls, residual: Callable[[Any, Any, Any], Any], x0: PyTree, **options: Any
+        cls,
+        residual: Callable[[Any, Any, Any], Any],
+        x0: PyTree,
+        *,
+        loss: str | None = None,
+        scale: ArrayLike | None = None,
+        **options: Any,
     ) -> "Estimator":
         """The estimator that minimises half the sum of squares of `residual(x, y, args)`.
 
-        The residual may be any pytree of arrays. The options are those of `Estimator`.
+        Args:
+            residual: A function that returns an array, or any pytree of arrays.
+            x0: The start, which also gives x its structure.
+            loss: "huber" or "cauchy", to discount outliers. Huber's loss is quadratic up to
+                `scale` and linear beyond it. Cauchy's grows only as a logarithm, so it all but
+                ignores a gross outlier, but it may have several minima.
+            scale: The size of a weighted residual at which the loss stops being quadratic, as
+                SciPy's `f_scale` is. None takes it from the data: 1.345 (Huber) or 2.385 (Cauchy)
+                times a robust estimate of the noise level.
+            **options: Those of `Estimator`.
+
+        Returns:
+            An `Estimator`, whose calls also take `weights`.
+
+        Raises:
+            ValueError: If `loss` is unknown, `scale` is not positive or has no loss to go with,
+                or `Estimator` refuses an option.
+
+        Example:
+            ```python
+            import jax.numpy as jnp
+            import invjax as ij
+
+            t = jnp.linspace(0, 4, 50)
+            y = ij.noise.Gaussian(std=0.05).sample(2 * jnp.exp(-1.3 * t))
+            est = ij.Estimator.least_squares(lambda k, y, t: 2 * jnp.exp(-k * t) - y, x0=1.0)
+            print(est(y, t).x)
+            ```
         """
-        return _LeastSquares(residual, x0, **options)
+        return _LeastSquares(residual, x0, loss, scale, **options)
 
-    def __call__(self, y: PyTree, args: Any = None, *, x0: PyTree = None) -> Solution:
-        """Solve for the data y. `x0` replaces the start for this call."""
-        return self._solution(y, args, x0, "x0")
+    def __call__(
+        self, y: PyTree, args: Any = None, *, x0: PyTree = None, weights: PyTree = None
+    ) -> Solution:
+        """Solve for the data y.
 
-    def at(self, x: PyTree, y: PyTree, args: Any = None) -> Solution:
-        """Adopt an answer found elsewhere: check that it is stationary, and give it derivatives."""
-        return self._solution(y, args, x, "x")
+        Args:
+            y: The data: a pytree of arrays, in which a list of numbers or a pandas or xarray
+                object is one array.
+            args: Passed on to the function. It may hold the same containers as y.
+            x0: Replaces the start for this call.
+            weights: For least squares, the factor of each squared residual, shaped like the
+                residual or like y. A weight of 0 marks a missing or padded datum, which may be NaN.
+
+        Returns:
+            A `Solution`. Unless its `status` is `SUCCESS`, a single solve also gives a
+                `SolveWarning` that names the cause and a remedy.
+
+        Raises:
+            ValueError: If the data or the function are not finite at the start, or a shape does
+                not fit. Under `jit` or `vmap`, a bad value gives a status instead.
+            TypeError: If the function does not return real values, or has no derivative at all.
+        """
+        return self._solution(self._pose(y, args, x0, "x0", weights))
+
+    def at(self, x: PyTree, y: PyTree, args: Any = None, *, weights: PyTree = None) -> Solution:
+        """Adopt an answer found elsewhere: check that it is a minimum, and give it derivatives.
+
+        Args:
+            x: The answer, shaped like `x0`.
+            y: The data.
+            args: Passed on to the function.
+            weights: For least squares, the factor of each squared residual.
+
+        Returns:
+            A `Solution` that holds x. Its status is `NOT_STATIONARY` if x is more than a tenth of
+                its error bars from the minimum, or farther than a given `rtol`.
+
+        Raises:
+            ValueError: If the data or the function are not finite at x, or a shape does not fit.
+        """
+        return self._solution(self._pose(y, args, x, "x", weights))
 
     def uncertainty(
         self,
@@ -141,156 +248,167 @@ class Estimator(eqx.Module):
         args: Any = None,
         *,
         x: PyTree = None,
+        weights: PyTree = None,
         preconditioner: Any = None,
     ) -> Uncertainty:
-        """Solve, and return what gives the estimate's covariance, deviations and bias.
+        """Solve, and return what gives the estimate's deviations, intervals and bias.
 
         Args:
             y: The mean of the data: noise-free in a study, measured or fitted in practice.
             noise: How the data scatter, from `invjax.noise`. For least squares it may be None,
-                which gives the classical s**2 (J'J)^-1, with s**2 = |r|**2 / (residuals - free
-                unknowns).
+                which gives the classical s**2 (J'WJ)^-1, with s taken from the residual. A robust
+                loss takes no noise model, and gets Huber's sandwich estimate of s.
+            args: Passed on to the function.
             x: The answer for y, if it is known. It is checked as by `at`, and not solved for.
+            weights: For least squares, the factor of each squared residual.
             preconditioner: Replaces the estimator's own.
-        """
-        if noise is None and not self._least_squares:
-            raise TypeError(
-                "noise is needed, such as ij.noise.Poisson() or ij.noise.Gaussian(std=...). Only "
-                "Estimator.least_squares can take the noise level from its residual."
-            )
-        if not (noise is None or isinstance(noise, Noise)):
-            raise TypeError(
-                f"noise must be a model such as ij.noise.Poisson(), not {type(noise).__name__}. "
-                "To give args with no noise model, write args=..."
-            )
-        name = "x0" if x is None else "x"
-        problem, start, y = self._pose(y, args, x, name, as_preconditioner(preconditioner))
-        valid = None if noise is None else noise.check(y)
-        problem, found, x = self._solve(problem, start, args, name, judge=True)
-        return assess(problem, found, x, noise, valid, self._options(problem))
 
-    def _solution(self, y: PyTree, args: Any, start: PyTree, name: str) -> Solution:
-        problem, start, _ = self._pose(y, args, start, name, None)
+        Returns:
+            An `Uncertainty`. A failure gives a `SolveWarning`, and correlated residuals a
+                `ModelWarning`.
+
+        Raises:
+            TypeError: If `noise` is missing for a scalar objective, or is not a noise model.
+            ValueError: If the noise model does not fit y or the loss, if there are too few
+                residuals to give a noise level, or if the solve itself raises.
+        """
+        _arguments.check_noise(noise, self._least_squares, self._loss)
+        call = self._pose(y, args, x, "x0" if x is None else "x", weights, preconditioner)
+        problem = call.problem
+        valid = None if noise is None else noise.check(problem.y_layout.unflatten(problem.y))
+        solved = self._solve(call, judge=True)
+        return assess(solved, _residual(call, solved), noise, valid, self._options(problem))
+
+    def _solution(self, call: _Call) -> Solution:
         # Newton-CG looks for negative curvature itself, more cheaply than the full test.
-        judge = problem.dense or name == "x" or self._options(problem).method != "newton-cg"
-        _, found, x = self._solve(problem, start, args, name, judge)
-        solution = Solution(found.code, x, found.steps)
+        judge = call.name == "x" or self._options(call.problem).method != "newton-cg"
+        solved = self._solve(call, judge)
+        found, residual = solved.found, _residual(call, solved)
+        solution = Solution(
+            found.code, solved.x, found.steps, solved.value, residual, solved.problem.scale
+        )
         warn_if_failed(solution, "Estimator")
         return solution
 
     def _pose(
-        self, y: PyTree, args: Any, start: PyTree, name: str, preconditioner: Any
-    ) -> tuple[Problem, Array, PyTree]:
-        """The flat problem and start, and y in the working precision."""
+        self,
+        y: PyTree,
+        args: Any,
+        start: PyTree,
+        name: str,
+        weights: PyTree,
+        preconditioner: Any = None,
+    ) -> _Call:
         start = self.x0 if start is None else start
         for label, leaf in named_leaves(args, "args"):
             if eqx.is_inexact_array(leaf) and leaf.dtype.kind != "c":
                 check_real(leaf.dtype, label)
-        dtype = tree_dtype(start, y, args, self._function)
+        dtype = tree_dtype(start, y, args, weights, self._function)
         start, y = as_arrays(start, name, dtype, like=self.x0), as_arrays(y, "y", dtype)
         x_layout, y_layout = Layout.of(self.x0), Layout.of(y)
         x_layout.match(start, name, "the estimator's x0")
         check_finite_leaves(start, name)
+
+        def traced(args: Any) -> tuple:
+            kind = "residual" if self._least_squares else "objective"
+            return _arguments.trace_function(self._function, args, x_layout, y_layout, dtype, kind)
+
+        function, output_layout = with_readable_args(traced, args, dtype)
+        warn_if_data_broadcast(function, y_layout)
+        flat, missing = y_layout.flatten(y).astype(dtype), None
+        if weights is not None:
+            if not self._least_squares:
+                raise TypeError(
+                    "weights belong to the residuals of Estimator.least_squares. Give a scalar "
+                    "objective its weights through args."
+                )
+            weights = flat_weights(weights, output_layout, y_layout, dtype)
+            function, flat, missing = without_missing(
+                function, flat, weights, output_layout, y_layout
+            )
+            y = y_layout.unflatten(flat)
         check_finite_leaves(y, "y")
 
-        preconditioner = self.preconditioner if preconditioner is None else preconditioner
-        _check_method(self.method, self._least_squares, preconditioner)
-        dense = x_layout.size <= _LARGEST_DENSE and preconditioner is None
+        given = _arguments.as_preconditioner(preconditioner)
+        preconditioner, modes = self.preconditioner if given is None else given, modes_of(function)
+        _arguments.check_method(self.method, self._least_squares, preconditioner)
+        # Without reverse mode a gradient costs as much as the whole Jacobian.
+        dense = (
+            x_layout.size <= _LARGEST_DENSE or modes.working == "forward"
+        ) and preconditioner is None
         lower, upper = (
-            None if bound is None else x_layout.broadcast(bound, dtype, "a bound", "x0", missing)
-            for bound, missing in ((self.lower, -np.inf), (self.upper, np.inf))
+            None if bound is None else x_layout.broadcast(bound, dtype, "a bound", "x0", infinite)
+            for bound, infinite in ((self.lower, -np.inf), (self.upper, np.inf))
         )
-        function, output_layout = trace_function(
-            self._function, args, x_layout, y_layout, dtype, self._least_squares
-        )
-        warn_if_data_broadcast(function, y_layout)
         start = x_layout.flatten(start)
         problem = Problem(
             function,
-            y_layout.flatten(y).astype(dtype),
+            flat,
             lower,
             upper,
-            trace_preconditioner(preconditioner, x_layout, dtype),
+            _arguments.trace_preconditioner(preconditioner, x_layout, dtype),
             Units.one(start),
             x_layout,
             y_layout,
             output_layout,
             self._least_squares,
             self.method != "newton-cg" if isinstance(self.method, str) else dense,
+            modes,
+            weights,
+            None if self._loss is None else LOSSES[self._loss],
+            None
+            if self._loss is None
+            else jnp.asarray(1 if self._scale is None else self._scale, dtype),
         )
-        return problem, start, y
+        _arguments.check_jacobian_fits(problem)
+        return _Call(problem, start, missing, args, name)
 
     def _options(self, problem: Problem) -> Options:
         small = "levenberg-marquardt" if self._least_squares else "newton"
         method = (small if problem.dense else "newton-cg") if self.method is None else self.method
         steps = MAX_STEPS[method] if isinstance(method, str) else _foreign.MAX_STEPS
         rtol = None if self.rtol is None else jnp.asarray(self.rtol, problem.y.dtype)
-        return Options(method, self.max_steps or steps, rtol)
+        return Options(
+            method, self.max_steps or steps, rtol, self._loss is not None and self._scale is None
+        )
 
-    def _solve(
-        self, problem: Problem, start: Array, args: Any, name: str, judge: bool
-    ) -> tuple[Problem, Found, PyTree]:
-        options = self._options(problem)
-        if name == "x":
-            options = Options(None, 1, options.rtol)
-        with in_both_modes("With Diffrax, give adjoint=diffrax.DirectAdjoint()."):
-            scaled, found, x = solve(problem, start, options, judge)
-        if known_value(found.code) == Status.NON_FINITE_INPUT:
-            _explain_non_finite(problem, start, args, name)
-        return scaled, found, x
+    def _solve(self, call: _Call, judge: bool) -> Solved:
+        options = self._options(call.problem)
+        if call.name == "x":
+            options = Options(None, 1, options.rtol, options.find_scale)
+        with inner_failures_explained():
+            solved = solve(call.problem, call.start, options, judge)
+            code = known_value(solved.found.code)
+        if code == Status.NON_FINITE_INPUT:
+            _arguments.explain_non_finite(call.problem, call.start, call.args, call.name)
+        return solved
 
 
 class _LeastSquares(Estimator):
     _least_squares: ClassVar[bool] = True
 
-
-def _as_pytree(function: Any) -> Any:
-    """A plain function as a pytree with no leaves, so that `jax.jit` accepts an `Estimator`."""
-    is_leaf = function is not None and jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
-
-
-def _check_bounds(layout: Layout, lower: PyTree, upper: PyTree) -> None:
-    lows = layout.spread(lower, -np.inf, "lower", "x0")
-    highs = layout.spread(upper, np.inf, "upper", "x0")
-    paths = named_leaves(layout.structure.unflatten(lows), "")
-    for (path, low), high in zip(paths, highs, strict=True):
-        low, high = known_value(low), known_value(high)
-        if low is not None:
-            refuse_where(~(low < np.inf), low, f"lower{path}", "a number or -inf")
-        if high is not None:
-            refuse_where(~(high > -np.inf), high, f"upper{path}", "a number or inf")
-        if low is not None and high is not None:
-            low, high = np.broadcast_arrays(low, high)
-            refuse_where(low > high, low, f"lower{path}", "at most upper (the bounds are crossed)")
+    def __init__(
+        self, residual: Callable, x0: PyTree, loss: Any, scale: Any, **options: Any
+    ) -> None:
+        Estimator.__init__(self, residual, x0, **options)
+        check_choice(loss, (None, *LOSSES), "loss")
+        if loss is None and scale is not None:
+            raise ValueError('scale belongs to a robust loss. Give loss="huber" or loss="cauchy".')
+        self._loss, self._scale = loss, _positive_number(scale, "scale")
 
 
-def _check_method(method: Any, least_squares: bool, preconditioner: Any) -> None:
-    names = [name for name in MAX_STEPS if least_squares or name != "levenberg-marquardt"]
-    foreign = _foreign.is_optax(method) or _foreign.is_optimistix(method, least_squares)
-    if not (foreign or method is None or (isinstance(method, str) and method in names)):
-        raise ValueError(
-            f"method must be one of {', '.join(map(repr, names))}, an Optax optimiser or an "
-            f"Optimistix solver, not {method!r}."
-            + ("" if least_squares else " Least-squares methods need Estimator.least_squares.")
-        )
-    if preconditioner is not None and isinstance(method, str) and method != "newton-cg":
-        raise ValueError(
-            f"method={method!r} factors the Hessian and has no use for a preconditioner. "
-            'Use method="newton-cg".'
-        )
+def _positive_number(value: ArrayLike | None, name: str) -> ArrayLike | None:
+    """A Python float stays one, so that an optimiser which trains the estimator leaves it alone."""
+    if value is not None:
+        value = value if type(value) is float else as_scalar(value, name)
+        check_positive(value, name)
+    return value
 
 
-def _explain_non_finite(problem: Problem, start: Array, args: Any, name: str) -> None:
-    """Raise, saying what is not finite at the start."""
-    for label, leaf in named_leaves(args, "args"):
-        if eqx.is_inexact_array_like(leaf) and (known := known_value(leaf)) is not None:
-            refuse_where(np.isnan(known), known, label, "a number")
-    value = known_value(problem.value(problem.clip(start)))
-    what = "residual" if problem.least_squares else "objective"
-    if value is not None and np.isfinite(value):
-        what = f"derivative of the {what}"
-    raise ValueError(
-        f"The {what} is not finite at {name} (once moved inside the bounds). Start where it is "
-        "finite, and look for a logarithm, a root or a division at 0."
-    )
+def _residual(call: _Call, solved: Solved) -> PyTree:
+    """The residual as the user's function returns it."""
+    if (flat := solved.residual) is None:
+        return None
+    if call.missing is not None and len(call.missing) <= len(flat):
+        flat = jnp.where(jnp.pad(call.missing, (0, len(flat) - len(call.missing))), jnp.nan, flat)
+    return call.problem.output_layout.unflatten(flat)

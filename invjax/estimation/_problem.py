@@ -1,6 +1,7 @@
 """One estimation problem on flat vectors, and the options of its solve."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -8,13 +9,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from invjax._core.layout import Layout
-from invjax._core.traced import Traced, trace
+from invjax._core.traced import Traced
+from invjax._numerics import safe
 from invjax._numerics.linear.cg import LinearMap
-from invjax.operators import Operator, as_operator
+from invjax._numerics.one_mode.curvature import gradient_jacobians
+from invjax._numerics.one_mode.detection import Modes
+from invjax._numerics.one_mode.jacobians import by_forward, by_reverse, with_jacobians
+from invjax._numerics.one_mode.matrix_free import with_differences
+from invjax.estimation._losses import Loss
+
+# Second derivatives by forward mode cost the square of the number of unknowns.
+_MOST_BY_FORWARD_MODE = 16
 
 
 class Units(NamedTuple):
@@ -27,6 +35,18 @@ class Units(NamedTuple):
     def one(cls, x: Array) -> "Units":
         """The user's own units, for unknowns like x."""
         return cls(np.ones(x.shape, x.dtype), np.ones((), x.dtype))  # type: ignore[arg-type]
+
+
+class Anchor(NamedTuple):
+    """A residual and its Jacobian at one point, in the user's units.
+
+    Each use of a model such as an ODE solver takes seconds to compile. So the search keeps what it
+    found at its last point, and the stages after it use this linear model in the model's place.
+    """
+
+    x: Float[Array, " n"]
+    residual: Float[Array, " r"]
+    jacobian: Float[Array, "r n"]
 
 
 class Problem(eqx.Module):
@@ -47,7 +67,14 @@ class Problem(eqx.Module):
     least_squares: bool = eqx.field(static=True)
     # Whether the Hessian is factored, or only ever multiplied by.
     dense: bool = eqx.field(static=True)
-    # Subtracted from the residual. If present, it is what the noise perturbs, in place of y.
+    modes: Modes = eqx.field(static=True)
+    # The rest is for least squares only.
+    weights: Float[Array, " r"] | None = None
+    loss: Loss | None = eqx.field(static=True, default=None)
+    scale: Float[Array, ""] | None = None
+    anchor: Anchor | None = None
+    # Subtracted from the weighted residual, in place of applying the loss. If present, it is what
+    # the noise perturbs, in place of y.
     offset: Float[Array, " r"] | None = None
 
     @property
@@ -62,6 +89,16 @@ class Problem(eqx.Module):
     def data(self) -> Array:
         """What the noise perturbs."""
         return self.y if self.offset is None else self.offset
+
+    @property
+    def used(self) -> Bool[Array, " r"]:
+        """Which residuals have any weight."""
+        return jnp.ones(self.function.size, bool) if self.weights is None else self.weights > 0
+
+    @property
+    def count(self) -> Any:
+        """How many residuals have any weight."""
+        return self.function.size if self.weights is None else jnp.sum(self.used, dtype=jnp.int32)
 
     @property
     def chunk(self) -> int:
@@ -93,14 +130,38 @@ class Problem(eqx.Module):
         """Which unknowns are strictly inside their bounds."""
         return (x > self.bounds["lower"]) & (x < self.bounds["upper"])
 
-    def output(self, x: Array) -> Array:
-        """What the user's function returns."""
-        return self.units.gain * self.function(x * self.units.x, self.y)
+    def freedom(self, x: Array) -> Float[Array, ""]:
+        """The number of residuals, less the unknowns that are free to fit them."""
+        return (self.count - jnp.sum(self.inside(x), dtype=jnp.int32)).astype(x.dtype)
+
+    def raw(self, x: Array) -> Array:
+        """What the user's function returns, in their units, differentiable in both modes."""
+        if (anchor := self.anchor) is not None:
+            move = x * self.units.x - anchor.x
+            return anchor.residual + jnp.sum(anchor.jacobian * move[None, :], axis=1)
+        if self.modes.working == "both":
+            return self.function(x * self.units.x, self.y)
+        return with_both_modes(self.function, self.modes, self.dense, x * self.units.x, self.y)
+
+    def weighted(self, x: Array) -> Array:
+        """The residual times the roots of its weights."""
+        residual = self.units.gain * self.raw(x)
+        if self.weights is None:
+            return residual
+        return jnp.where(self.used, residual, 0) * safe.sqrt(self.weights)
+
+    @property
+    def threshold(self) -> Float[Array, ""]:
+        """The loss's scale, as a size of the `weighted` residual."""
+        assert self.scale is not None
+        return self.units.gain * self.scale
 
     def residual(self, x: Array) -> Array:
-        """The residual of a least-squares problem."""
-        residual = self.output(x)
-        return residual if self.offset is None else residual - self.offset
+        """The vector whose sum of squares is twice the objective."""
+        residual = self.weighted(x)
+        if self.offset is not None:
+            return residual - self.offset
+        return residual if self.loss is None else self.loss.residual(residual, self.threshold)
 
     def value(self, x: Array) -> Float[Array, ""]:
         """The objective."""
@@ -108,13 +169,40 @@ class Problem(eqx.Module):
             return jnp.sum(self.residual(x) ** 2) / 2
         # If the user's own terms have underflowed, their sum is wrong though its derivatives are
         # right. A constant 0 makes the solvers judge their steps by the gradient.
-        value, info = self.output(x), jnp.finfo(x.dtype)
+        value, info = self.units.gain * self.raw(x), jnp.finfo(x.dtype)
         lost = jnp.abs(value) < self.units.gain * float(info.tiny / info.eps)
         return value - jax.lax.stop_gradient(jnp.where(lost, value, 0))
 
+    def output(self, x: Array) -> Array:
+        """The residual of a least-squares problem, and else the objective."""
+        return self.residual(x) if self.least_squares else self.value(x)
+
+    @property
+    def differentiate(self) -> Callable[[Callable], Callable]:
+        """`jax.grad`, or forward mode where a residual of weight 0 might not be finite.
+
+        Reverse mode would multiply its infinite slope by 0.
+        """
+        few = self.dense and self.x_layout.size <= _MOST_BY_FORWARD_MODE
+        return jax.jacfwd if few and self.weights is not None else jax.grad
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """The objective and its gradient in x."""
+        if self.modes.working != "both" and self.anchor is None:
+            return _one_mode_gradient(self, x)
+        if self.differentiate is jax.grad:
+            return jax.value_and_grad(self.value)(x)
+        return jax.jacfwd(lambda x: (self.value(x),) * 2, has_aux=True)(x)[::-1]
+
     def gradient(self, x: Array) -> Array:
         """The gradient of the objective in x."""
-        return jax.grad(self.value)(x)
+        return self.value_and_gradient(x)[1]
+
+    def data_effect(self, x: Array) -> LinearMap:
+        """How the `weighted` residual at x changes with y. Use it on constants only."""
+        modes = Modes() if self.modes.forward_in_y else self.modes
+        plain = dataclasses.replace(self, anchor=None, modes=modes)
+        return lambda d: jax.jvp(lambda y: plain.with_y(y).weighted(x), (self.y,), (d,))[1]
 
     def hessian(self, x: Array) -> LinearMap:
         """The product with the Hessian at x."""
@@ -125,63 +213,49 @@ class Problem(eqx.Module):
         return jax.linearize(lambda data: self.with_data(data).gradient(x), self.data)[1]
 
 
+def with_both_modes(function: Traced, modes: Modes, dense: bool, *inputs: Array) -> Array:
+    """`function(*inputs)`, with the mode of differentiation that it lacks supplied."""
+    arrays, structure = jax.tree.flatten((inputs, function))
+
+    def call(arrays: list[Array]) -> Array:
+        inputs, function = jax.tree.unflatten(structure, arrays)
+        return function(*inputs)
+
+    if modes.working == "forward":
+        return with_jacobians(arrays, function=call, jacobians=by_forward)
+    if dense:
+        return with_jacobians(arrays, function=call, jacobians=by_reverse)
+    return with_differences(arrays, function=call, gradient=False)
+
+
+def _one_mode_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The value and the gradient in the mode that works, with derivatives of their own."""
+    native = dataclasses.replace(problem, modes=Modes(), preconditioner=None)
+    arrays, structure = jax.tree.flatten((x, native))
+
+    def on_arrays(method: Callable[[Problem, Array], Any]) -> Callable[[list[Array]], Any]:
+        return lambda arrays: method(*jax.tree.unflatten(structure, arrays)[::-1])
+
+    if problem.modes.working == "forward":
+        forward = on_arrays(
+            lambda p, x: jax.jacfwd(lambda x: (p.value(x),) * 2, has_aux=True)(x)[::-1]
+        )
+        return with_jacobians(arrays, function=forward, jacobians=by_forward)
+    if not problem.dense:
+        return with_differences(arrays, function=on_arrays(Problem.value), gradient=True)
+    box = on_arrays(lambda p, _: p.bounds.values())
+    jacobians = functools.partial(
+        gradient_jacobians, on_arrays(Problem.output), box, problem.least_squares
+    )
+    reverse = on_arrays(lambda p, x: jax.value_and_grad(p.value)(x))
+    return with_jacobians(arrays, function=reverse, jacobians=jacobians)
+
+
 class Options(eqx.Module):
     """How to solve. `method` is a name, an Optax optimiser or an Optimistix solver."""
 
     method: Any = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     rtol: Array | None
-
-
-def trace_function(
-    function: Callable, args: Any, x: Layout, y: Layout, dtype: DTypeLike, least_squares: bool
-) -> tuple[Traced, Layout]:
-    """The user's objective or residual on flat vectors, and the layout of what it returns."""
-    layouts = []
-    name = "residual" if least_squares else "objective"
-
-    def flat(extra: tuple, x_flat: Array, y_flat: Array) -> Array:
-        function, args = extra
-        result = function(x.unflatten(x_flat), y.unflatten(y_flat), args)
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(result)]
-        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-            kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"
-            raise TypeError(f"{name} must return real floating-point values, but returns {kinds}.")
-        layouts.append(Layout.of(result))
-        if least_squares:
-            return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
-        if Layout.of(result) != Layout.of(0.0):
-            raise ValueError(
-                f"objective must return a scalar, but returns {Layout.of(result)}. Sum its terms, "
-                "or use Estimator.least_squares for a residual."
-            )
-        return leaves[0].astype(dtype)
-
-    vectors = (jax.ShapeDtypeStruct((layout.size,), dtype) for layout in (x, y))
-    return trace(flat, (function, args), *vectors), layouts[0]
-
-
-def as_preconditioner(value: Any) -> Any:
-    """None, a function or an operator."""
-    is_function = callable(value) and not hasattr(value, "shape")
-    return value if value is None or is_function else as_operator(value, name="preconditioner")
-
-
-def trace_preconditioner(preconditioner: Any, x: Layout, dtype: DTypeLike) -> Traced | None:
-    """The user's approximate inverse Hessian on flat vectors."""
-
-    def flat(preconditioner: Any, v: Array) -> Array:
-        if not isinstance(preconditioner, Operator):
-            result = preconditioner(x.unflatten(v))
-            x.match(result, "what preconditioner returns", "x0")
-            return x.flatten(result).astype(dtype)
-        if not preconditioner.in_size == preconditioner.out_size == x.size:
-            raise ValueError(
-                f"preconditioner maps {preconditioner.in_shape} to {preconditioner.out_shape}, "
-                f"but must map the {x.size} unknowns to as many."
-            )
-        return (preconditioner.astype(dtype) @ v.reshape(preconditioner.in_shape)).ravel()
-
-    if preconditioner is None:
-        return None
-    return trace(flat, preconditioner, jax.ShapeDtypeStruct((x.size,), dtype))
+    # Whether the scale of a robust loss is to be taken from the data.
+    find_scale: bool = eqx.field(static=True, default=False)

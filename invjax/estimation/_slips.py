@@ -1,6 +1,8 @@
-"""Slips in a user's function that raise no error of their own, and give a wrong answer."""
+"""Slips in a user's function that raise no error of their own, or one with no remedy."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 from jax.extend import core
@@ -11,6 +13,24 @@ from invjax._core.result import ModelWarning
 from invjax._core.traced import Traced
 
 _ELEMENTWISE = {"add", "sub", "mul", "div"}
+
+
+@contextlib.contextmanager
+def inner_failures_explained() -> Iterator[None]:
+    """Add a remedy to the error with which a solver inside the model stops the whole search."""
+    try:
+        yield
+    except RuntimeError as error:
+        if (
+            type(error).__name__ in ("EquinoxRuntimeError", "JaxRuntimeError")
+            and "equinox" in str(error).lower()
+        ):
+            error.add_note(
+                "A solver inside the model may have failed at a trial point of the fit. Give it "
+                "throw=False (Diffrax, Optimistix, Lineax) and return NaN where it fails, so that "
+                "the step is refused and the fit goes on."
+            )
+        raise
 
 
 def warn_if_data_broadcast(function: Traced, y: Layout) -> None:

@@ -7,7 +7,6 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import invjax as ij
@@ -180,17 +179,3 @@ def test_bad_data_and_objectives_are_named():
         ij.Estimator(ridge.residual, np.zeros(2))(Y, A)
     with pytest.raises(TypeError, match="must return real"):
         ij.Estimator(lambda x, y, _: 1j * x.astype(complex), 0.0)(Y)
-
-
-@pytest.mark.parametrize("method", ["levenberg-marquardt", "newton", "newton-cg"])
-def test_a_model_with_one_mode_of_differentiation_gets_a_remedy(method):
-    def by_odeint(rate):
-        return odeint(lambda z, t, rate: -rate * z, jnp.ones(()), jnp.arange(3.0), rate)
-
-    def by_loop(rate):
-        return jax.lax.while_loop(lambda z: z[0] < 3, lambda z: z + jnp.exp(rate), jnp.ones(3))
-
-    for model in (by_odeint, by_loop):
-        est = ij.Estimator.least_squares(lambda x, y, model: model(x) - y, 1.0, method=method)
-        with pytest.raises(TypeError, match="both forward and reverse"):
-            est(np.ones(3), model)

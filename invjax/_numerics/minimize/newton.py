@@ -242,16 +242,16 @@ def _starting(x: Array, model: Quadratic) -> State:
 
 
 def newton(
-    objective: Callable[[Array], Array],
+    value_and_gradient: Callable[[Array], tuple[Array, Array]],
     *,
     lower: ArrayLike = -jnp.inf,
     upper: ArrayLike = jnp.inf,
     rtol: ArrayLike | None = None,
 ) -> DampedNewton:
-    """Bounded Newton's method for a scalar function of a vector, with derivatives by autodiff."""
+    """Bounded Newton's method for a scalar function of a vector, with its Hessian by autodiff."""
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(objective)(x)
+        value, slope = value_and_gradient(x)
         return slope, (value, slope)
 
     def evaluate(x: Array) -> Quadratic:

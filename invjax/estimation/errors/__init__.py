@@ -1,5 +1,7 @@
 """How far to trust an answer.
 
-`_uncertainty` is the result that users hold. It draws on `_linear` for the moments of the estimate,
-on `_monte_carlo` for sampling, and on `_correlation` for the test of the noise model.
+`_assess` takes the noise level from the residuals, tests them with `_correlation`, and builds the
+`Uncertainty` of `_uncertainty`. Its methods draw on `_linear` for the moments of the estimate, on
+`_intervals`, on `_monte_carlo` for sampling, on `_summary` for the table and on `_view`
+for figures.
 """

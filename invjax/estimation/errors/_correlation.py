@@ -39,10 +39,12 @@ def correlation_score(
     )
     if deviation is None:
         return jnp.full((), jnp.nan, x.dtype)
-    residual, effect = jax.linearize(lambda y: problem.with_y(y).residual(x), y)
+    residual, effect = problem.weighted(x), problem.data_effect(x)
+    if problem.loss is not None:  # Two outliers side by side are no correlation.
+        residual = problem.loss.score(residual, problem.threshold)
     # Rows that no datum moves are a penalty, unless the function takes its data from elsewhere.
     rows = effect(deviation * (1 + probes.irregular(y.size, y.dtype))) != 0
-    rows |= ~rows.any()
+    rows |= ~rows.any() & problem.used
     if noise is None:
         # Residuals that are rounding, or the error of a numerical model, are no noise.
         spread, level = data_sizes(problem, x, jnp.ones_like(x))
@@ -58,7 +60,7 @@ def correlation_score(
     mean, squares = jnp.zeros((), x.dtype), jnp.sum(neighbours(rows.astype(x.dtype))) / 2
     if problem.dense:
         # Orthonormal columns that span the Jacobian's, on the rows of the data.
-        jacobian = jax.jacfwd(problem.residual)(x)
+        jacobian = jax.jacfwd(problem.weighted)(x)
         if noise is not None:
             jacobian *= weights[:, None]
         basis = dense.product(jacobian, least_squares_covariance(jacobian, free).root.T)

@@ -4,6 +4,7 @@ With g the gradient, H its derivative in x and -B its derivative in the data, a 
 data moves the estimate by H^-1 B d (equation 9). The noise is L z, for white z.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,13 +14,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from invjax._core.batching import chunked_map, chunked_sum
+from invjax._core.traced import Traced
 from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import free_solver
+from invjax._numerics.one_mode.detection import modes_of
 from invjax._numerics.trees import constant
 from invjax.estimation._denoise import denoised_mean
-from invjax.estimation._problem import Problem
+from invjax.estimation._problem import Problem, with_both_modes
 from invjax.estimation.solving._curvature import inverse_hessian
 from invjax.noise import Noise
 
@@ -36,6 +39,20 @@ class Point(eqx.Module):
     x: Float[Array, " n"]
     free: Bool[Array, " n"]
     noise: Noise
+    # If the noise level was taken from the residual, the degrees of freedom of that estimate.
+    freedom: Float[Array, ""] | None = None
+    # The mean curvature of a robust loss, where that of least squares is 1.
+    stiffness: Float[Array, ""] | None = None
+
+    @property
+    def unanchored(self) -> "Point":
+        """The same with the model itself, for what a linear model cannot answer."""
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, anchor=None))
+
+    @property
+    def fitted_problem(self) -> Problem:
+        """The problem as the estimator solved it."""
+        return dataclasses.replace(self.problem, anchor=None, offset=None)
 
     @property
     def mean(self) -> PyTree:
@@ -85,6 +102,64 @@ def variance(point: Point, region: Array) -> Float[Array, ""]:
     )
 
 
+def propagated(point: Point, derived: Traced) -> Float[Array, " k"]:
+    """The deviation of each entry of `derived(x)`."""
+    problem, modes, nothing = point.problem, modes_of(derived), jnp.zeros(0, point.x.dtype)
+
+    def values(x: Array) -> Array:
+        if modes.working == "both":
+            return derived(x * problem.units.x, nothing)
+        return with_both_modes(derived, modes, problem.dense, x * problem.units.x, nothing)
+
+    return std_of(point, values)
+
+
+def std_of(point: Point, values: Callable[[Array], Array]) -> Float[Array, " k"]:
+    """The root of equation 11 for each entry of `values(x)`, whose gradient is the region."""
+    maps, problem = _maps(point), point.problem
+
+    def deviation(region: Array) -> Array:
+        fixed = problem.bounds["lower"] == problem.bounds["upper"]
+        all_held = jnp.any((region != 0) & ~fixed) & ~jnp.any((region != 0) & point.free)
+        return jnp.where(all_held, jnp.nan, safe.norm(maps.pull(maps.solve(region))))
+
+    if problem.dense:
+        return chunked_map(deviation, jax.jacfwd(values)(point.x), problem.chunk)
+    value, pull = jax.vjp(values, point.x)
+    entries = jnp.arange(len(value))
+    return chunked_map(lambda k: deviation(pull(_unit(k, value))[0]), entries, problem.chunk)
+
+
+def valley(point: Point) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """For a unit vector: how x follows a move of that unknown, when the others are refitted.
+
+    It also gives the curvature along that direction, and the variance that the noise gives the
+    slope there, over that curvature.
+    """
+    problem, maps = point.problem, _maps(point)
+    hessian = problem.hessian(point.x)
+    stiffness = 1 if point.stiffness is None else point.stiffness
+
+    def along(unit: Array) -> tuple[Array, Array, Array]:
+        own = maps.solve(unit)
+        direction = jnp.where(
+            jnp.any(own != 0),
+            safe.divide(own, jnp.vdot(unit, own)),
+            unit - maps.solve(hessian(unit)),
+        )
+        if problem.least_squares:  # With J'J, noise of one level gives exactly its variance.
+            curvature = jnp.sum(jax.jvp(problem.residual, (point.x,), (direction,))[1] ** 2)
+        else:
+            curvature = jnp.abs(jnp.vdot(direction, hessian(direction)))
+        return (
+            direction,
+            stiffness * curvature,
+            stiffness * jnp.sum(maps.pull(direction) ** 2) / curvature,
+        )
+
+    return along
+
+
 def _for_each_unknown(point: Point, function: LinearMap) -> Array:
     """`function` of every unit vector."""
     if point.problem.dense:
@@ -102,16 +177,22 @@ def exact_std(point: Point) -> Float[Array, " n"]:
     return point.hide(_for_each_unknown(point, lambda e: safe.norm(maps.pull(maps.solve(e)))))
 
 
-def covariance(point: Point) -> Float[Array, "n n"]:
-    """Equation 10: H^-1 B L L' B' H^-1."""
+def scaled_covariance(point: Point) -> Float[Array, "n n"]:
+    """Equation 10, H^-1 B L L' B' H^-1, in the units of the problem."""
     maps = _maps(point)
     matrix = _for_each_unknown(point, lambda e: maps.solve(maps.push(maps.pull(maps.solve(e)))))
-    matrix *= point.problem.units.x[:, None] * point.problem.units.x[None, :]
     return jnp.where(point.free[:, None] & point.free[None, :], (matrix + matrix.T) / 2, jnp.nan)
+
+
+def covariance(point: Point) -> Float[Array, "n n"]:
+    """The same in the user's units."""
+    units = point.problem.units.x
+    return scaled_covariance(point) * units[:, None] * units[None, :]
 
 
 def impulse_response(point: Point, change: Array) -> Float[Array, " n"]:
     """Equation 9 for a change of y."""
+    point = point.unanchored
     problem = point.problem
     push = jax.jvp(lambda y: problem.with_y(y).gradient(point.x), (problem.y,), (change,))[1]
     return -point.solver()(push)
@@ -171,6 +252,7 @@ def _bend(point: Point, maps: _Maps) -> Callable[[Array], Array]:
 
 def exact_bias(point: Point) -> Float[Array, " n"]:
     """Equation 5, with the second derivative of the estimate from differentiating g = 0 twice."""
+    point = point.unanchored
     maps, data = _maps(point), point.problem.data
     bend = _bend(point, maps)
     total = chunked_sum(lambda k: bend(_unit(k, data)), jnp.arange(len(data)), point.problem.chunk)
@@ -179,6 +261,7 @@ def exact_bias(point: Point) -> Float[Array, " n"]:
 
 def probed_bias(point: Point, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
     """The same with random signs in place of unit vectors, and its standard error."""
+    point = point.unanchored
     maps = _maps(point, _PROBE_RTOL)
     bend = _bend(point, maps)
     bias, error = probes.mean_with_error(

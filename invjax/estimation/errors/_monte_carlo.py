@@ -16,8 +16,8 @@ from invjax._numerics.minimize.newton_cg import NewtonCG
 from invjax.estimation._problem import Options
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.solving._judge import judged
+from invjax.estimation.solving._methods import MAX_STEPS, minimise
 from invjax.estimation.solving._preconditioner import precondition
-from invjax.estimation.solving._solve import MAX_STEPS, minimise
 
 
 class MonteCarloCheck(Result):
@@ -50,6 +50,7 @@ def monte_carlo(
     point: Point, options: Options, code: Array, key: PRNGKeyArray, draws: int
 ) -> MonteCarloCheck:
     """Solve for noisy data, with the linear prediction H^-1 B (Y - mean) as a control variate."""
+    point = point.unanchored
     problem, usable = point.problem, code == int(Status.SUCCESS)
     solve, coupling = point.solver(), problem.coupling(point.x)
 

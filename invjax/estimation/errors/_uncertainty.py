@@ -1,6 +1,5 @@
 """`Uncertainty`: the covariance, deviations and bias of an estimate."""
 
-import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -11,44 +10,68 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from invjax._core.checks import as_count, as_key, known_value, warn
+from invjax._core.checks import (
+    as_count,
+    as_key,
+    as_scalar,
+    check_between,
+    check_choice,
+    is_traced,
+    known_value,
+    warn,
+)
 from invjax._core.compiling import jit
-from invjax._core.layout import as_arrays, check_finite_leaves
+from invjax._core.layout import Layout, as_arrays, check_finite_leaves
 from invjax._core.memory import check_fits
-from invjax._core.result import ModelWarning, Result, SolveWarning, warn_if_failed
-from invjax._core.status import Status, first_status
-from invjax._numerics import safe
-from invjax._numerics.linear import probes
+from invjax._core.result import Result, SolveWarning, warn_if_failed
+from invjax._core.status import Status
 from invjax._numerics.minimize.implicit import where_ok
-from invjax._numerics.trees import constant
-from invjax.estimation._problem import Options, Problem
-from invjax.estimation.errors import _linear
-from invjax.estimation.errors._correlation import THRESHOLD, correlation_score
+from invjax.estimation._arguments import as_pytree, trace_function
+from invjax.estimation._problem import Options
+from invjax.estimation.errors import _intervals, _linear, _summary, _view
+from invjax.estimation.errors._correlation import THRESHOLD
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.errors._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo
-from invjax.estimation.solving._judge import Found
-from invjax.noise import Gaussian, Noise
 
 
 class BoundFlag(enum.IntEnum):
-    """Where an unknown lies, and so how far to trust its deviation."""
+    """Where an unknown lies, and so how far to trust its deviation.
 
-    INTERIOR = 0  # More than three deviations from a bound: the deviation holds.
-    NEAR = 1  # Noise often takes it to the bound: the deviation is likely too large.
-    ON = 2  # It has no linear deviation: use `Uncertainty.sample`.
+    Attributes:
+        INTERIOR: It is more than three deviations from a bound, and the deviation holds.
+        NEAR: Noise often takes it to the bound, so the deviation is likely too large.
+        ON: It has no linear deviation. Use `Uncertainty.sample` or a profile interval.
+    """
+
+    INTERIOR = 0
+    NEAR = 1
+    ON = 2
 
 
 class Uncertainty(Result):
-    """The moments of an estimate `x`, from its objective alone (Fessler, 1995).
+    """An estimate with its error bars, from its objective alone (Fessler, 1995).
 
     With H the Hessian in x, -B the derivative of the gradient in the data and K their covariance,
     the estimate's covariance is H^-1 B K B' H^-1 (equation 10). Unlike the paper, H is taken over
-    the unknowns that are off their bounds; the others get NaN. Unless `success`, everything is NaN.
+    the unknowns that are off their bounds; the others get NaN.
 
-    All but `sample` and `monte_carlo` are differentiable in y, `args` and the noise model.
+    Without `success`, every error bar is NaN. If a matrix-free solve fails, its result is NaN and
+    there is a `SolveWarning`. For a batch, call the methods inside the function given to
+    `jax.vmap`. All but `sample`, `monte_carlo` and a profile `interval` are differentiable in y,
+    `args` and the noise model.
+
+    Attributes:
+        x: The estimate, shaped like `x0`.
+        value: The objective at `x`.
+        residual: What the residual function returns at `x`, or None for a scalar objective.
+        correlation_score: For least squares, how many deviations the lag-one correlation of the
+            residuals lies above that of white noise. It is NaN where there is no such test: for a
+            scalar objective, or a noise model with its own covariance.
     """
 
     x: PyTree
+    value: Float[Array, "..."]
+    residual: PyTree
     correlation_score: Float[Array, "..."]
     _point: Point
     _options: Options
@@ -57,7 +80,7 @@ class Uncertainty(Result):
 
     @property
     def noise_std(self) -> Array | None:
-        """The noise level taken from the residual, or None if a noise model was given."""
+        """The noise level of a residual of weight 1, or None if a noise model was given."""
         noise: Any = self._point.noise
         if self._point.problem.offset is None:
             return None
@@ -69,7 +92,14 @@ class Uncertainty(Result):
         return self.correlation_score > THRESHOLD
 
     def covariance(self) -> Float[Array, "n n"]:
-        """The full covariance of the flattened x, at two solves for each unknown."""
+        """The full covariance of the flattened x, at two solves for each unknown.
+
+        Returns:
+            The matrix, with NaN in the rows and columns of unknowns on a bound.
+
+        Raises:
+            MemoryError: If it cannot fit in memory.
+        """
         n = self._point.problem.x_layout.size
         check_fits(
             3 * n**2 * self._point.x.dtype.itemsize,
@@ -83,8 +113,15 @@ class Uncertainty(Result):
     def variance(self, region: PyTree) -> Float[Array, ""]:
         """The variance of sum(region * x), by one solve (equation 11).
 
-        `region` is shaped like x. Unknowns on a bound count as constant, and a region that holds
-        no others gives NaN. Under `jax.vmap`, regions share each pass over the data.
+        Args:
+            region: Weights shaped like x. Under `jax.vmap`, regions share each pass over the data.
+
+        Returns:
+            The variance. Unknowns on a bound count as constant, and a region that holds no others
+                gives NaN.
+
+        Raises:
+            ValueError: If `region` is not finite, or is not shaped like x.
         """
         weights = self._flat(region, "region")
         variance = self._run(_linear.variance, weights)
@@ -108,10 +145,98 @@ class Uncertainty(Result):
             smooth: Whether a probed map of two or more axes is averaged over neighbours, where and
                 as far as the probes show them to agree. False gives the unbiased variances.
             with_error: Also return the standard error, which is 0 if exact.
+
+        Returns:
+            The deviations, or with `with_error` the pair of them and their standard errors.
+
+        Raises:
+            ValueError: If there are fewer than 2 probes, or a `key` but no probes.
         """
         return self._estimate(
             _linear.exact_std, _linear.probed_std, probes, key, with_error, smooth
         )
+
+    def propagate(self, g: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """A quantity derived from the estimate, and its standard deviation to first order.
+
+        With the model as `g`, this gives the band of the fitted curve. To predict a new datum, add
+        the variance of the noise. Each entry of the result costs one solve.
+
+        Args:
+            g: Any JAX function of x that returns a pytree of real arrays.
+
+        Returns:
+            `g(x)` and its deviation, both with the structure that `g` returns. Unknowns on a bound
+                count as constant, and a quantity that depends on no others has a deviation of NaN.
+
+        Raises:
+            TypeError: If `g` is not a function, or does not return real floating-point values.
+        """
+        if not callable(g):
+            raise TypeError(f"g must be a function of x, not {g!r}.")
+        problem, dtype = self._single().problem, self._point.x.dtype
+        derived, layout = trace_function(
+            lambda x, _, g: g(x), as_pytree(g), problem.x_layout, Layout.of(None), dtype, "g"
+        )
+        value = layout.unflatten(derived(problem.x_layout.flatten(self.x), jnp.zeros(0, dtype)))
+        return value, layout.unflatten(self._run(_linear.propagated, derived))
+
+    def interval(self, level: ArrayLike = 0.95, method: str = "wald") -> tuple[PyTree, PyTree]:
+        """A confidence interval for each unknown, inside its bounds.
+
+        Both methods use Student's t where the noise level was taken from the residual.
+
+        Args:
+            level: The chance that each interval covers its true value.
+            method: "wald" is x plus and minus a multiple of `std()`. "profile" moves each unknown,
+                and refits the others, until the fit is rejected. It follows a curved model and
+                serves unknowns on a bound, at about ten solves for each unknown.
+
+        Returns:
+            The lower and the upper ends, each shaped like x. Wald's free end is NaN for an unknown
+                on a bound. A profile's end is infinite if the data set no limit there. It is NaN,
+                with a `SolveWarning`, if a refit fails or finds a lower minimum.
+
+        Raises:
+            ValueError: If `level` is not between 0 and 1, or `method` is neither of those.
+        """
+        check_choice(method, ("wald", "profile"), "method")
+        level = as_scalar(level, "level")
+        check_between(level, "level", 0, 1)
+        level = level.astype(self._point.x.dtype)
+        if method == "wald":
+            ends = self._run(_intervals.wald, level)
+            self._warn_if_lost(ends[0], self._point.free)
+        else:
+            point = self._sampled("interval")
+            ends = self._run(_intervals.profile, level, self._options, point=point)
+            remedy = "A refit failed or found a lower minimum. Try other starts, or add bounds."
+            self._warn_if_lost(ends, True, remedy)
+        low, high = map(self._point.problem.for_user, ends)
+        return low, high
+
+    def summary(self, level: float = 0.95) -> str:
+        """The fit as a table to print: each unknown by name, with its error, and the correlations.
+
+        Args:
+            level: Of the Wald intervals that it shows.
+
+        Returns:
+            The text. An unknown's name is its place in `x0`, so give `x0` as a dictionary.
+
+        Raises:
+            ValueError: Under `jit` or `vmap`, or for a matrix-free problem, whose unknowns are
+                better seen with `plot.result`.
+        """
+        point, problem = self._single(), self._point.problem
+        if is_traced(point) or not problem.dense:
+            raise ValueError(
+                "summary needs one small fit, outside jit and vmap. Use std(), or plot.result."
+            )
+        columns = [self.x, self.std(), *self.interval(level)]
+        values = np.array([problem.x_layout.flatten(column) for column in columns], float)
+        covariance = np.asarray(self._run(_linear.scaled_covariance), float)
+        return _summary.text(self, point, values, covariance, level)
 
     def bias(
         self,
@@ -123,7 +248,18 @@ class Uncertainty(Result):
         """The estimate's mean minus `x`, to second order in the noise (equation 5).
 
         Exact, it takes one solve for each datum. With `probes` it takes two for each, and converges
-        slowly, so look at the error. The options are those of `std`.
+        slowly, so look at the error.
+
+        Args:
+            probes: None is exact. A number of random probes gives an estimate.
+            key: For the probes.
+            with_error: Also return the standard error, which is 0 if exact.
+
+        Returns:
+            The bias, shaped like x and NaN on a bound, or the pair of it and its standard error.
+
+        Raises:
+            ValueError: If there are fewer than 2 probes, or a `key` but no probes.
         """
         return self._estimate(_linear.exact_bias, _linear.probed_bias, probes, key, with_error)
 
@@ -132,9 +268,18 @@ class Uncertainty(Result):
     ) -> PyTree:
         """How the estimate responds to a small change `impulse` of the true object, by one solve.
 
-        This is the local impulse response of Fessler and Rogers (1996). `mean(x)` gives the mean of
-        the data for an object x, and is differentiated at the true object `at` (by default `x`).
-        Unknowns on a bound do not respond.
+        This is the local impulse response of Fessler and Rogers (1996).
+
+        Args:
+            impulse: The change, shaped like x.
+            mean: A function that gives the mean of the data for an object x.
+            at: The true object, at which `mean` is differentiated. By default it is `x`.
+
+        Returns:
+            The change of the estimate, shaped like x. Unknowns on a bound do not respond.
+
+        Raises:
+            ValueError: If `impulse` or `at` is not shaped like x, or the mean is not shaped like y.
         """
         problem = self._point.problem
         origin = self._point.x * problem.units.x if at is None else self._flat(at, "at")
@@ -147,10 +292,18 @@ class Uncertainty(Result):
         return problem.for_user(response)
 
     def flags(self, std: PyTree = None) -> PyTree:
-        """A `BoundFlag` for each unknown, as integers shaped like x.
+        """Which unknowns are clear of their bounds, so that their deviations hold.
 
-        `std` is a map that you already have. By default it is exact for a small problem, and from
-        32 probes for a matrix-free one. After a failure no unknown is `INTERIOR`.
+        Args:
+            std: Deviations that you already have. By default they are exact for a small problem,
+                and from 32 probes for a matrix-free one.
+
+        Returns:
+            A `BoundFlag` for each unknown, as integers shaped like x. After a failure no unknown
+                is `INTERIOR`.
+
+        Raises:
+            ValueError: If `std` is not shaped like x.
         """
         point, problem = self._point, self._point.problem
         if std is None:
@@ -164,10 +317,20 @@ class Uncertainty(Result):
         return problem.x_layout.unflatten(flags.astype(jnp.int8))
 
     def sample(self, *, draws: int = 100, key: PRNGKeyArray | None = None) -> PyTree:
-        """Samples of the estimate that honour the bounds, like x with a leading axis of `draws`.
+        """Samples of the estimate that honour the bounds.
 
         Each minimises the quadratic model of the objective for one draw of the noise, by one
         bounded solve. Their deviation, quantiles and share on a bound hold where `std` does not.
+
+        Args:
+            draws: How many samples to take.
+            key: For the noise.
+
+        Returns:
+            A pytree like x, with a leading axis of `draws`. A sample whose solve failed is NaN.
+
+        Raises:
+            MemoryError: If the samples cannot fit in memory.
         """
         draws, point = as_count(draws, "draws"), self._sampled("sample")
         check_fits(2 * draws * point.x.nbytes, f"Keeping {draws:,} samples", "Take fewer draws.")
@@ -176,11 +339,35 @@ class Uncertainty(Result):
         return point.problem.for_user(samples)
 
     def monte_carlo(self, *, draws: int = 100, key: PRNGKeyArray | None = None) -> MonteCarloCheck:
-        """Test the approximation: run the estimator itself on noisy data, starting from `x`."""
+        """Test the approximation: run the estimator itself on noisy data, starting from `x`.
+
+        Args:
+            draws: How many sets of noisy data to fit, at least 3.
+            key: For the noise.
+
+        Returns:
+            A `MonteCarloCheck`. If a solve fails, it has that status and there is a `SolveWarning`.
+
+        Raises:
+            ValueError: For a robust loss, which has no noise model to draw outliers from.
+        """
+        if self._point.problem.loss is not None:
+            raise ValueError(
+                "A robust fit has no noise model to draw from. Simulate data with the outliers "
+                "that you expect, and fit them under jax.vmap."
+            )
         point, draws = self._sampled("monte_carlo"), as_count(draws, "draws", minimum=3)
         check = monte_carlo(point, self._options, self._code, as_key(key), draws)
         warn_if_failed(check, "A solve in monte_carlo")
         return check
+
+    @property
+    def _has_data_view(self) -> bool:
+        return _view.is_possible(self._point.problem)
+
+    def _beside_data(self) -> list[Array]:
+        """For figures: the data, the fit, its deviation and the weighted residuals."""
+        return self._run(_view.beside_data)
 
     def _single(self) -> Point:
         if np.ndim(self._code) > 0:
@@ -219,89 +406,15 @@ class Uncertainty(Result):
         unflatten = self._point.problem.for_user
         return (unflatten(value), unflatten(error)) if with_error else unflatten(value)
 
-    def _warn_if_lost(self, values: Array, wanted: ArrayLike) -> None:
+    def _warn_if_lost(
+        self, values: Array, wanted: ArrayLike, why: str = Status.LINEAR_SOLVE_FAILED.message
+    ) -> None:
         """Warn of NaN that neither the status nor a bound explains."""
         success, known, mask = map(known_value, (self.success, values, wanted))
         if success and known is not None and mask is not None and np.any(np.isnan(known) & mask):
-            warn(f"The result holds NaN. {Status.LINEAR_SOLVE_FAILED.message}", SolveWarning)
+            warn(f"The result holds NaN. {why}", SolveWarning)
 
 
 @jit
 def _run(function: Callable, point: Point, ok: Array, *arguments: Any) -> Any:
     return where_ok(lambda inputs: function(*inputs), (point, *arguments), ok)
-
-
-def _classical(inputs: tuple[Problem, Array]) -> tuple[Array, Array]:
-    problem, x = inputs
-    residual = problem.residual(x)
-    freedom = (residual.size - jnp.sum(problem.inside(x))).astype(x.dtype)
-    return residual, safe.norm(residual) / jnp.sqrt(freedom)
-
-
-@jit
-def _assess(problem: Problem, found: Found, noise: Noise | None, valid: ArrayLike) -> tuple:
-    """The status, the free set, the score of correlation, and whether the data have any effect.
-
-    With no noise model, the last item holds the residual and its noise.
-    """
-    ok, inside = found.code == int(Status.SUCCESS), problem.inside(found.x)
-    fixed, x = constant((problem, found.x))
-    classical, unread = None, jnp.asarray(False)
-    if noise is None:
-        offset, level = where_ok(_classical, (problem, found.x), ok)
-        classical = offset, Gaussian(jnp.where(jnp.isfinite(level), level, 0))
-        valid = jnp.sum(inside) < offset.size
-    else:
-        change = safe.magnitude(fixed.y) * probes.irregular(fixed.y.size, x.dtype)
-        unread = ok & jnp.all(fixed.coupling(x)(change) == 0)
-    code = first_status(
-        (found.code == int(Status.NON_FINITE_INPUT), found.code),
-        (~jnp.asarray(valid) | unread, Status.INVALID_INPUT),
-        otherwise=found.code,
-    )
-    ok, score = code == int(Status.SUCCESS), jnp.full((), jnp.nan, x.dtype)
-    if problem.least_squares:
-        score = jnp.where(ok, correlation_score(fixed, x, inside, constant(noise)), score)
-    return code, inside & ok, score, unread, classical
-
-
-def assess(
-    problem: Problem,
-    found: Found,
-    x: PyTree,
-    noise: Noise | None,
-    valid: ArrayLike | None,
-    options: Options,
-) -> Uncertainty:
-    """The uncertainty of an answer. With no noise model it is the classical one."""
-    code, free, score, unread, classical = _assess(problem, found, noise, valid)
-    if noise is None:
-        # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
-        # on them is the classical formula.
-        offset, noise = classical
-        problem = dataclasses.replace(problem, offset=offset)
-        if known_value(code) == Status.INVALID_INPUT:
-            raise ValueError(
-                f"The noise level cannot be taken from {offset.size} residuals with "
-                f"{int(jnp.sum(problem.inside(found.x)))} free unknowns. Give a noise model."
-            )
-    if (known := known_value(score)) is not None and known > THRESHOLD:
-        warn(
-            f"Neighbouring residuals are correlated ({known:.1f} deviations above white noise), so "
-            "the error bars are probably too small. Either the model misses a feature of the data "
-            "(look at ij.plot.result), or the noise is correlated: then give it as "
-            "noise=ij.noise.Gaussian(covariance=...).",
-            ModelWarning,
-        )
-    result = Uncertainty(code, x, score, Point(problem, found.x, free, noise), options)
-    if known_value(unread):
-        remedy = ", or give no noise model" if problem.least_squares else ""
-        warn(
-            "uncertainty ended with INVALID_INPUT. The noise model describes y, but y has no "
-            "effect on the estimate, so every error bar would be 0. Make the function read its "
-            f"data from its argument y{remedy}.",
-            SolveWarning,
-        )
-    else:
-        warn_if_failed(result, "uncertainty")
-    return result

@@ -1,7 +1,9 @@
-"""From a `Problem` to a checked answer with derivatives.
+"""From a `Problem` to a checked answer with derivatives. `_solve` holds the whole sequence.
 
-`_solve` runs the chosen method, and `_foreign` runs other libraries' solvers. `_units` rescales a
-problem whose numbers are too large or small to square. `_judge` decides the status, with the
-Hessian of `_curvature`, which also serves the derivatives. Matrix-free solves use
-`_preconditioner`.
+1. The search runs one of `_methods`, or another library's solver through `_foreign`. It runs again
+   if `_units` finds the numbers out of range, or while `_scale` changes the scale of a robust loss.
+2. `_judge` decides the status, with the Hessian of `_curvature`. `_kinks` explains some failures.
+3. The answer gets its derivatives, which solve with the same Hessian.
+
+Matrix-free solves use `_preconditioner`. `_anchor` saves compiling a costly model more than once.
 """

@@ -96,7 +96,7 @@ def untested_inverse(x: Array, problem: Problem, free: Array) -> LinearMap:
     if len(x) <= ALWAYS_TESTED:
         usable = solver.status() == int(Status.SUCCESS)
     else:
-        usable = jnp.sum(free) <= (problem.function.size if problem.least_squares else len(x))
+        usable = jnp.sum(free) <= (problem.count if problem.least_squares else len(x))
     return functools.partial(solver.solve, rtol=0.0, usable=usable)
 
 
@@ -123,7 +123,11 @@ def _factor_least_squares(x: Array, problem: Problem, free: Array) -> tuple[Arra
     # In the basis in which J'J is the identity, H is `middle`.
     middle = jnp.eye(len(x), dtype=x.dtype)
     if problem.offset is None:
-        rest = jax.hessian(lambda x: jnp.sum(residual * problem.residual(x)))(x)
+        if problem.modes.working == "both" or problem.anchor is not None:
+            bent = problem.differentiate(lambda x: jnp.sum(residual * problem.residual(x)))
+            rest = jax.jacfwd(bent)(x)
+        else:
+            rest = jax.jacfwd(problem.gradient)(x) - dense.gram(jacobian)
         middle += dense.product(dense.product(fit.root, dense.restrict(rest, free)), fit.root.T)
     code = first_status(
         (jnp.any(fit.independence < 100 * eps), Status.SINGULAR_HESSIAN),
@@ -149,7 +153,7 @@ def _factor_objective(x: Array, problem: Problem, free: Array) -> tuple[Array, .
         count, basis, _, doubtful, first = carry
         nudge = 8 * eps * jnp.linalg.norm(first[2] * x) * probes.irregular(n, x.dtype)
         at = x + jnp.where((count == 2) & free, dense.product(basis.T, nudge[:, None])[:, 0], 0)
-        (value, gradient), along = jax.linearize(jax.value_and_grad(problem.value), at)
+        (value, gradient), along = jax.linearize(problem.value_and_gradient, at)
         products = jax.vmap(lambda v: along(v)[1])(basis)
         matrix = dense.product(basis, products.T)
         diagonal = jnp.abs(jnp.diagonal(matrix))

@@ -76,10 +76,10 @@ def _distance(problem: Problem, x: Array) -> tuple[Distance, DataScale]:
     """The distance from the minimum, once unknowns that all but touch a bound are put on it."""
     lower, upper = problem.bounds.values()
     if not problem.dense:
-        value, gradient = jax.value_and_grad(problem.value)(x)
+        value, gradient = problem.value_and_gradient(x)
         lengths, inverse = precondition(problem, x)
     else:
-        solver = newton(problem.value, **problem.bounds)
+        solver = newton(problem.value_and_gradient, **problem.bounds)
         if problem.least_squares:
             solver = levenberg_marquardt(with_jacobian(problem.residual), **problem.bounds)
         model = solver.evaluate(x)
@@ -119,7 +119,7 @@ def _run_optax(problem: Problem, start: Array, options: Options) -> tuple[Array,
 
     def step(_: Array, carry: tuple) -> tuple:
         x, state = carry
-        value, gradient = jax.value_and_grad(problem.value)(x)
+        value, gradient = problem.value_and_gradient(x)
         slope = layout.unflatten(jnp.where(free_set(x, gradient, **problem.bounds), gradient, 0))
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes step counts with floats.
             updates, state = optimiser.update(

@@ -1,5 +1,6 @@
 """The status of an answer: whether it is stationary, and whether it is an isolated minimum."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from invjax._core.batching import in_chunks_under_vmap
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
+from invjax._numerics import safe
 from invjax._numerics.linear import probes
+from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.stationarity import DataScale, verdict
-from invjax.estimation._problem import Problem
+from invjax.estimation._problem import Anchor, Problem
 from invjax.estimation.solving._curvature import factored, hessian_status
 
 # One probe measures a sum over many unknowns well, but a few unknowns need several.
@@ -33,34 +36,61 @@ class Found(NamedTuple):
     reached: Bool[Array, ""]
     # Whether the solver's sums of squares were safe from overflow and underflow.
     in_range: Bool[Array, ""]
+    anchor: Anchor | None = None
 
 
 def data_count(problem: Problem) -> DataScale:
     """What the shapes alone say of the data."""
     if problem.least_squares:
-        return DataScale(problem.function.size - problem.x_layout.size, squares=True)
+        return DataScale(problem.count - problem.x_layout.size, squares=True)
     return DataScale(problem.y.size)
 
 
 def data_sizes(problem: Problem, x: Array, lengths: Array) -> tuple[Array, Array]:
     """The `spread` and `level` of the data, as they act on the objective at x."""
-    y, layout = problem.y, problem.y_layout
-    centred = layout.flatten(jax.tree.map(lambda a: a - jnp.mean(a), layout.unflatten(y)))
+    y = problem.y
+    if not y.size:
+        return jnp.zeros((), x.dtype), jnp.zeros((), x.dtype)
     if problem.least_squares:
-        effect = jax.jvp(lambda y: problem.with_y(y).residual(x), (y,), (centred.astype(y.dtype),))[
-            1
-        ]
-    else:
-        # For a sum of squares, random signs make this the same size as the line above, on average.
-        count = _PROBES_IF_DENSE if problem.dense else 1
-        signs = 12**0.5 * probes.irregular(count * y.size, y.dtype).reshape(count, y.size)
-        coupling = jax.linearize(lambda y: problem.with_y(y).gradient(x), y)[1]
-        effect = jax.vmap(lambda z: coupling(z * centred.astype(y.dtype)) / lengths)(signs)
-        effect *= (y.size / effect.size) ** 0.5
-    spread = jnp.linalg.norm(jnp.where(jnp.isfinite(effect), effect, 0))
-    unit = jnp.max(jnp.abs(y), initial=0)
-    ratio = jnp.linalg.norm(y / unit) / jnp.linalg.norm(centred.astype(y.dtype) / unit)
-    return spread, jnp.where(spread > 0, spread * ratio, 0)
+        effect = _effect_on_residual(problem, x)
+        # Padding and outliers must not count towards the mean, so each datum counts as it acts.
+        acts = effect(jnp.full_like(y, safe.magnitude(y)))[: y.size] ** 2
+        centred = _centred(problem, acts if acts.shape == y.shape else jnp.ones_like(y))
+        spread = _finite_norm(effect(centred))
+        return spread, jnp.where(spread > 0, _finite_norm(effect(y)), 0)
+
+    # For a sum of squares, random signs make this the same size as the above, on average.
+    count, centred = _PROBES_IF_DENSE if problem.dense else 1, _centred(problem, jnp.ones_like(y))
+    signs = 12**0.5 * probes.irregular(count * y.size, y.dtype).reshape(count, y.size)
+    coupling = jax.linearize(lambda y: problem.with_y(y).gradient(x), y)[1]
+    pushes = jax.vmap(lambda z: coupling(z * centred) / lengths)(signs)
+    spread = _finite_norm(pushes) * (y.size / pushes.size) ** 0.5
+    return spread, jnp.where(spread > 0, spread * (safe.norm(y) / safe.norm(centred)), 0)
+
+
+def _effect_on_residual(problem: Problem, x: Array) -> LinearMap:
+    effect = problem.data_effect(x)
+    if problem.loss is None:
+        return effect
+    # These are the weights of the least-squares problem that has the same gradient.
+    r = problem.weighted(x)
+    share = jnp.where(r == 0, 1, safe.divide(problem.loss.score(r, problem.threshold), r))
+    return lambda d: share * effect(d)
+
+
+def _centred(problem: Problem, weights: Array) -> Array:
+    """y, less the weighted mean of each of its arrays."""
+
+    def centre(array: Array, weights: Array) -> Array:
+        weights = jnp.where(jnp.isfinite(weights), weights, 0)
+        return array - jnp.sum(array * safe.divide(weights, jnp.sum(weights)))
+
+    layout = problem.y_layout
+    return layout.flatten(jax.tree.map(centre, *map(layout.unflatten, (problem.y, weights))))
+
+
+def _finite_norm(v: Array) -> Array:
+    return jnp.linalg.norm(jnp.where(jnp.isfinite(v), v, 0))
 
 
 def data_scale(problem: Problem, x: Array, lengths: Array) -> DataScale:
@@ -76,6 +106,7 @@ def judged(problem: Problem, found: Found) -> Found:
 
 
 def _judged(problem: Problem, found: Found) -> Found:
+    problem = dataclasses.replace(problem, anchor=found.anchor)
     solved = found.code == int(Status.SUCCESS)
     free = problem.inside(found.x) & solved
     if not problem.dense:  # Matrix-free solvers apply the test of stationarity themselves.

@@ -1,161 +1,171 @@
-"""The solve of a problem by any method, and the derivatives of its answer."""
+"""The whole solve of a problem: the search, the judgement, and the derivatives of its answer."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from invjax._core.batching import in_chunks_under_vmap, over_devices, with_own_vmap
+from invjax._core.checks import known_value
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics.minimize.implicit import implicit_solution
-from invjax._numerics.minimize.lanes import copies, in_lanes
-from invjax._numerics.minimize.levenberg_marquardt import levenberg_marquardt, with_jacobian
-from invjax._numerics.minimize.newton import FRESH, DampedNewton, State, newton
-from invjax._numerics.minimize.newton_cg import NewtonCG
-from invjax._numerics.trees import constant, either
-from invjax.estimation._problem import Options, Problem, Units
+from invjax._numerics.trees import constant, either, guarded
+from invjax.estimation._problem import Anchor, Options, Problem, Units
+from invjax.estimation.solving import _anchor
 from invjax.estimation.solving._curvature import untested_inverse
-from invjax.estimation.solving._foreign import solve_foreign
-from invjax.estimation.solving._judge import Found, data_count, data_sizes, judged
-from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._judge import Found, judged
+from invjax.estimation.solving._kinks import at_kink, may_have_kinks
+from invjax.estimation.solving._methods import keeps_anchor, minimise_any_batch
+from invjax.estimation.solving._scale import scale_at, with_scale_derivatives
 from invjax.estimation.solving._units import better_units
 
-# Each method's default max_steps. A narrow curved valley can take thousands of cheap steps.
-MAX_STEPS = {"levenberg-marquardt": 20_000, "newton": 2_000, "newton-cg": 500}
 # How often a solve may be repeated in new units. One repeat spans half the range of exponents.
-_REPEATS = 3
+_CHANGES_OF_UNITS = 3
+# How often it may be repeated with a new scale for its loss. About ten rounds are usual.
+_CHANGES_OF_SCALE = 200
 
 
-def minimise(problem: Problem, start: Array, options: Options) -> Found:
-    """Run the chosen method. This has no derivatives."""
-    if _is_damped(options):
-        return _found(_damped(problem, options).solve(start, options.max_steps), options)
-    if options.method != "newton-cg":
-        return solve_foreign(problem, start, options)
-    state = NewtonCG(
-        lambda x: jax.value_and_grad(problem.value)(x)[::-1],
-        lambda x: precondition(problem, x),
-        **problem.bounds,
-        rtol=options.rtol,
-        data=data_count(problem),
-        measure_data=lambda x, lengths: data_sizes(problem, x, lengths),
-    ).solve(start, options.max_steps)
-    reached = jnp.asarray(options.rtol is not None)
-    return Found(
-        state.point.x, state.steps, state.code, state.least_decrement, reached, state.in_range
-    )
+class Solved(NamedTuple):
+    """An answer with its derivatives."""
+
+    # In the units and with the scale of the answer, and with its anchor if it has one.
+    problem: Problem
+    found: Found
+    # As the user sees them. The residual is flat, and None for an objective.
+    x: PyTree
+    value: Float[Array, ""]
+    residual: Float[Array, " r"] | None
 
 
-def _is_damped(options: Options) -> bool:
-    return options.method in ("newton", "levenberg-marquardt")
+class _Round(NamedTuple):
+    """The latest answer, and how to pose the problem next."""
 
-
-def _damped(problem: Problem, options: Options) -> DampedNewton:
-    if options.method == "newton":
-        return newton(problem.value, **problem.bounds, rtol=options.rtol)
-    return levenberg_marquardt(with_jacobian(problem.residual), **problem.bounds, rtol=options.rtol)
-
-
-def _found(state: State, options: Options) -> Found:
-    """A solver that has stalled is left to `judged`, which knows more of the data than it does."""
-    code = first_status(
-        (~state.done | (state.code == int(Status.MAX_STEPS)), Status.MAX_STEPS),
-        (state.code == int(Status.NON_FINITE_INPUT), state.code),
-    )
-    reached = jnp.asarray(False) if options.rtol is None else state.meets(options.rtol)
-    return Found(state.x, state.steps, code, state.decrement, reached, state.distance.in_range)
-
-
-def _minimise_in_lanes(arguments_of: Callable[[Any], tuple], items: PyTree) -> Found:
-    """A batch of small problems, which take very uneven numbers of steps."""
-
-    def step(state: State, item: PyTree) -> tuple[State, Found, Array]:
-        problem, start, options = arguments_of(item)
-        state = _damped(problem, options).step(state, start)
-        finished = state.done | (state.steps >= options.max_steps)
-        return (
-            state._replace(steps=jnp.where(finished, FRESH, state.steps)),
-            _found(state, options),
-            finished,
-        )
-
-    def share(items: PyTree) -> Found:
-        count = len(jax.tree.leaves(items)[0])
-        problem, start, options = arguments_of(jax.tree.map(lambda leaf: leaf[0], items))
-        state = _damped(problem, options).fresh(start)
-        blank = copies(_found(state, options), count)
-        return in_lanes(step, state, blank, items, jnp.ones(count, bool), problem.chunk)
-
-    return over_devices(share, items)
+    found: Found
+    units: Units
+    scale: Float[Array, ""] | None
+    changes_of_units: Int[Array, ""]
+    changes_of_scale: Int[Array, ""]
+    again: Bool[Array, ""]
 
 
 @jit
-def _search(problem: Problem, start: Array, options: Options) -> tuple[Found, Units]:
-    """The answer and its units, which are 1 unless the problem's own numbers are out of range."""
-    if _is_damped(options):
-        run = with_own_vmap(minimise, _minimise_in_lanes)
-    else:
-        run = in_chunks_under_vmap(minimise, problem.chunk)
+def _search(problem: Problem, start: Array, options: Options) -> _Round:
+    """Solve, and solve again for as long as the units or the scale of the loss need to change."""
 
-    def attempt(carry: tuple) -> tuple:
-        earlier, units, repeats, wanted = carry
-        scaled = dataclasses.replace(problem, units=units)
-        found = run(scaled, earlier.x, options)
-        found = found._replace(steps=earlier.steps + found.steps)
-        better, worthwhile = jax.lax.cond(
-            eqxi.unvmap_any(wanted & ~found.in_range),
-            lambda: better_units(scaled, found.x),
-            lambda: (units, jnp.asarray(False)),
+    def one_round(last: _Round) -> _Round:
+        posed = dataclasses.replace(problem, units=last.units, scale=last.scale)
+        found = minimise_any_batch(posed, last.found.x, options)
+        found = found._replace(steps=last.found.steps + found.steps)
+        posed = dataclasses.replace(posed, anchor=found.anchor)
+        units, worthwhile = jax.lax.cond(
+            eqxi.unvmap_any(last.again & ~found.in_range),
+            lambda: better_units(posed, found.x),
+            lambda: (last.units, jnp.asarray(False)),
         )
-        again = worthwhile & ~found.in_range & (repeats < _REPEATS)
-        rescaled = found._replace(x=found.x * units.x / better.x), better
-        return *either(again, rescaled, (found, units)), repeats + 1, again
+        rescale = worthwhile & ~found.in_range & (last.changes_of_units < _CHANGES_OF_UNITS)
+        scale, unsettled = last.scale, jnp.asarray(False)
+        if options.find_scale:
+            scale, settled = scale_at(posed, found.x)
+            unsettled = ~settled & (found.code == int(Status.SUCCESS))
+            exhausted = unsettled & (last.changes_of_scale >= _CHANGES_OF_SCALE)
+            found = found._replace(code=jnp.where(exhausted, int(Status.MAX_STEPS), found.code))
+            unsettled &= ~exhausted
+            scale = either(unsettled, scale, last.scale)
+        converted = found._replace(x=found.x * last.units.x / units.x)
+        found, units = either(rescale, (converted, units), (found, last.units))
+        return _Round(
+            found,
+            units,
+            scale,
+            last.changes_of_units + rescale.astype(jnp.int32),
+            last.changes_of_scale + unsettled.astype(jnp.int32),
+            rescale | unsettled,
+        )
 
-    no, count = jnp.asarray(False), jnp.int32(0)
-    nothing = Found(start, count, count, jnp.zeros((), start.dtype), no, no)
-    found, units, *_ = jax.lax.while_loop(
-        lambda carry: carry[-1], attempt, (nothing, problem.units, count, ~no)
-    )
+    no, count, anchor = jnp.asarray(False), jnp.int32(0), None
+    if keeps_anchor(problem, options):
+        rows = jnp.zeros((problem.function.size, len(start)), start.dtype)
+        anchor = Anchor(start, rows[:, 0], rows)
+    scale = scale_at(problem, problem.clip(start))[0] if options.find_scale else problem.scale
+    nothing = Found(start, count, count, jnp.zeros((), start.dtype), no, no, anchor)
+    first = _Round(nothing, problem.units, scale, count, count, ~no)
+    last = jax.lax.while_loop(lambda last: last.again, one_round, first)
+
     lower, upper = problem.bounds.values()
     valid = jnp.all(lower <= upper) & (options.rtol is None or options.rtol > 0)
+    valid &= problem.scale is None or problem.scale > 0
+    valid &= problem.weights is None or jnp.all(problem.weights >= 0)
     code = first_status(
         (~jnp.isfinite(problem.y).all(), Status.NON_FINITE_INPUT),
         (~valid, Status.INVALID_INPUT),
-        otherwise=found.code,
+        otherwise=last.found.code,
     )
-    return found._replace(code=code), units
+    return last._replace(found=last.found._replace(code=code))
 
 
 @jit
-def _with_derivatives(problem: Problem, found: Found) -> tuple[Array, Array]:
-    """The answer in the problem's units and in the user's."""
+def _with_kinks_named(problem: Problem, found: Found) -> Found:
+    """The answer, whose failure is put down to a kink if it lies on one."""
+    stalls = Status.MAX_STEPS, Status.NOT_STATIONARY, Status.OUT_OF_DIGITS
+    stalled = jnp.isin(found.code, jnp.array(stalls, jnp.int32))
+    kink = jax.lax.cond(
+        eqxi.unvmap_any(stalled), lambda: at_kink(problem, found.x), lambda: jnp.asarray(False)
+    )
+    return found._replace(code=jnp.where(stalled & kink, int(Status.NOT_SMOOTH), found.code))
 
+
+def _solution(problem: Problem, x: Array, ok: Array) -> Array:
     def gradient(x: Array, problem: Problem) -> Array:
         return problem.gradient(x)
 
-    ok = found.code == int(Status.SUCCESS)
-    x = implicit_solution(
-        gradient, found.x, problem, **problem.bounds, ok=ok, inverse=untested_inverse
+    return implicit_solution(
+        gradient, x, problem, **problem.bounds, ok=ok, inverse=untested_inverse
     )
-    return x, x * problem.units.x
 
 
-def solve(
-    problem: Problem, start: Array, options: Options, judge: bool
-) -> tuple[Problem, Found, PyTree]:
-    """The problem in the units of its answer, that answer, and the answer as the user sees it.
+@jit
+def _with_derivatives(problem: Problem, found: Found, find_scale: bool) -> tuple:
+    """The scale of the loss, x in the problem's units, and x in the user's."""
+    ok = found.code == int(Status.SUCCESS)
+    if find_scale:
+        problem = with_scale_derivatives(problem, found.x, ok, _solution)
+    x = _solution(problem, found.x, ok)
+    return problem.scale, x, problem.for_user(x)
 
-    Both are differentiable in the problem's arrays. `judge` also tests the Hessian there. The
-    stages compile apart, so a solve, its gradient and its uncertainty share one search.
+
+@jit
+def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Array | None]:
+    """The anchor, the objective and the residual at the answer. A failed one has no derivatives."""
+    problem, x = guarded((problem, found.x), found.code == int(Status.SUCCESS))
+    if found.anchor is not None:
+        inputs = problem.function, x * problem.units.x, problem.y
+        anchor = _anchor.with_derivatives(found.anchor, *inputs, modes=problem.modes)
+        problem = dataclasses.replace(problem, anchor=anchor)
+    if not problem.least_squares:
+        return None, problem.raw(x), None
+    return (
+        problem.anchor,
+        problem.value(x) / problem.units.gain / problem.units.gain,
+        problem.raw(x),
+    )
+
+
+def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Solved:
+    """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there.
+
+    The stages compile apart, so a solve, its gradient and its uncertainty share one search.
     """
-    found, units = _search(*constant((problem, start, options)))
-    problem = dataclasses.replace(problem, units=units)
+    last = _search(*constant((problem, start, options)))
+    scale = last.scale if options.find_scale else problem.scale
+    problem, found = dataclasses.replace(problem, units=last.units, scale=scale), last.found
     if judge:
         found = judged(constant(problem), found)
-    x, unscaled = _with_derivatives(problem, found)
-    return problem, found._replace(x=x), problem.x_layout.unflatten(unscaled)
+    if may_have_kinks(problem) and known_value(found.code) != Status.SUCCESS:
+        found = _with_kinks_named(constant(problem), found)
+    scale, x, user_x = _with_derivatives(problem, found, options.find_scale)
+    problem, found = dataclasses.replace(problem, scale=scale), found._replace(x=x)
+    anchor, value, residual = _outputs(problem, found)
+    return Solved(dataclasses.replace(problem, anchor=anchor), found, user_x, value, residual)

@@ -27,11 +27,12 @@ def better_units(problem: Problem, x: Array) -> tuple[Units, Array]:
         rounding = jnp.max(log_slope + log_x) - jnp.finfo(x.dtype).nmant
         log_unit = jnp.maximum(jnp.log2(jnp.max(jnp.abs(residual))), rounding)
     else:
-        value, gradient = jax.value_and_grad(problem.value)(x)
+        value, gradient = problem.value_and_gradient(x)
         log_slope = _log_size(gradient, problem)
-        # The value itself may be out of range. At x = 0, take the unknowns to be like the data.
+        # The value may have underflowed, and the gradient too. Then take x to be like the data.
         known = jnp.maximum(jnp.log2(jnp.abs(value)), jnp.max(log_slope + log_x))
-        log_unit = jnp.where(jnp.isfinite(known), known, 2 * jnp.max(log_slope))
+        guess = 2 * jnp.maximum(jnp.max(log_slope), jnp.max(log_x))
+        log_unit = jnp.where(jnp.isfinite(known), known, guess)
     log_unit = _finite_or(log_unit, 0)
     log_x_unit = _finite_or(jnp.maximum(log_x, _finite_or(log_unit - log_slope, -jnp.inf)), 0)
     old = Units(*map(jnp.log2, problem.units))
