@@ -86,3 +86,17 @@ def test_a_trace_that_is_not_a_number_is_no_success():
 
     with pytest.warns(ij.SolveWarning, match="BREAKDOWN"):
         ij.iterate(MATRIX, DATA, ij.Stationary(step), stop=ij.GCV())
+
+
+@pytest.mark.parametrize(
+    ("first", "baseline", "preconditioner"),
+    # The last matrix has a condition number of 5e6, which is too much for float32 without Jacobi.
+    [(1990, 0, None), (1990, 0, "jacobi"), (6563, 1013, "jacobi")],
+)
+def test_the_default_tolerance_finds_a_line_far_from_the_origin(first, baseline, preconditioner):
+    t = np.arange(30.0)
+    y = np.float32(baseline + 0.5 * t + 0.1 * np.cos(7 * t))
+    A = np.float32(np.stack([np.ones(30), first + t], axis=1))
+    x = ij.iterate(A, y, ij.CGLS(preconditioner=preconditioner), stop=ij.Tolerance()).x
+    # The slope's own standard error is 0.3 %.
+    assert x[1] == pytest.approx(np.polyfit(t, y, 1)[0], rel=0.003)
