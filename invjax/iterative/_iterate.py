@@ -14,12 +14,12 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
-from invjax.iterative._bounds import spread
 from invjax.iterative._method import Method, Requirement
 from invjax.iterative._probing import Tracker, with_probes
 from invjax.iterative._search import Search
 from invjax.iterative._solution import History, Solution
 from invjax.iterative._system import System, with_derivative, without_derivative
+from invjax.iterative.methods._bounds import spread
 from invjax.operators import Operator, as_operator, whiten
 from invjax.rules import StoppingRule
 
@@ -61,6 +61,26 @@ def iterate(
         A `Solution`. Its `x` is differentiated through the steps with their number held fixed, in
         y, x0, the weights, the entries of A and the method's parameters. The history and
         `noise_std` are diagnostics, whose derivative is NaN.
+
+    Raises:
+        TypeError: for a method or rule of the wrong kind, or a method that needs entries A lacks.
+        ValueError: for a wrong shape. Outside `jit` and `vmap` also for data that are not finite or
+            an option out of range, which inside them give the statuses `NON_FINITE_INPUT` and
+            `INVALID_INPUT`.
+
+    Warns:
+        SolveWarning: if a single solve outside `jit` does not succeed. The status is `MAX_STEPS`,
+            `DIVERGED`, `BREAKDOWN`, `INDEFINITE_PRECONDITIONER`, `RESIDUAL_ABOVE_NOISE` or
+            `OUT_OF_DIGITS`, and its message gives the remedy.
+
+    Example:
+        ```python
+        import invjax as ij
+
+        problem = ij.problems.phillips()
+        solution = ij.iterate(problem.A, problem.noisy(0.01), ij.CGLS(), stop=ij.GCV())
+        assert solution.success and problem.error(solution.x) < 0.2
+        ```
     """
     _check_pair(method, stop)
     checks.check_choice(full_history, (False, True), "full_history")
@@ -140,6 +160,7 @@ def _solve(
     max_steps: int,
     full_history: bool,
 ) -> tuple[Solution, list[Requirement]]:
+    """The compiled part. It also returns the requirements, so that the caller can raise."""
     # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
     fixed, rule = constant((system, rule))
     stepper, x0, required = fixed.set_up()
@@ -184,7 +205,7 @@ def _solve(
 
 
 def _energy_errors(decrease: Float[Array, " steps"], delay: int | None) -> Float[Array, " steps"]:
-    """For each step, the sum of the decreases after it."""
+    """For each step, the sum of the decreases after it: the next `delay`, or else all."""
     later = jnp.pad(decrease[1:], (0, delay or 1), constant_values=jnp.nan)
     if delay is not None:
         return jax.lax.reduce_window(later, 0.0, jax.lax.add, (delay,), (1,), "VALID")

@@ -67,9 +67,15 @@ class _DataProbes(_Probed):
 
 
 class _ImageProbes(_DataProbes):
-    """A run on zero data from w gives (I - M A)^k w, and tr(P) = tr(I - (I - M A)^k).
+    """Algorithm 1 of Santos and De Pierro (2003), for a method x <- x + M (y - A x).
 
-    Santos and De Pierro (2003), eq. 3.11. The probes need no residual.
+    (i) Draw a random image w. `with_probes` does that, and may draw several.
+    (ii) Beside the iterate, run the same method on zero data from w (`start`). After k steps that
+        gives (I - M A)^k w, and w'w - w'(I - M A)^k w estimates tr(P) (`look`, and their eq. 3.11).
+        Their Phi(k) is (1 - tr(P) / m)^2: eq. 3.13, with the sign of eq. 3.9.
+    (iii) Divide the mean squared residual by Phi(k). That is `rules.gcv_function`, and eq. 3.14.
+
+    The probes need no residual, which saves a product with A in each step.
     """
 
     def _data(self) -> Array:

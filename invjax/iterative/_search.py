@@ -45,9 +45,10 @@ class Outcome(NamedTuple):
 
 
 class Search(eqx.Module):
-    """In a batch all items step together, and an item that has ended is no longer recorded.
+    """The loop, for one problem.
 
-    That keeps the step count out of the batch, so the history is written in place.
+    Under `vmap` all items step together, and an item that has ended is no longer recorded. They
+    then share one step count, so each step writes one column of the history in place.
     """
 
     tracker: Tracker
@@ -114,6 +115,7 @@ class Search(eqx.Module):
     def _update(
         self, old: Outcome, state: Any, progress: Progress, verdict: Verdict, limit: Array
     ) -> Outcome:
+        """Record one step, take it as the choice if the rule says so, and decide whether to end."""
         step, ending = progress.step, self.tracker.stepper.ending(state)
         diverged = ~(progress.residual_norm <= limit) | jnp.isinf(progress.residual_norm)
         failed = (ending != RUNNING) & (ending != Status.SUCCESS)

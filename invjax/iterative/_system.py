@@ -46,7 +46,11 @@ def _replay(system: System, steps: Int[Array, ""], max_steps: int) -> Array:
 
 
 def _without_nan(system: System) -> System:
-    """A bad item's cotangent is zero, but zero times NaN would reach what the batch shares."""
+    """The system with zeros in place of values that are not finite.
+
+    A bad item of a batch gets a cotangent of zero. But zero times NaN is NaN, which would then
+    spoil the gradient of whatever the items share.
+    """
 
     def mend(leaf: Any, bad: Any) -> Any:
         return jnp.where(bad(leaf), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
@@ -70,6 +74,8 @@ def _(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Array, Array]
     return eqx.filter_jvp(replay, (system,), (tangents[0],))
 
 
+# A tangent map that gives NaN for any change but none. It is a primitive because reverse mode can
+# only transpose what JAX knows to be linear.
 def _nan_unless_zero(tangent: Array) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.nan)
 

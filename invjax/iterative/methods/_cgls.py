@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
-from invjax.iterative import _preconditioners
 from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
+from invjax.iterative.methods import _preconditioners
 from invjax.operators import Operator
 from invjax.rules import Descent
 
@@ -169,7 +169,11 @@ def _failures(slope: Array) -> list[tuple[Array, Status]]:
 
 
 def _ending(state: _State, curvature: Array, overlap: Array) -> Int[Array, ""]:
-    """Whether the recurrence has converged or failed. `overlap` is 0 in exact arithmetic."""
+    """Whether the recurrence has converged or failed.
+
+    `curvature` is |A q|^2 for the last direction q. `overlap` is the new gradient's product with
+    the part of the new direction that comes from q, which is 0 in exact arithmetic.
+    """
     eps = float(jnp.finfo(curvature.dtype).eps)
     exact_fit = 4 * eps  # a residual that is the rounding of y - A x
     # When orthogonality is lost with the gradient this small, rounding is the cause. With a larger

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.iterative._bounds import BoundedMethod, Box, clip
-from invjax.iterative._floor import as_floor, least_square_length
 from invjax.iterative._method import Requirement, Stepper, in_range
-from invjax.iterative._radius import spectral_radius
+from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
+from invjax.iterative.methods._floor import as_floor, least_square_length
+from invjax.iterative.methods._radius import spectral_radius
 from invjax.operators import Operator, Sparse, by_rows, entrywise, row_sums, sweep
 
 Order = Literal["cyclic", "symmetric", "shuffled"]

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.iterative._bounds import BoundedMethod, Box, clip
-from invjax.iterative._floor import as_floor, least_square_length
 from invjax.iterative._method import Requirement, Stepper, in_range, size_of
-from invjax.iterative._radius import spectral_radius
+from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
+from invjax.iterative.methods._floor import as_floor, least_square_length
+from invjax.iterative.methods._radius import spectral_radius
 from invjax.operators import Operator, entrywise, row_sums, with_entries
 
 # After this many powers the estimate is above 3/4 of the radius, which the default step needs,

@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.iterative._bounds import BoundedMethod, Box, clip
 from invjax.iterative._method import Requirement, Stepper, in_range
+from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.operators import Operator, row_sums
 
 
