@@ -24,6 +24,12 @@ def spread(devices: Sequence[Any] | None = None) -> AbstractContextManager:
 
     That is the items of `batch_map`, the curves of `kinetics.fit`, the probes of an error map or a
     trace, and the draws of a Monte Carlo check. Everything else is copied to each device.
+
+    Args:
+        devices: a list of JAX devices. The default is all of them.
+
+    Returns:
+        A context manager. A function that was jitted outside it is compiled again inside it.
     """
     return batch_mesh(_mesh(devices, BATCH_AXIS))
 
@@ -33,6 +39,17 @@ def batch_map(function: Callable[[Any], Any], items: PyTree, *, chunk: int = 8) 
 
     Memory is bounded whatever the number of items, and a solver's loop runs only as long as its own
     chunk needs. Inside `spread` the items are shared among the devices. It is differentiable.
+
+    Args:
+        function: of one item.
+        items: a pytree of arrays that share their leading length.
+        chunk: the most items to hold at once on each device.
+
+    Returns:
+        The results, stacked along a new leading axis.
+
+    Raises:
+        ValueError: if the arrays are empty or differ in length.
     """
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(items)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
@@ -55,6 +72,10 @@ def shard_rows(
             that takes a `slice` of the rows and returns that block. Each process calls it only
             for its own devices.
         out_shape: the shape of the data. It is required with a function.
+        devices: a list of JAX devices. The default is all of them.
+
+    Returns:
+        An `Operator` without entries, whose products run on all the devices.
     """
     if not callable(A) or hasattr(A, "matvec"):
         whole = A if isinstance(A, Operator) or checks.is_scipy_sparse(A) else as_operator(A)

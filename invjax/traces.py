@@ -17,7 +17,12 @@ __all__ = ["Estimate", "estimate", "gcv_loss_bound", "probe_std"]
 
 
 class Estimate(NamedTuple):
-    """A random estimate and its standard error."""
+    """A random estimate and its standard error.
+
+    Attributes:
+        value: the mean over the probes.
+        error: its standard error, which is NaN for one probe.
+    """
 
     value: Float[Array, ""]
     error: Float[Array, ""]
@@ -32,9 +37,18 @@ def estimate(
 ) -> Estimate:
     """The trace of a square matrix or operator, symmetric or not, as the mean of `w'Bw`.
 
-    `distribution` is `"rademacher"` (entries of +-1), `"gaussian"`, or `"normalized"` (Gaussian,
-    scaled to `w'w = n`). All are unbiased. The standard error comes from the spread of the probes,
-    and is NaN for one. Both are differentiable in B.
+    Args:
+        B: a square matrix or operator.
+        probes: how many random vectors w to draw.
+        distribution: of the probes: `"rademacher"` (entries of +-1), `"gaussian"`, or
+            `"normalized"` (Gaussian, scaled to `w'w = n`). All are unbiased.
+        key: draws them. The default is a fixed key.
+
+    Returns:
+        An `Estimate`. Its value and its standard error are both differentiable in B.
+
+    Raises:
+        ValueError: if B is not square.
     """
     checks.check_choice(distribution, DISTRIBUTIONS, "distribution")
     return _estimate(
@@ -58,6 +72,13 @@ def probe_std(B: Any, *, distribution: Distribution = "rademacher") -> Float[Arr
     `(n s - 2 tr(B)^2) / (n + 2)` for a normalized one (eq. 4.9, times n^2), and
     `s - 2 sum(diag(B)^2)` for a Rademacher one. The normalized deviation is at most
     `2 n |B| / sqrt(n + 2)` (eq. 4.13).
+
+    Args:
+        B: a square matrix or operator.
+        distribution: as for `estimate`.
+
+    Returns:
+        The deviation for one probe. For several, divide it by the square root of their number.
     """
     checks.check_choice(distribution, DISTRIBUTIONS, "distribution")
     matrix = _square(B).to_dense()
@@ -75,9 +96,14 @@ def gcv_loss_bound(
 ) -> Float[Array, "..."]:
     """Theorem 1: a bound on the expected error in `A x` at GCV's choice over the least possible.
 
-    `best` and `chosen` are each `(tr(P), tr(P'P))`, for the step with the least expected error and
-    for the one with the least expected GCV function. P is the linear part of the map from y to
-    `A x`. The bound is infinite where the theorem says nothing.
+    Args:
+        best: `(tr(P), tr(P'P))` at the step with the least expected error. P is the linear part of
+            the map from y to `A x`.
+        chosen: the same at the step with the least expected GCV function.
+        observations: the number of data.
+
+    Returns:
+        The bound, which is infinite where the theorem says nothing.
     """
     m = checks.as_count(observations, "observations")
 

@@ -46,14 +46,17 @@ def gcv(
         reconstruct: From y to x, or to a result of `iterate`, `regularize` or an `Estimator`. A
             result without `success` makes the risk NaN.
         A: The forward map: a matrix, an operator, or a function that need not be linear.
+        y: The data.
         weights: Inverse variances, up to a factor. A datum of weight 0 is missing and may be NaN;
             `reconstruct` gets 0 in its place.
         probes: How many random vectors estimate the trace, or `"exact"` for one for each datum.
         key: Draws the probes. Keep it fixed, so that the risk is smooth in the hyperparameters.
         with_error: Also return the standard error that the probes put on the risk.
 
-    It is differentiable in y and in whatever `reconstruct` and A close over. Its gradient takes
-    second derivatives of the reconstruction.
+    Returns:
+        The risk, or with `with_error` the risk and its standard error. It is differentiable in y
+            and in whatever `reconstruct` and A close over. Its gradient takes second derivatives
+            of the reconstruction.
     """
     fit = _measure(reconstruct, A, y, weights, probes, key)
     left = fit.observations - fit.dof
@@ -76,7 +79,16 @@ def sure(
 
     It is `|y - A x|^2 / m - s^2 + 2 s^2 tr(P) / m` (Stein 1981), where s is `noise_std`, the
     deviation of a datum of weight 1. It is unbiased if x is a continuous, piecewise smooth
-    function of y, and it can be negative. The other arguments and the derivatives are as in `gcv`.
+    function of y, and it can be negative.
+
+    Args:
+        reconstruct, A, y: The reconstruction, the forward map and the data, as for `gcv`.
+        noise_std: s, the known noise.
+        weights, probes, key, with_error: As for `gcv`.
+
+    Returns:
+        The risk, or with `with_error` the risk and its standard error. It is differentiable as
+            `gcv` is, and NaN if the reconstruction fails.
     """
     noise_std = checks.as_scalar(noise_std, "noise_std")
     checks.check_positive(noise_std, "noise_std")
@@ -172,8 +184,13 @@ def minimize(
         max_steps: The most steps to take.
         rtol: Stop once 10 steps in a row have lowered the loss by less than this part of it.
 
-    The search is local. A loss or gradient that is not finite ends it, with `DIVERGED` and the best
-    point so far. It runs under `jit` and `vmap`, and has no reverse-mode derivative.
+    Returns:
+        A `Tuned`, with the best point met. The search is local. A loss or gradient that is not
+            finite ends it with `DIVERGED`. It runs under `jit` and `vmap`, and has no reverse-mode
+            derivative.
+
+    Raises:
+        ValueError: if `start` is not positive, or the loss is not finite there.
     """
     if not callable(loss):
         raise TypeError(f"loss must be a function of (params, *args), not {type(loss).__name__}.")

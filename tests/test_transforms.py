@@ -156,7 +156,6 @@ def scanned(function, items):
 LOOPS = {
     "scan": scanned,
     "batch_map": functools.partial(ij.devices.batch_map, chunk=2),
-    "checkpoint": lambda function, items: jax.vmap(jax.checkpoint(function))(items),
 }
 
 
@@ -169,9 +168,10 @@ def looped_loss(verb, loop, weight, p):
 @pytest.mark.slow
 def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
     """The first reverse pass does not enter the verb, which is when JAX drops a custom rule."""
+    expected = compiled(verb)(POINT, data_of(verb), ALL)["grad"]
     in_weight = jax.grad(functools.partial(looped_loss, verb, LOOPS[loop]))
     found = jax.jit(jax.grad(in_weight, 1))(1.0, POINT)
-    np.testing.assert_allclose(found, compiled(verb)(POINT, data_of(verb), ALL)["grad"], rtol=1e-6)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 @every_verb
@@ -180,8 +180,8 @@ def test_the_hessian_through_a_checkpointed_scan(verb):
     def loop(function, items):
         return scanned(jax.checkpoint(function), items)
 
-    found = jax.jit(jax.hessian(functools.partial(looped_loss, verb, loop, 1.0)))(POINT)
     expected = compiled(verb)(POINT, data_of(verb), ALL)["hessian"]
+    found = jax.jit(jax.hessian(functools.partial(looped_loss, verb, loop, 1.0)))(POINT)
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -11,7 +11,13 @@ from invjax.problems._problem import Problem
 def blur_2d(size: int = 64, *, width: float = 2.0, boundary: Boundary = "zero") -> Problem:
     """A square image of a disc, a bar, a cone and a smooth hill, under a Gaussian blur.
 
-    The blur's deviation is `width` pixels, and it is cut at four deviations. A is an operator.
+    Args:
+        size: the pixels along each side.
+        width: the blur's deviation in pixels. It is cut at four deviations.
+        boundary: as for `operators.convolution`.
+
+    Returns:
+        A `Problem` whose A is an operator on images.
     """
     size = as_count(size, "size", minimum=2)
     check_positive(width, "width")

@@ -50,6 +50,15 @@ def dynamic_pet(size: int = 24, *, counts: float = 3e6) -> DynamicScan:
 
     Three tissues follow the irreversible two-tissue model, with rates like those of FDG and 5 % of
     blood. The mean counts add up to `counts`. There is no decay, attenuation or scatter.
+
+    Args:
+        size: the pixels along each side, at least 8.
+        counts: the sum of the mean counts over all frames.
+
+    Returns:
+        The scan: the projector `A`; each frame's activity `x`, mean counts `y` and `exposure`; the
+            tissues' `names`, `regions` and true `Ki`; and the `model`, `params`, `frames` and
+            `blood` that made them.
     """
     size = checks.as_count(size, "size", minimum=8)
     checks.check_positive(counts, "counts")

@@ -34,7 +34,14 @@ def _discretize(
 
 
 def shaw(size: int = 64) -> Problem:
-    """Light through a slit: K = (cos s + cos t)^2 sinc^2(sin s + sin t), with two peaks in x."""
+    """Light through a slit: K = (cos s + cos t)^2 sinc^2(sin s + sin t), with two peaks in x.
+
+    Args:
+        size: the number of unknowns, and of data.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     return _discretize(
         size,
         lambda s, t: ((np.cos(s) + np.cos(t)) * np.sinc(np.sin(s) + np.sin(t))) ** 2,
@@ -44,7 +51,14 @@ def shaw(size: int = 64) -> Problem:
 
 
 def phillips(size: int = 64) -> Problem:
-    """K = f(s - t) and x = f(t) on [-6, 6], where f(u) = 1 + cos(pi u / 3) for |u| < 3."""
+    """K = f(s - t) and x = f(t) on [-6, 6], where f(u) = 1 + cos(pi u / 3) for |u| < 3.
+
+    Args:
+        size: the number of unknowns, and of data.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
 
     def bump(u: np.ndarray) -> np.ndarray:
         return np.where(np.abs(u) < 3, 1 + np.cos(np.pi * u / 3), 0)
@@ -53,22 +67,51 @@ def phillips(size: int = 64) -> Problem:
 
 
 def baart(size: int = 64) -> Problem:
-    """K = exp(s cos t) and x = sin t, for s in [0, pi/2] and t in [0, pi]."""
+    """K = exp(s cos t) and x = sin t, for s in [0, pi/2] and t in [0, pi].
+
+    Args:
+        size: the number of unknowns, and of data.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     return _discretize(size, lambda s, t: np.exp(s * np.cos(t)), np.sin, (0, np.pi), (0, np.pi / 2))
 
 
 def deriv2(size: int = 64) -> Problem:
-    """The second derivative: K is Green's function of y'' = x with zero ends, and x = t."""
+    """The second derivative: K is Green's function of y'' = x with zero ends, and x = t.
+
+    Args:
+        size: the number of unknowns, and of data.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     return _discretize(size, lambda s, t: np.minimum(s, t) * (np.maximum(s, t) - 1), lambda t: t)
 
 
 def foxgood(size: int = 64) -> Problem:
-    """K = sqrt(s^2 + t^2) and x = t on [0, 1]."""
+    """K = sqrt(s^2 + t^2) and x = t on [0, 1].
+
+    Args:
+        size: the number of unknowns, and of data.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     return _discretize(size, np.hypot, lambda t: t)
 
 
 def gravity(size: int = 64, *, depth: float = 0.25) -> Problem:
-    """The vertical pull of a line of mass at depth d: K = d (d^2 + (s - t)^2)^(-3/2)."""
+    """The vertical pull of a line of mass at depth d: K = d (d^2 + (s - t)^2)^(-3/2).
+
+    Args:
+        size: the number of unknowns, and of data.
+        depth: d. The deeper the mass, the more ill-posed the problem.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     check_positive(depth, "depth")
     return _discretize(
         size,
@@ -82,6 +125,13 @@ def heat(size: int = 64, *, conductivity: float = 1.0) -> Problem:
 
     K = u^(-3/2) exp(-1 / (4 k^2 u)) / (2 k sqrt(pi)) for u = s - t > 0, with k the conductivity.
     The data are taken at the end of each time step.
+
+    Args:
+        size: the number of unknowns, and of data.
+        conductivity: k. The lower it is, the more ill-posed the problem.
+
+    Returns:
+        A `Problem` with a dense matrix.
     """
     size = as_count(size, "size", minimum=2)
     check_positive(conductivity, "conductivity")
@@ -100,7 +150,15 @@ def heat(size: int = 64, *, conductivity: float = 1.0) -> Problem:
 
 
 def blur_1d(size: int = 64, *, width: float = 0.03) -> Problem:
-    """A step up and down, blurred by a Gaussian whose deviation is `width` of the interval."""
+    """A step up and down, blurred by a Gaussian whose deviation is `width` of the interval.
+
+    Args:
+        size: the number of unknowns, and of data.
+        width: the Gaussian's deviation.
+
+    Returns:
+        A `Problem` with a dense matrix.
+    """
     check_positive(width, "width")
     return _discretize(
         size,

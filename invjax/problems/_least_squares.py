@@ -17,6 +17,14 @@ def with_spectrum(
 
     Its singular vectors are the Q factors of uniform random matrices. The paper's dense tests are
     `with_spectrum(spectrum(condition))` with unit noise. It works under `jax.vmap` over keys.
+
+    Args:
+        singular_values: a vector, none negative.
+        rows: at least as many as there are singular values.
+        key: draws the singular vectors. The default is a fixed key.
+
+    Returns:
+        A `Problem` with a dense matrix.
     """
     values = checks.as_real(singular_values, "singular_values")
     if values.ndim != 1 or values.size == 0:
@@ -39,6 +47,14 @@ def heat_assimilation(size: int = 30, *, steps: int = 8, dt: float = 1.0) -> Pro
     Heat diffuses in the unit square with cold edges, by `steps` implicit Euler steps of `dt` with
     the five-point Laplacian. At each of the `steps + 1` times, point k is read with the factor
     `k^1.5`. The model is a `lax.scan` whose adjoint is derived. The paper's noise_std is 1e-3.
+
+    Args:
+        size: the grid points along each side.
+        steps: the number of time steps.
+        dt: their length.
+
+    Returns:
+        A `Problem` whose A is an operator without entries.
     """
     size, steps = checks.as_count(size, "size"), checks.as_count(steps, "steps", minimum=0)
     checks.check_positive(dt, "dt")
@@ -68,6 +84,14 @@ def spectrum(last: float, *, size: int = 40, exponent: float | None = None) -> A
 
     They are evenly spaced, or with an exponent are `last ** (t ** exponent)` for t evenly spaced
     from 0 to 1. That is the paper's Remark 4, whose minus sign is a `last` below 1.
+
+    Args:
+        last: the last value. The first is 1.
+        size: how many.
+        exponent: grades them, if it is given.
+
+    Returns:
+        A vector of `size` values.
     """
     checks.check_positive(last, "last")
     t = np.linspace(0, 1, checks.as_count(size, "size"))

@@ -12,6 +12,14 @@ def pet_scan(size: int = 95, *, views: int = 300, counts: float = 2_022_085) -> 
 
     `y` holds the mean counts, which add up to `counts`: draw Poisson data from it. The defaults are
     the paper's, with a Shepp-Logan phantom in place of its brain atlas.
+
+    Args:
+        size: the pixels along each side.
+        views: the number of fans.
+        counts: the sum of the mean counts.
+
+    Returns:
+        A `Problem` whose A is a projector from images to (views, rays).
     """
     size, views = checks.as_count(size, "size"), checks.as_count(views, "views")
     checks.check_positive(counts, "counts")

@@ -25,16 +25,38 @@ class Problem(eqx.Module):
     y: Float[Array, "..."]
 
     def noise_std(self, level: ArrayLike) -> Float[Array, ""]:
-        """`level` times the root mean square of `y`: the deviation that `noisy` uses."""
+        """The deviation of the noise that `noisy` adds.
+
+        Args:
+            level: the norm of the noise over that of `y`, such as 0.01.
+
+        Returns:
+            `level` times the root mean square of `y`.
+        """
         level = as_scalar(level, "level")
         check_positive(level, "level", or_zero=True)
         return level.astype(self.y.dtype) * safe.norm(self.y) / self.y.size**0.5
 
     def noisy(self, level: ArrayLike, *, key: PRNGKeyArray | None = None) -> Float[Array, "..."]:
-        """`y` plus white Gaussian noise whose norm is about `level` times that of `y`."""
+        """`y` plus white Gaussian noise.
+
+        Args:
+            level: the norm of the noise over that of `y`, such as 0.01.
+            key: draws the noise. The default is a fixed key.
+
+        Returns:
+            An array shaped like `y`.
+        """
         noise = jax.random.normal(as_key(key), self.y.shape, self.y.dtype)
         return self.y + self.noise_std(level) * noise
 
     def error(self, x: ArrayLike) -> Float[Array, ""]:
-        """The distance of `x` from the true solution, over the norm of the true solution."""
+        """The relative error of a solution.
+
+        Args:
+            x: an array of the true solution's size.
+
+        Returns:
+            Its distance from the true solution, over the norm of the true solution.
+        """
         return safe.norm(jnp.reshape(x, self.x.shape) - self.x) / safe.norm(self.x)

@@ -38,6 +38,10 @@ def tracer_test(test: int, case: int, *, as_printed: bool = True) -> TracerProbl
         test: 1, 2 or 3: the row of their table 1.
         case: 1 for exact samples, 2 for the noise of equation 58, 3 for that of equation 59.
         as_printed: False gives test 1 the digits that table 1 seems to have rounded away.
+
+    Returns:
+        A named tuple of the `model`, `curve`, `frames` and `input`, and the true `theta`, which is
+            (alpha1, alpha2, beta1, beta2).
     """
     checks.check_choice(test, (1, 2, 3), "test")
     checks.check_choice(case, (1, 2, 3), "case")

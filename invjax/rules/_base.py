@@ -63,7 +63,7 @@ class Progress(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What a rule makes of an iterate."""
+    """What a rule makes of an iterate. `criterion` goes into the history, in the units of y."""
 
     criterion: Float[Array, ""]
     stop: Bool[ArrayLike, ""]
@@ -86,7 +86,7 @@ class StoppingRule(BaseRule):
         return {}
 
     def _watch(self, start: Progress, max_steps: int) -> Any:
-        """What it remembers from step to step."""
+        """The first value of `memory`: whatever the rule carries from one step to the next."""
         return None
 
     @abc.abstractmethod

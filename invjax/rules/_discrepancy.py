@@ -13,9 +13,14 @@ class Discrepancy(StoppingRule, StrengthRule):
     """Fit the data down to their known noise: `|y - A x| = safety * noise_std * sqrt(m)`.
 
     This is Morozov's principle. `iterate` stops at the first step at or below that residual, and
-    its criterion is the residual over it. With weights, `noise_std` is the noise of a datum of
-    weight 1; with a covariance, it is the factor on the covariance's square root. `regularize`
-    minimises the squared log of that ratio.
+    its criterion is the residual over it. `regularize` minimises the squared log of that ratio. If
+    the least residual is above it, the status is `RESIDUAL_ABOVE_NOISE`, or `MAX_STEPS` for an
+    iteration that is still moving.
+
+    Args:
+        noise_std: the deviation of a datum of weight 1. With a covariance, the factor on its square
+            root.
+        safety: how far above the expected residual to stop.
     """
 
     noise_std: Float[Array, ""]

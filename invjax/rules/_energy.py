@@ -79,8 +79,13 @@ class EnergyRule(StoppingRule):
 class Energy(EnergyRule):
     """Stop CGLS when the energy error is a small part of the residual: `xi <= eta |y - A x|^2`.
 
-    Arioli and Gratton (2008), eq. 4.23. It needs more data than unknowns. `delay` is as for
-    `FTest`.
+    xi is `|A (x* - x_j)|^2` for an earlier iterate, with x* the least-squares solution (Arioli and
+    Gratton 2008, eq. 4.23). It needs more data than unknowns.
+
+    Args:
+        eta: the share of the squared residual that the energy error xi may be.
+        delay: how many later steps estimate xi. None adapts it, so that a stall is seldom taken for
+            convergence.
     """
 
     def _statistic(self, estimate: Estimate, descent: Descent, unit: Array) -> Float[Array, ""]:
@@ -114,7 +119,13 @@ class ChiSquared(EnergyRule):
     Arioli and Gratton (2008), eq. 4.24. If the residual at the stop is far above `noise_std`, the
     status is `RESIDUAL_ABOVE_NOISE`. Without `noise_std` the variance is estimated as
     `|y - A x|^2 / (m - n)` (eq. 4.25), which needs more data than unknowns and stops earlier than
-    `FTest`. `eta` and `delay` are as for `FTest`.
+    `FTest`.
+
+    Args:
+        noise_std: the deviation of a datum of weight 1, if it is known.
+        eta: a lower tail, so a smaller one takes more steps. It is not the chance of a bad stop.
+        delay: how many later steps estimate xi. None adapts it, so that a stall is seldom taken for
+            convergence.
     """
 
     noise_std: Float[Array, ""] | None

@@ -21,7 +21,7 @@ class Periodogram(StoppingRule, StrengthRule):
     order: for a sinogram, (views, detectors).
 
     Args:
-        patience: as for `GCV`.
+        patience: for how many steps a minimum must stand before `iterate` stops, as for `GCV`.
     """
 
     patience: int | None = eqx.field(static=True)

@@ -45,7 +45,14 @@ class UptakeStudy(NamedTuple):
     success: Bool[Array, "*draws regions"]
 
     def scatter(self) -> Float[Array, " regions"]:
-        """The sample deviation of Ki over the draws: what `std` predicts."""
+        """The sample deviation of Ki over the draws: what `std` predicts.
+
+        Returns:
+            One deviation for each region.
+
+        Raises:
+            ValueError: if the counts had fewer than two draws.
+        """
         if self.Ki.ndim < 2 or len(self.Ki) < 2:
             raise ValueError("scatter needs counts with a leading axis of two or more draws.")
         return jnp.std(self.Ki, axis=0, ddof=1)

@@ -17,12 +17,30 @@ from invjax.operators.adapters._foreign import Lineax, wrap_foreign
 
 
 def as_operator(matrix: Any, *, name: str = "A") -> Operator:
-    """`matrix` as an operator. Every verb calls this itself.
+    """Turn a matrix of any kind into an operator. Every verb calls this itself.
 
-    It takes a two-dimensional array, a SciPy sparse matrix, a JAX `BCOO` or `BCSR`, a Lineax
-    operator, or a SciPy or PyLops `LinearOperator`. Sparse indices may be unsorted, and repeated
-    ones add up. SciPy's and PyLops' operators run on the host, on flat vectors, and are
-    differentiable in their input only. Errors call the argument `name`.
+    Args:
+        matrix: a two-dimensional array, a SciPy sparse matrix, a JAX `BCOO` or `BCSR`, a Lineax
+            operator, a SciPy or PyLops `LinearOperator`, or an `Operator`. Sparse indices may be
+            unsorted, and repeated ones add up. SciPy's and PyLops' operators run on the host, on
+            flat vectors, and are differentiable in their input only.
+        name: what errors call the argument.
+
+    Returns:
+        An `Operator`. A sparse matrix is copied into it, so convert once to solve many times.
+
+    Raises:
+        TypeError: for anything else, or a `LinearOperator` without `rmatvec`.
+        ValueError: for an array that is not a matrix, an entry that is not finite, or damaged
+            indices.
+
+    Example:
+        ```python
+        import invjax as ij
+
+        A = ij.as_operator([[1, 2], [3, 4], [5, 6]])
+        assert (A.T @ (A @ [1, 0])).tolist() == [35, 44]
+        ```
     """
     if isinstance(matrix, Operator):
         return matrix

@@ -88,12 +88,28 @@ def kron(first: Any, second: Any) -> Operator:
 
     In general `first` acts on the leading axes and `second` on the others. Flattened, it is
     `numpy.kron(first, second)`.
+
+    Args:
+        first, second: matrices or operators.
+
+    Returns:
+        An `Operator` whose shapes are those of the two, joined. It has entries if both have.
     """
     return Kronecker(as_operator(first, name="first"), as_operator(second, name="second"))
 
 
 def stack(operators: Sequence[Any]) -> Operator:
-    """Operators with one `in_shape`, one below another. Their outputs are flattened and joined."""
+    """Operators with one `in_shape`, one below another. Their outputs are flattened and joined.
+
+    Args:
+        operators: a list of matrices or operators.
+
+    Returns:
+        An `Operator` to a vector. It has entries if all of them have.
+
+    Raises:
+        ValueError: if their `in_shape`s differ.
+    """
     if not isinstance(operators, list | tuple) or not operators:
         raise TypeError("operators must be a list of at least one operator or matrix.")
     blocks = tuple(as_operator(item, name=f"operators[{i}]") for i, item in enumerate(operators))

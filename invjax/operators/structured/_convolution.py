@@ -82,11 +82,20 @@ def transfer_function(kernel: Array, period: Shape) -> Array:
 
 
 def convolution(kernel: ArrayLike, shape: int | Shape, *, boundary: Boundary = "zero") -> Operator:
-    """Convolution with `kernel` of arrays of `shape`, as by `scipy.ndimage.convolve`.
+    """Convolution with a kernel, as by `scipy.ndimage.convolve`.
 
-    The output has the same shape, and the kernel's centre is at index `size // 2` on each axis.
-    Beyond its edges the input is `"zero"`, `"periodic"`, or mirrored with the edge repeated
-    (`"reflect"`). The operator is differentiable in the kernel.
+    Args:
+        kernel: an array with one axis for each of `shape`. Its centre is at index `size // 2` on
+            each. The operator is differentiable in it.
+        shape: of the input and of the output.
+        boundary: beyond its edges the input is `"zero"`, `"periodic"`, or mirrored with the edge
+            repeated (`"reflect"`).
+
+    Returns:
+        An `Operator` with entries.
+
+    Raises:
+        ValueError: if the kernel has the wrong number of axes, or is not finite.
     """
     shape = checks.as_shape(shape, "shape")
     checks.check_choice(boundary, tuple(_PAD_MODES), "boundary")

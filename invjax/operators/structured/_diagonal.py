@@ -75,12 +75,26 @@ class RowScaled(Product):
 
 
 def identity(shape: int | Shape) -> Operator:
-    """The identity on arrays of `shape`."""
+    """The identity on arrays of `shape`.
+
+    Args:
+        shape: of the input and of the output.
+
+    Returns:
+        An `Operator` with entries.
+    """
     return Identity(checks.as_shape(shape, "shape"))
 
 
 def diagonal(values: ArrayLike) -> Operator:
-    """`x -> values * x`, on arrays shaped like `values`."""
+    """`x -> values * x`, on arrays shaped like `values`.
+
+    Args:
+        values: a finite array. The operator is differentiable in it.
+
+    Returns:
+        An `Operator` with entries.
+    """
     array = checks.as_real(values, "values")
     checks.as_shape(array.shape, "the shape of values")
     checks.check_finite(array, "values")

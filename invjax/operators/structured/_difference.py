@@ -39,7 +39,19 @@ class Difference(Operator):
 
 
 def difference(shape: int | Shape, *, order: int = 1, axis: int = 0) -> Operator:
-    """`x -> numpy.diff(x, order, axis)` on arrays of `shape`. It shortens that axis by `order`."""
+    """`x -> numpy.diff(x, order, axis)` on arrays of `shape`. It shortens that axis by `order`.
+
+    Args:
+        shape: of the input.
+        order: how many times to take differences. 0 gives the identity.
+        axis: along which to take them.
+
+    Returns:
+        An `Operator` with entries. As a penalty it leaves polynomials of degree below `order` free.
+
+    Raises:
+        ValueError: if the axis is not longer than `order`.
+    """
     shape = checks.as_shape(shape, "shape")
     order = checks.as_count(order, "order", minimum=0)
     axis = checks.as_count(axis, "axis", minimum=-len(shape))
