@@ -23,19 +23,24 @@ from invjax.kinetics.methods import (
     LM,
     LS,
     MA1,
+    MRTM,
+    SUVR,
     AlternatingGaussNewton,
     GaussNewton,
     Logan,
     Patlak,
 )
-from invjax.kinetics.models import SRTM, LinearSystem, Model, OneTissue, System, TwoTissue
+from invjax.kinetics.models import SRTM, SRTM2, LinearSystem, Model, OneTissue, System, TwoTissue
 
 __all__ = [
     "GLLS",
     "LM",
     "LS",
     "MA1",
+    "MRTM",
     "SRTM",
+    "SRTM2",
+    "SUVR",
     "AlternatingGaussNewton",
     "Blood",
     "ExponentialInput",

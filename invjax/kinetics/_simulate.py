@@ -12,7 +12,7 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.compiling import jit
 from invjax.kinetics import _arguments
-from invjax.kinetics.inputs import Frames, Input
+from invjax.kinetics.inputs import Blood, Frames, Input
 from invjax.kinetics.models import Model, Params, make_forward
 
 
@@ -25,8 +25,9 @@ def simulate(
 
     Args:
         model: such as `TwoTissue()`.
-        params: a number or an array for each parameter; they broadcast together. `vB` and `delay`
-            are 0 unless given. Derived quantities are skipped, so `fit.params` can be passed.
+        params: a number or an array for each parameter; they broadcast together. `vB`, `delay`
+            and the blood's `dispersion` are 0 unless given. Derived quantities are skipped, so
+            `fit.params` can be passed.
         frames: the frames to average over, or the times to sample at.
         input: a `Blood`, or a `Reference` for a reference-tissue model.
 
@@ -41,7 +42,8 @@ def simulate(
     if not isinstance(model, Model):
         raise TypeError(f"model must be a compartment model, such as TwoTissue(), not {model!r}.")
     input = _arguments.prepare_input(model, frames, input)
-    _arguments.check_names(params, [*model._ranges(), *model._derived_names()], "params")
+    names = [*model._ranges(), *["dispersion"] * isinstance(input, Blood)]
+    _arguments.check_names(params, [*names, *model._derived_names()], "params")
     dtype = checks.common_precision(*params.values()) or checks.working_dtype(
         jax.tree.leaves(input)[-1]  # the input's values, and not its times
     )
@@ -49,7 +51,8 @@ def simulate(
         raise ValueError(f"params lacks {', '.join(missing)}.")
     values = {
         name: _arguments.as_parameter(model, name, params.get(name, 0.0), "params", dtype)
-        for name in model._ranges()
+        for name in names
+        if name in params or name != "dispersion"
     }
     shapes = {name: value.shape for name, value in values.items()}
     try:
@@ -65,8 +68,17 @@ def _simulate(
 ) -> Array:
     model, frames, input = checks.cast_floats((model, frames, input), dtype)
     delay = p.get("delay", jnp.zeros((), dtype))
-    forward = make_forward(model, frames, input, None if delay.ndim else delay)
     rows = {name: jnp.broadcast_to(value, shape).ravel() for name, value in p.items()}
-    curves = chunked_map(forward.__call__, rows, forward.batch)
+
+    def curves_for(dispersion: Array | None) -> Array:
+        forward = make_forward(model, frames, input, None if delay.ndim else delay, dispersion)
+        return chunked_map(forward.__call__, rows, forward.batch)
+
+    if "dispersion" in p:
+        # A curve is linear in the dispersion, so two values of it serve every curve.
+        without, minute = jax.lax.map(curves_for, jnp.array([0, 60], dtype))
+        curves = without + rows["dispersion"][:, None] / 60 * (minute - without)
+    else:
+        curves = curves_for(None)
     possible = model._within_limits(rows)
     return jnp.where(possible[:, None], curves, jnp.nan).reshape(*shape, len(frames))

@@ -1,7 +1,9 @@
 """`fit`, which runs a method over many curves, and its result.
 
-`_fit` checks the arguments. `_study` does once the work that all curves share, and defines the fit
-of one chunk of curves. `_chunks` feeds it the chunks, and `_result` holds what comes back.
+`_fit` leads, and `_options` sorts the parameters into free, shared and fixed. `_study` does once
+the work that all curves have in common, and defines the fit of one chunk of them. `_shared` repeats
+that fit to find the shared values. `_chunks` then feeds it all the curves, and `_result` holds what
+comes back. Last, `_doubts` and `_alignment` ask whether the inputs can support the answer.
 """
 
 from invjax.kinetics.fitting._fit import UnitError, fit

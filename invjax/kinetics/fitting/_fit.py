@@ -1,7 +1,7 @@
 """`fit`: one call for a curve, a table of regions or an image."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,11 +14,14 @@ from invjax._core.result import warn_if_failed
 from invjax._core.status import Status
 from invjax.kinetics import _arguments
 from invjax.kinetics.fitting import _chunks
+from invjax.kinetics.fitting._doubts import warn_of_doubts
+from invjax.kinetics.fitting._options import Options, Request, make_options
 from invjax.kinetics.fitting._result import Fit
-from invjax.kinetics.fitting._study import Options, Rows, Study, make_study
+from invjax.kinetics.fitting._shared import find_shared
+from invjax.kinetics.fitting._study import Rows, Study, make_study
 from invjax.kinetics.inputs import Frames, Input, Reference
-from invjax.kinetics.methods import LM, Answer, Graphical, Method
-from invjax.kinetics.models import Analysis, Model, Params, keys_of
+from invjax.kinetics.methods import Answer, Graphical, Method
+from invjax.kinetics.models import Analysis, Model
 
 # In mL/cm3/min. Blood in the tissue alone gives more than this.
 _LEAST_UPTAKE = 1e-3
@@ -38,13 +41,15 @@ def fit(
     mask: Any = None,
     fixed: Mapping[str, Any] | None = None,
     bounds: Mapping[str, Any] | None = None,
+    shared: Sequence[str] | None = None,
     method: Method | None = None,
 ) -> Fit:
     """Minimise `sum(weights * (curve - model)**2)` for each curve.
 
     The result is differentiable in the curves, the weights, the input and the fixed values,
     forward, in reverse and to second order. A curve that was not fitted, or whose optimum is not
-    unique, has derivative 0. In a batch each curve has its own status, and affects no other.
+    unique, has derivative 0. In a batch each curve has its own status, and affects no other
+    unless they share parameters.
 
     Args:
         model: a compartment model such as `TwoTissue()`, or a graphical one such as `Logan(1800)`.
@@ -56,8 +61,15 @@ def fit(
         mask: which curves to fit, shaped like `curves` without the frames.
         fixed: values of parameters, each a number or an array with one for each curve. vB is
             fitted unless fixed. The delay is in seconds, and a positive one makes the blood later.
+            `dispersion`, in seconds, undoes the smearing of the blood in its sampling tube.
         bounds: a pair (lower, upper) in place of the model's own. The delay is fitted only if it
-            has bounds.
+            has bounds or is shared.
+        shared: parameters that have one value for all curves, such as `["delay"]`, which is then
+            searched for within 90 s. Each curve counts by its own noise level, and the standard
+            errors include the doubt in the shared values. Of more than 4,096 curves, a sample of
+            that many gives them. A graphical method takes those of the blood from a two-tissue fit.
+            A delay needs the tracer's arrival: if that lies in first frames of weight 0, they are
+            used for the search alone, with a warning, unless they are NaN.
         method: `LM()` by default; or `GLLS()`, `LS()`, `GaussNewton()`, `AlternatingGaussNewton()`.
 
     Returns:
@@ -72,6 +84,9 @@ def fit(
 
     Warns:
         SolveWarning: If a single curve ends with any status but `SUCCESS`.
+        ModelWarning: If another delay would fit clearly better, the blood misses the peak or ends
+            early, a method needs an integral that the scan starts too late for, or a time seems
+            to be in the wrong unit.
 
     Example:
         ```python
@@ -99,31 +114,34 @@ def fit(
     wanted = _arguments.as_mask(mask, shape)
 
     fixed, bounds = {} if fixed is None else fixed, {} if bounds is None else bounds
-    if isinstance(model, Model):
-        method = LM() if method is None else method
-        names, defaults, ranges = _compartment_parameters(model, method, fixed, bounds, dtype)
-        free = tuple(ranges)
-    else:
-        names, defaults = _graphical_parameters(model, input, method, fixed, bounds)
-        free, ranges = names[:2], {}
-    typical, varying = _split_fixed(model, {**defaults, **fixed}, shape, dtype)
-    _check_enough_frames(model, frames, weights, free)
+    shared = (shared,) if isinstance(shared, str) else tuple(shared or ())
+    request = Request(fixed, bounds, shared, shape, dtype, weights)
+    options, names, varying = make_options(model, frames, prepared, method, request)
     if not shape:
         _check_one_curve(curves, weights)
 
-    shared = weights if weights.ndim == 1 else None
-    options = Options(model, frames, prepared, method, free, ranges, typical, (*varying,), shared)
     data = Rows(curves, None if weights.ndim == 1 else weights, varying, wanted)
+    if options.shared:
+        source = options
+        if isinstance(model, Graphical) and not isinstance(input, Reference):
+            source = make_options(
+                model._timing_model(), frames, prepared, None, request, pooled=True
+            )[0]
+        errors = find_shared(source, data, dtype)
+        options = options.at(errors.values)._replace(shared_errors=errors)
     found = _run(_make_study(options, dtype), data, dtype, names)
-    result = Fit(**found, _names=names, free=free, model=model, frames=frames, weights=weights)
+    given: dict[str, Any] = {"model": model, "frames": frames, "input": input, "weights": weights}
+    one_delay = "delay" in options.fixed and "delay" not in options.shared + options.varying
+    given |= {"free": options.free, "shared": options.shared, "_one_delay": one_delay}
+    result = Fit(**found, **given, _names=names)
     warn_if_failed(result, "kinetics.fit")
+    warn_of_doubts(result, method)
     return result
 
 
 @jit
 def _make_study(options: Options, dtype: np.dtype) -> Study:
-    weights = None if options.weights is None else options.weights.astype(dtype)
-    return make_study(checks.cast_floats(options._replace(weights=weights), dtype))
+    return make_study(options.in_precision(dtype))
 
 
 def _run(study: Study, data: Rows, dtype: np.dtype, names: tuple[str, ...]) -> dict[str, Any]:
@@ -151,87 +169,19 @@ def _run(study: Study, data: Rows, dtype: np.dtype, names: tuple[str, ...]) -> d
 
 
 def _by_curve(answer: Answer, names: tuple[str, ...]) -> dict[str, Any]:
-    params, std = (
+    params, std, *shared_std = (
         {name: answer.estimates[..., part, i] for i, name in enumerate(sorted(names))}
-        for part in range(2)
+        for part in range(answer.estimates.shape[-2])
     )
+    errors = {"_std": std, "_shared_std": shared_std[0] if shared_std else None}
     counts = {"residual_dof": answer.dof, "steps_taken": answer.steps}
-    return {"_params": params, "_std": std, "rss": answer.rss, "history": answer.history, **counts}
-
-
-def _compartment_parameters(
-    model: Model, method: Method, fixed: Mapping, bounds: Mapping, dtype: np.dtype
-) -> tuple[tuple[str, ...], dict[str, float], dict[str, Any]]:
-    """The names to report, the values of what is fixed by default, and the free ones' bounds."""
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be one such as LM() or GLLS(), not {method!r}.")
-    ranges = model._ranges()
-    _arguments.check_names(fixed, ranges, "fixed")
-    _arguments.check_names(bounds, ranges, "bounds")
-    if both := [name for name in fixed if name in bounds]:
-        raise ValueError(f"{both[0]} is in both fixed and bounds. Give it in one of them.")
-    method._check(model, list(fixed), list(bounds))
-    defaults = {n: low for n, (low, high) in ranges.items() if low == high and n not in bounds}
-    free = {
-        name: _arguments.as_bounds(model, name, bounds.get(name, pair), dtype)
-        if method._keeps_bounds
-        else np.array([-math.inf, math.inf], dtype)
-        for name, pair in ranges.items()
-        if name not in fixed and name not in defaults
-    }
-    if not free:
-        raise ValueError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
-    return (*ranges, *model._derived_names()), defaults, {n: tuple(b) for n, b in free.items()}
-
-
-def _graphical_parameters(
-    model: Graphical, input: Input, method: Method | None, fixed: Mapping, bounds: Mapping
-) -> tuple[tuple[str, ...], dict[str, float]]:
-    """The names to report, and the values that stand unless they are fixed."""
-    if method is not None or bounds:
-        raise ValueError(f"{type(model).__name__} is a linear fit, and takes no method or bounds.")
-    reference = isinstance(input, Reference)
-    defaults = model._defaults(reference=reference)
-    _arguments.check_names(fixed, defaults, "fixed")
-    names = keys_of(lambda: model._results(jnp.ones(2), reference=reference))
-    return (*names, *defaults), defaults
-
-
-def _split_fixed(
-    model: Analysis, fixed: Mapping[str, Any], shape: checks.Shape, dtype: np.dtype
-) -> tuple[Params, dict[str, Any]]:
-    """A typical value of each fixed parameter, and the arrays of those that vary by curve."""
-    typical, varying = {}, {}
-    for name, given in fixed.items():
-        typical[name] = value = _arguments.as_parameter(model, name, given, "fixed", dtype)
-        if value.ndim:
-            checks.check_shape(value, shape, f'fixed["{name}"]', "or be one number")
-            xp: Any = jnp if checks.is_traced(value) else np
-            varying[name], typical[name] = value, xp.asarray(xp.nanmedian(xp.asarray(value)))
-    return typical, varying
+    return {"_params": params, **errors, "rss": answer.rss, "history": answer.history, **counts}
 
 
 def _check_one_curve(curve: Any, weights: Any) -> None:
     values, known = checks.known_value(curve), checks.known_value(weights)
     if values is not None and known is not None:
         checks.check_finite(np.where(known > 0, values, 0), "curves")
-
-
-def _check_enough_frames(model: Analysis, frames: Frames, weights: Any, free: tuple) -> None:
-    if (known := checks.known_value(weights)) is None or checks.is_traced(model, frames):
-        known = np.ones(len(frames))
-    used, where = known > 0, ""
-    if isinstance(model, Graphical) and not checks.is_traced(model, frames):
-        since = float(np.asarray(model.since))
-        used, where = (
-            used & (jax.tree.map(np.asarray, frames).mid >= since),
-            f" from {since:g} s on",
-        )
-    if (count := used.sum(axis=-1).max()) < len(free):
-        raise ValueError(
-            f"Only {count} frames{where} have a weight above 0, fewer than the {len(free)} free "
-            f"parameters ({', '.join(free)}). Use more frames, or fix some parameters."
-        )
 
 
 def _check_units(code: np.ndarray, uptake: np.ndarray, study: Study) -> None:

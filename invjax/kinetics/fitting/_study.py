@@ -12,24 +12,19 @@ from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
+from invjax.kinetics.fitting._options import Options, SharedErrors
 from invjax.kinetics.inputs import Blood, Frames, Input, Reference, evaluate, measured, overlaps
-from invjax.kinetics.methods import Answer, Curve, Graphical, Method, Problem, fit_line, report
-from invjax.kinetics.models import Analysis, Model, Params, make_forward
-
-
-class Options(NamedTuple):
-    """The checked arguments of `fit`, but for the curves."""
-
-    model: Analysis
-    frames: Frames
-    input: Input
-    method: Method | None
-    free: tuple[str, ...]
-    bounds: dict[str, tuple[Array, Array]]
-    # Those that differ from curve to curve are here by a typical value, and named in `varying`.
-    fixed: Params
-    varying: tuple[str, ...]
-    weights: Float[Array, " frames"] | None
+from invjax.kinetics.methods import (
+    SUVR,
+    Answer,
+    Curve,
+    Graphical,
+    Problem,
+    fit_line,
+    report,
+    set_by_bound,
+)
+from invjax.kinetics.models import Forward, Model, Params, make_forward
 
 
 class Rows(NamedTuple):
@@ -72,8 +67,10 @@ class Study(eqx.Module):
         code = jnp.where(good, answer.code, code)
         scales = jnp.stack([jnp.ones_like(units), 1 / units], axis=1)[:, :, None]
         answer = answer._replace(estimates=answer.estimates * scales, rss=answer.rss * units**2)
-        answer = jax.tree.map(blank, answer)
-        return answer._replace(code=code), uptake
+        answer = jax.tree.map(blank, answer)._replace(code=code)
+        if (errors := self.options.shared_errors) is not None:
+            answer = jax.vmap(lambda one, good: _with_shared(one, good, errors))(answer, good)
+        return answer, uptake
 
     def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
         """Check a curve, and return it scaled, with its scale, least uptake and status.
@@ -88,13 +85,16 @@ class Study(eqx.Module):
         fixed = {**options.fixed, **row.fixed}
         uptake = jnp.max(safe.divide(values, self.ceiling))
         highest = jnp.max(values, where=used, initial=-jnp.inf)
+        flat = jnp.all(values == highest, where=used) & (jnp.sum(used) > 1)
+        if isinstance(options.model, SUVR):  # a ratio needs no change in time
+            flat = jnp.all(values == 0)
         code = first_status(
             (~row.wanted, Status.MASKED),
             (self.code != int(Status.SUCCESS), self.code),
             (~jnp.isfinite(values + weights).all(), Status.NON_FINITE_INPUT),
             ((weights < 0).any() | ~options.model._within_limits(fixed), Status.INVALID_INPUT),
             (jnp.sum(used) < len(options.free), Status.INVALID_INPUT),
-            (jnp.all(values == highest, where=used) & (jnp.sum(used) > 1), Status.NO_SIGNAL),
+            (flat, Status.NO_SIGNAL),
             (uptake > self.most_uptake, Status.UNIT_MISMATCH),
         )
         good = code == int(Status.SUCCESS)
@@ -105,6 +105,21 @@ class Study(eqx.Module):
         }
         unit = safe.magnitude(roots * values)
         return Curve(values, roots / unit, fixed), unit, constant(uptake), code
+
+
+def _with_shared(answer: Answer, fitted: Array, errors: SharedErrors) -> Answer:
+    """Add the errors that the shared parameters cause, which are independent of a curve's own."""
+    assert answer.coupling is not None
+    values, own = answer.estimates
+    slopes = jnp.where(fitted, answer.coupling.slopes, 0)
+    std = safe.sqrt(jnp.sum(jnp.matmul(errors.root, slopes, precision="highest") ** 2, axis=0))
+    own = own * jnp.sqrt(constant(answer.rss) / jnp.maximum(answer.dof, 1).astype(own.dtype))
+    held = set_by_bound(values, jnp.hypot(own, std), slopes, errors.values, errors.inside)
+    std = jnp.where(fitted & errors.converged & ~held, std, jnp.nan)
+    worse = fitted & (~errors.converged | (answer.code == int(Status.SUCCESS)))
+    estimates = jnp.concatenate([answer.estimates, std[None]])
+    code = jnp.where(worse, errors.code, answer.code)
+    return answer._replace(estimates=estimates, code=code, coupling=None)
 
 
 class CompartmentStudy(Study):
@@ -141,8 +156,7 @@ class GraphicalStudy(Study):
     def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
         method, frames, input = self.options[:3]
         assert isinstance(method, Graphical)
-        reference = isinstance(input, Reference)
-        return jax.vmap(lambda c: fit_line(method, frames, input, c, reference=reference))(curves)
+        return jax.vmap(lambda c: fit_line(method, frames, input, c, self.options.shared))(curves)
 
     def chunk_sizes(self) -> tuple[int, int]:
         return 16, 2048
@@ -157,15 +171,27 @@ def make_study(options: Options) -> Study:
         options.bounds[gain][1] if gain in options.bounds else options.fixed.get(gain or "", 0)
     )
     most = jnp.maximum(jnp.asarray(allowed, ceiling.dtype), model._most_uptake)
-    shared = options, _shared_status(options), ceiling, most
+    common = options, _argument_status(options), ceiling, most
     if not isinstance(model, Model) or method is None:
-        return GraphicalStudy(*shared)
-    one_delay = "delay" not in free + options.varying
-    delay = options.fixed.get("delay", jnp.zeros((), ceiling.dtype)) if one_delay else None
-    forward = make_forward(model, frames, input, delay, fast=method._keeps_bounds)
+        return GraphicalStudy(*common)
+
+    def forward_at(changed: Params) -> Forward:
+        p = {"delay": jnp.zeros((), ceiling.dtype), **options.fixed, **changed}
+        delay = None if "delay" in free + options.varying else p["delay"]
+        return make_forward(
+            model, frames, input, delay, p.get("dispersion"), fast=method._keeps_bounds
+        )
+
+    def slope_in(name: str) -> Forward:
+        def arrays(value: Array) -> Forward:
+            return forward_at({name: value})._replace(model=None)  # type: ignore[arg-type]
+
+        return jax.jvp(arrays, (options.fixed[name],), (jnp.ones_like(options.fixed[name]),))[1]
+
+    slopes = {name: slope_in(name) for name in options.shared if name in ("delay", "dispersion")}
     lower, upper = jnp.array([options.bounds[name] for name in free]).T
-    problem = Problem(forward, free, lower, upper)
-    return CompartmentStudy(*shared, problem, method._plan(problem, options.fixed, options.weights))
+    problem = Problem(forward_at({}), free, lower, upper, options.shared, slopes)
+    return CompartmentStudy(*common, problem, method._plan(problem, options.fixed, options.weights))
 
 
 def _ceiling(frames: Frames, input: Input) -> Array:
@@ -177,7 +203,7 @@ def _ceiling(frames: Frames, input: Input) -> Array:
     return evaluate(drive, frames.end / 60 + 1)[1] + peak
 
 
-def _shared_status(options: Options) -> Array:
+def _argument_status(options: Options) -> Array:
     """The faults that raise an error at the call, unless a trace hides their values."""
     frames, input = options.frames, options.input
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((frames, input))]

@@ -19,6 +19,7 @@ from invjax.kinetics.inputs._signal import (
     sample_times,
     through_frames,
     total,
+    undispersed,
 )
 
 __all__ = [
@@ -41,4 +42,5 @@ __all__ = [
     "sample_times",
     "through_frames",
     "total",
+    "undispersed",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
+from invjax._core.result import ModelWarning
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 
@@ -123,7 +124,8 @@ def count_weights(
         curves: decay-corrected activity, shaped (..., frames). Values under 5 % of a curve's
             peak count as 5 %, so that an empty frame does not take all the weight.
         frames: their frames.
-        half_life: of the isotope, in seconds. None ignores decay.
+        half_life: of the isotope, in seconds. `math.inf` ignores decay. So does None, with a
+            `ModelWarning` if the scan is long enough for that to matter.
 
     Returns:
         Weights shaped like `curves`, which are 0 where a value is missing.
@@ -136,9 +138,11 @@ def count_weights(
     if frames.duration is None:
         raise ValueError("frames has no durations, and counts need them.")
     exposure = frames.duration.astype(activity.dtype)
-    if half_life is not None:
+    if half_life is None:
+        _warn_of_decay(frames)
+    else:
         half_life = checks.as_scalar(half_life, "half_life").astype(activity.dtype)
-        checks.check_positive(half_life, "half_life")
+        checks.check_positive(jnp.where(half_life == jnp.inf, 1, half_life), "half_life")
         exposure = exposure * jnp.exp2(-frames.mid.astype(activity.dtype) / half_life)
     measured = jnp.isfinite(activity)
     activity = jnp.where(measured, activity, 0)
@@ -147,3 +151,12 @@ def count_weights(
     weights = jnp.where(measured, jax.lax.broadcast_to_rank(exposure, activity.ndim) / relative, 0)
     largest = jnp.max(weights, axis=-1, keepdims=True)
     return weights / jnp.where(largest > 0, largest, 1)
+
+
+def _warn_of_decay(frames: Frames) -> None:
+    if (start := checks.known_value(frames.start)) is not None and np.ptp(start) > 300:
+        checks.warn(
+            "The count weights leave out decay, because no half-life is known, so late frames "
+            "weigh too much. Give half_life= (--half-life) in seconds, such as 1222 for C-11.",
+            ModelWarning,
+        )

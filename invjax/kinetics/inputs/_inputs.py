@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._core import checks
+from invjax._core.result import ModelWarning
 from invjax.kinetics.inputs._frames import SECONDS, Frames, as_samples, as_seconds, check_increasing
 from invjax.kinetics.inputs._series import Series, merge_series
 from invjax.kinetics.inputs._signal import Signal, broken_line, sum_of_exponentials, through_frames
@@ -42,7 +44,8 @@ class Blood(Input):
         unit: of `time`: "s", "min" or "h". The attribute is in seconds whatever it is.
         parent_fraction: the share of `plasma` that is not metabolised: a value for each sample,
             or a function of seconds, such as the result of `fit_parent_fraction`. The attribute
-            `plasma` is the product. If None, `plasma` is taken as already corrected.
+            `plasma` is the product, and the attribute `parent_fraction` is the share at each
+            sample. If None, `plasma` is taken as already corrected.
 
     Raises:
         ValueError: If the times do not increase, a value is not finite, no plasma value is
@@ -52,6 +55,7 @@ class Blood(Input):
     time: Float[Array, " samples"]
     plasma: Float[Array, " samples"]
     whole_blood: Float[Array, " samples"]
+    parent_fraction: Float[Array, " samples"] | None
 
     def __init__(
         self,
@@ -70,10 +74,11 @@ class Blood(Input):
         self.whole_blood = (
             total if whole_blood is None else as_samples(whole_blood, "whole_blood", self.time)
         )
+        self.parent_fraction = None
         if parent_fraction is not None:
             share = parent_fraction(self.time) if callable(parent_fraction) else parent_fraction
-            share = as_fraction(share, "parent_fraction", self.time)
-            self.plasma = total * share.astype(total.dtype)
+            share = as_fraction(share, "parent_fraction", self.time).astype(total.dtype)
+            self.plasma, self.parent_fraction = total * share, share
 
     @classmethod
     def from_series(
@@ -133,7 +138,12 @@ class Blood(Input):
             return jnp.append(values, values[-1] * jnp.exp(rate * later).astype(values.dtype))
 
         time = jnp.append(self.time, self.time[-1] + later)
-        return Blood(time, with_tail(self.plasma), with_tail(self.whole_blood))
+        longer = Blood(time, with_tail(self.plasma), with_tail(self.whole_blood))
+        # The tail is of the corrected plasma, so it has no fraction of its own.
+        fraction = jax.tree.map(lambda a: jnp.pad(a, (0, later.size), "edge"), self.parent_fraction)
+        return eqx.tree_at(
+            lambda b: b.parent_fraction, longer, fraction, is_leaf=lambda a: a is None
+        )
 
     def _signals(self, frames: Frames) -> tuple[Signal, Signal]:
         minutes = self.time / 60
@@ -141,13 +151,12 @@ class Blood(Input):
 
     def _prepare(self, frames: Frames) -> Self:
         _check_coverage(self.time, frames)
-        if checks.is_traced(self):
-            return self
+        blood = eqx.tree_at(lambda b: b.parent_fraction, self, None, is_leaf=lambda a: a is None)
+        if checks.is_traced(blood):
+            return blood
         # Repeating the last sample changes nothing, and lets subjects share a compiled program.
         size = max(_FEWEST_KNOTS, 1 << (self.time.size - 1).bit_length())
-        arrays = (self.time, self.plasma, self.whole_blood)
-        padded = [np.pad(np.asarray(array), (0, size - array.size), "edge") for array in arrays]
-        return eqx.tree_at(lambda b: (b.time, b.plasma, b.whole_blood), self, padded)
+        return jax.tree.map(lambda a: np.pad(np.asarray(a), (0, size - a.size), "edge"), blood)
 
 
 class Reference(Input):
@@ -239,5 +248,6 @@ def _check_coverage(time: Array, frames: Frames) -> None:
         checks.warn(
             f"{both} ({last / SECONDS['min']:.1f} and {end / SECONDS['min']:.1f} min), so its "
             "last value is held. Leave the late frames out (--until), or extrapolate with "
-            "Blood.extended (--tail decay)."
+            "Blood.extended (--tail decay).",
+            ModelWarning,
         )

@@ -48,7 +48,8 @@ def fit_parent_fraction(time: Any, fraction: Any, unit: str = "s") -> ParentFrac
     Args:
         time: of each measurement, counted from the injection, in any order.
         fraction: from 0 to 1. With three measurements the curve starts at 1; with two it also
-            ends at 0.
+            ends at 0. A 0 that comes before a positive fraction is left out: it was written
+            where there was no activity to measure yet.
         unit: of `time`.
 
     Returns:
@@ -63,8 +64,11 @@ def fit_parent_fraction(time: Any, fraction: Any, unit: str = "s") -> ParentFrac
 
     time = as_seconds(time, "time", unit)
     fraction = as_fraction(fraction, "fraction", time)
-    count = time.size
-    if (known := checks.known_value(time)) is not None:
+    count, known, values = time.size, checks.known_value(time), checks.known_value(fraction)
+    if known is not None:
+        if values is not None and (values > 0).any():
+            kept = (values > 0) | (known >= known[values > 0].min())
+            time, fraction, known = time[kept], fraction[kept], known[kept]
         count = np.unique(known[known > 0]).size
     if count < 2:
         raise ValueError(f"A parent fraction needs at least 2 times after 0, but time has {count}.")

@@ -24,8 +24,18 @@ class Signal(NamedTuple):
     def locate(self, time: Float[Array, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
         """The last knot at or before each time, and the time since then."""
         index = jnp.maximum(jnp.searchsorted(self.knots, time, side="right") - 1, 0)
-        since = time - self.knots[index]
-        return index, jnp.where(since < 0, 0, since)
+        # A time on a knot may round to just before it, and must keep its derivative.
+        return index, jnp.where(time < self.knots[0], 0, time - self.knots[index])
+
+
+def undispersed(line: Signal, seconds: Float[Array, ""] | None) -> Signal:
+    """The broken line before a sampling tube smeared it by exp(-t / tau) / tau.
+
+    That is the line plus tau times its slope (Iida and others, 1986). None changes nothing.
+    """
+    if seconds is None:
+        return line
+    return line._replace(states=line.states.at[:, 0].add(seconds / 60 * line.states[:, 1]))
 
 
 def sample_times(frames: Frames, delay: Float[Array, ""] | float) -> Float[Array, "edges frames"]:

@@ -1,11 +1,12 @@
 """The ways to fit one curve: iterative solvers and graphical methods.
 
-`_problem` defines a `Curve`, its least-squares `Problem`, and the `Answer` with standard errors.
+`_problem` defines a `Curve`, its least-squares `Problem`, and the `Answer` that is reported.
 `_marquardt` is the default solver, and takes its starts from `_search`. `_glls` holds the methods
-of Negoita and Renaut (2005), on the matrices that `_regression` builds. `_graphical` needs no
-solver.
+of Negoita and Renaut (2005), on the matrices that `_regression` builds. `_graphical` states the
+linear methods, and `_line` fits them. Both kinds get their standard errors from `_errors`.
 """
 
+from invjax.kinetics.methods._errors import set_by_bound
 from invjax.kinetics.methods._glls import (
     GLLS,
     LS,
@@ -15,7 +16,8 @@ from invjax.kinetics.methods._glls import (
     Undamped,
     newton_step,
 )
-from invjax.kinetics.methods._graphical import MA1, Graphical, Logan, Patlak, fit_line
+from invjax.kinetics.methods._graphical import MA1, MRTM, SUVR, Graphical, Logan, Patlak
+from invjax.kinetics.methods._line import fit_line
 from invjax.kinetics.methods._marquardt import LM
 from invjax.kinetics.methods._problem import Answer, Curve, Method, Problem, report
 from invjax.kinetics.methods._regression import Regression
@@ -25,6 +27,8 @@ __all__ = [
     "LM",
     "LS",
     "MA1",
+    "MRTM",
+    "SUVR",
     "AlternatingGaussNewton",
     "Answer",
     "Curve",
@@ -40,4 +44,5 @@ __all__ = [
     "fit_line",
     "newton_step",
     "report",
+    "set_by_bound",
 ]

@@ -1,7 +1,6 @@
 """The least-squares problem of one curve, the methods that solve it, and what is reported."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -10,10 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
-from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
-from invjax.kinetics.inputs import total
+from invjax.kinetics.methods._errors import Coupling, Optimum
 from invjax.kinetics.models import Forward, Model, Params
 
 
@@ -23,7 +20,12 @@ class Curve(NamedTuple):
     values: Float[Array, " frames"]
     # The roots of the weights, scaled so that the largest weighted value is 1.
     roots: Float[Array, " frames"]
+    # The parameters that this curve's own solve does not move, the shared ones among them.
     fixed: Params
+
+    def changed(self, change: Params) -> "Curve":
+        """The curve with these amounts added to its fixed parameters."""
+        return self._replace(fixed=self.fixed | {n: self.fixed[n] + change[n] for n in change})
 
 
 class Solved(NamedTuple):
@@ -39,14 +41,15 @@ class Answer(NamedTuple):
     """What is reported of a curve."""
 
     # The quantities in the order of their names, then their errors for unit noise: one array
-    # compiles faster.
-    estimates: Float[Array, "2 quantities"]
+    # compiles faster. With shared parameters, a last row holds the errors that those cause.
+    estimates: Float[Array, "rows quantities"]
     fitted: Float[Array, " frames"]
     rss: Float[Array, ""]
     dof: Int[Array, ""]
     code: Int[Array, ""]
     steps: Int[Array, ""]
     history: Any = None
+    coupling: Coupling | None = None
 
 
 class Problem(eqx.Module):
@@ -56,6 +59,17 @@ class Problem(eqx.Module):
     free: tuple[str, ...] = eqx.field(static=True)
     lower: Float[Array, " free"]
     upper: Float[Array, " free"]
+    shared: tuple[str, ...] = eqx.field(static=True)
+    # The derivatives of the forward model's arrays in a shared delay or dispersion.
+    slopes: dict[str, Forward]
+
+    def changed(self, change: Params) -> "Problem":
+        """The problem after a change of the shared parameters, to first order."""
+        arrays = self.forward._replace(model=None)  # type: ignore[arg-type]
+        for name, slopes in self.slopes.items():
+            arrays = jax.tree.map(lambda a, s, by=change[name]: a + by * s, arrays, slopes)
+        forward = arrays._replace(model=self.forward.model, frames=self.forward.frames)
+        return eqx.tree_at(lambda problem: problem.forward, self, forward)
 
     def params(self, x: Float[Array, " free"], curve: Curve) -> Params:
         """Every parameter by name."""
@@ -95,9 +109,12 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     """The parameters with their standard errors, and a status that says how far to trust them."""
     model, x = problem.forward.model, solved.x
 
-    def quantities(x: Array) -> Array:
-        p = problem.params(x, curve)
+    def quantities(x: Array, change: Params) -> Array:
+        p = problem.params(x, curve.changed(change))
         return stacked({**p, **model.derived(p)})
+
+    def residual(change: Params) -> Array:
+        return problem.changed(change).residual(x, curve.changed(change))
 
     fitted, jacobian = with_jacobian(lambda x: problem.forward(problem.params(x, curve)))(x)
     rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
@@ -105,9 +122,8 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     inside = (x > problem.lower) & (x < problem.upper)
     ranges = [model._ranges()[name] for name in problem.free]
     widths = jnp.array([high - low or jnp.inf for low, high in ranges], x.dtype)
-    std, determined = standard_errors(
-        quantities, x, curve.roots[:, None] * jacobian, rss, dof, inside=inside, widths=widths
-    )
+    at = Optimum(quantities, x, curve.roots[:, None] * jacobian, inside)
+    std, determined = at.standard_errors(rss, dof, widths)
     solves = solved.code == int(Status.SUCCESS)
     code = first_status(
         (~solves, solved.code),
@@ -115,38 +131,6 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
         (~determined, Status.UNIDENTIFIABLE),
         (~inside.all(), Status.AT_BOUND),
     )
-    names = [*model._ranges(), *model._derived_names()]
-    has_error = stacked(
-        dict.fromkeys(names, jnp.asarray(True)) | dict(zip(problem.free, inside, strict=True))
-    )
-    estimates = jnp.stack([quantities(x), jnp.where(solves & has_error, std, jnp.nan)])
-    return Answer(estimates, fitted, rss, dof, code, solved.steps, solved.history)
-
-
-def standard_errors(
-    quantities: Callable[[Array], Float[Array, " quantities"]],
-    x: Float[Array, " free"],
-    jacobian: Float[Array, "frames free"],
-    rss: Float[Array, ""],
-    dof: Int[Array, ""],
-    *,
-    inside: Bool[Array, " free"] | None = None,
-    widths: Float[Array, " free"] | float = jnp.inf,
-) -> tuple[Float[Array, " quantities"], Bool[Array, ""]]:
-    """Errors for unit noise, from the covariance (J'J)^-1 of the parameters `inside` their bounds,
-    and whether the data determine them all.
-
-    A parameter is not determined if its column of J depends on the others, or if its error
-    exceeds `widths`, the whole range that it may plausibly have.
-    """
-    # A minimum of a sum of squares locates its parameters to only half the digits.
-    resolution = float(jnp.finfo(x.dtype).eps) ** 0.5
-    covariance = least_squares_covariance(jacobian, inside, rcond=resolution / 10)
-    noise = safe.sqrt(rss / jnp.maximum(dof, 1).astype(x.dtype))
-    # Exact data must not make a parameter with no effect look determined.
-    spread = jnp.maximum(noise, resolution) * safe.sqrt(jnp.sum(covariance.root**2, axis=0))
-    slopes = jax.jacfwd(quantities)(x).T
-    slopes = slopes if inside is None else jnp.where(inside[:, None], slopes, 0)
-    along = [total(row[j] * slopes[j] for j in range(x.size)) for row in covariance.root]
-    std = safe.sqrt(total(part**2 for part in along))
-    return std, jnp.all(covariance.determined & (spread <= widths))
+    estimates = jnp.stack([quantities(x, {}), jnp.where(solves, std, jnp.nan)])
+    coupling = at.coupling(residual, problem.shared)
+    return Answer(estimates, fitted, rss, dof, code, solved.steps, solved.history, coupling)

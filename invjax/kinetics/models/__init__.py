@@ -9,6 +9,7 @@ from invjax.kinetics.models._exact import filtered
 from invjax.kinetics.models._forward import Forward, make_forward
 from invjax.kinetics.models._models import (
     SRTM,
+    SRTM2,
     Analysis,
     LinearSystem,
     Model,
@@ -23,6 +24,7 @@ from invjax.kinetics.models._models import (
 
 __all__ = [
     "SRTM",
+    "SRTM2",
     "Analysis",
     "Forward",
     "LinearSystem",

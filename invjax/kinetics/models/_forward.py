@@ -6,7 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._core import checks
-from invjax.kinetics.inputs import ExponentialInput, Frames, Input, Signal, measured, total
+from invjax.kinetics.inputs import (
+    ExponentialInput,
+    Frames,
+    Input,
+    Signal,
+    measured,
+    total,
+    undispersed,
+)
 from invjax.kinetics.models._exact import filtered
 from invjax.kinetics.models._models import Model, Params
 from invjax.kinetics.models._table import Table, tabulate
@@ -54,10 +62,16 @@ class Forward(NamedTuple):
 
 
 def make_forward(
-    model: Model, frames: Frames, input: Input, delay: Array | None, *, fast: bool = True
+    model: Model,
+    frames: Frames,
+    input: Input,
+    delay: Array | None,
+    dispersion: Array | None = None,
+    *,
+    fast: bool = True,
 ) -> Forward:
     """The forward model for one `delay`, or for any if that is None."""
-    drive, seen = input._signals(frames)
+    drive, seen = (undispersed(signal, dispersion) for signal in input._signals(frames))
     fast = fast and model._offers("exponentials") and not isinstance(input, ExponentialInput)
     table = tabulate(drive, frames, delay) if fast else None
     blood = None if delay is None else measured(seen, frames, delay)

@@ -24,7 +24,7 @@ _UNITS = {
     **dict.fromkeys(["K1", "Ki"], "mL/cm3/min"),
     **dict.fromkeys(["VT", "V0"], "mL/cm3"),
     **dict.fromkeys(["k2", "k3", "k4", "k5", "k6", "k2_ref"], "1/min"),
-    "delay": "s",
+    **dict.fromkeys(["delay", "dispersion", "t_star"], "s"),
     "intercept": "min",
 }
 
@@ -63,6 +63,9 @@ class Analysis(eqx.Module):
     units: ClassVar[Mapping[str, str]] = _UNITS
     # A curve that needs a greater K1 than this, and than K1's bound, is in the wrong unit.
     _most_uptake: ClassVar[float] = 5.0
+
+    # Parameters that all curves share unless they are fixed.
+    _always_shared: ClassVar[tuple[str, ...]] = ()
 
     def _accepts(self, *, reference: bool) -> bool:
         """Whether it works with a reference region, or else with blood."""
@@ -133,7 +136,7 @@ class Model(Analysis):
         return keys_of(lambda: self.derived(dict.fromkeys(self._ranges(), jnp.ones(()))))
 
     def _limits(self, name: str) -> tuple[float, float]:
-        signed = self._ranges()[name][0] < 0
+        signed = name in self._ranges() and self._ranges()[name][0] < 0
         return (-math.inf, math.inf) if signed else super()._limits(name)
 
     def _offers(self, method: str) -> bool:
@@ -270,6 +273,30 @@ class SRTM(Model):
     def _from_transfer(self, alpha: Array, beta: Array, initial: Array, direct: Array) -> Params:
         k2 = beta[0] - direct * alpha[0]
         return {"k2": k2, "BPND": -k2 / alpha[0] - 1}
+
+
+class SRTM2(SRTM):
+    """`SRTM` with one k2_ref for all curves, which have one reference (Wu and Carson, 2002).
+
+    Its parameters are R1, BPND and k2_ref, and it also reports k2 = R1 k2_ref. Unless k2_ref is
+    fixed, `fit` shares it: each curve then has two parameters of its own, and less scatter.
+    """
+
+    _always_shared: ClassVar[tuple[str, ...]] = ("k2_ref",)
+
+    @property
+    def parameters(self) -> Ranges:
+        return {"R1": (1e-4, 10.0), "BPND": (-0.9, 30.0), "k2_ref": (1e-3, 2.0)}
+
+    def system(self, p: Params) -> System:
+        # Defining it here drops SRTM's transfer function, whose methods could not hold k2_ref.
+        return super().system(p)
+
+    def derived(self, p: Params) -> Params:
+        return {"k2": p["R1"] * p["k2_ref"]}
+
+    def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
+        return super().exponentials(p | self.derived(p))
 
 
 class LinearSystem(Model):

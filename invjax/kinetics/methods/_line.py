@@ -1,0 +1,135 @@
+"""The fit of a graphical method's equation to one curve, and the choice of its t*."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from invjax._core.status import Status, first_status
+from invjax._numerics import safe
+from invjax._numerics.linear import dense
+from invjax._numerics.trees import constant
+from invjax.kinetics.inputs import (
+    Frames,
+    Input,
+    bridge_gaps,
+    evaluate,
+    measured,
+    through_frames,
+    undispersed,
+)
+from invjax.kinetics.methods._errors import Optimum
+from invjax.kinetics.methods._graphical import SUVR, Graphical, Terms
+from invjax.kinetics.methods._problem import Answer, Curve, stacked
+from invjax.kinetics.models import Params
+
+
+def fit_line(
+    method: Graphical, frames: Frames, input: Input, curve: Curve, shared: tuple[str, ...]
+) -> Answer:
+    """The weighted regression of one curve. `rss` is in the method's own variables."""
+    terms, blood = _terms(frames, input, curve)
+    window, chosen = method._window(frames), {}
+    if method._tolerance is not None:
+        chosen["t_star"] = _choose_start(*constant((method, frames, terms, curve.roots)))
+        window = frames.mid >= chosen["t_star"]
+    roots = jnp.where(window, curve.roots, 0)
+    unit = safe.magnitude(roots * method._regression(terms)[0])
+
+    def weighted(terms: Terms) -> tuple[Array, Array]:
+        y, *columns = method._regression(terms)
+        return (roots / unit)[:, None] * jnp.stack(columns, axis=1), roots * y / unit
+
+    def quantities(x: Array, change: Params) -> Array:
+        fixed = curve.changed(change).fixed
+        return stacked({**method._results(x, fixed), **fixed, **chosen})
+
+    def residual(change: Params) -> Array:
+        matrix, y = weighted(_terms(frames, input, curve.changed(change))[0] if change else terms)
+        return jnp.sum(matrix * x[None, :], axis=1) - y
+
+    matrix, y = weighted(terms)
+    if isinstance(method, SUVR):
+        x, std = _ratio_of_means(method._seconds(frames), terms, roots / unit)
+    else:
+        x = _least_squares(matrix, y)
+    rss = jnp.sum(residual({}) ** 2)
+    dof = jnp.sum(jnp.any(matrix != 0, axis=1), dtype=jnp.int32) - x.size
+    at = Optimum(quantities, x, matrix)
+    errors, determined = at.standard_errors(rss, dof)
+    estimates = jnp.stack([quantities(x, {}), (std if isinstance(method, SUVR) else errors) / unit])
+    code = first_status((~determined, Status.UNIDENTIFIABLE))
+    volume = curve.fixed.get("vB", 0)
+    fitted = jnp.where(window, (1 - volume) * method._tissue(terms, x) + volume * blood, jnp.nan)
+    coupling = at.coupling(residual, shared)
+    return Answer(estimates, fitted, rss * unit**2, dof, code, jnp.int32(0), None, coupling)
+
+
+def _terms(frames: Frames, input: Input, curve: Curve) -> tuple[Terms, Float[Array, " frames"]]:
+    """The terms of the equations, with the tissue cleared of its blood, and that blood."""
+    zero = jnp.zeros((), curve.values.dtype)
+    volume, delay = curve.fixed.get("vB", zero), curve.fixed.get("delay", zero)
+    drive, seen = (undispersed(s, curve.fixed.get("dispersion")) for s in input._signals(frames))
+    values = bridge_gaps(curve.values, curve.roots > 0, frames)
+    area = evaluate(through_frames(values, frames), frames.mid / 60)[1]
+    drive_area, blood_area = (evaluate(s, (frames.mid - delay) / 60)[1] for s in (drive, seen))
+    level, blood = (measured(s, frames, delay) for s in (drive, seen))
+    if has_k2_ref := "k2_ref" in curve.fixed:
+        drive_area += level / curve.fixed["k2_ref"]
+    tissue, area = (
+        (values - volume * blood) / (1 - volume),
+        (area - volume * blood_area) / (1 - volume),
+    )
+    return Terms(tissue, area, level, drive_area, has_k2_ref), blood
+
+
+def _least_squares(matrix: Float[Array, "m n"], y: Float[Array, " m"]) -> Float[Array, " n"]:
+    """The solution by QR. A column of zeros gets the coefficient 0."""
+    n = matrix.shape[1]
+    # The last row of the QR factor of [matrix, y] is y in the orthonormal basis.
+    factor = dense.gram_factor(jnp.concatenate([matrix, y[:, None]], axis=1))
+    x: dict[int, Array] = {}
+    for i in reversed(range(n)):
+        x[i] = safe.divide(factor[n, i] - sum(factor[j, i] * x[j] for j in x), factor[i, i])
+    return jnp.stack([x[i] for i in range(n)])
+
+
+def _ratio_of_means(seconds: Array, terms: Terms, roots: Array) -> tuple[Array, Array]:
+    """SUVR, and its error if each frame's noise is 1 / roots."""
+    seconds = jnp.where(roots > 0, seconds, 0)
+    shares = safe.divide(seconds, jnp.sum(seconds * terms.input))
+    return jnp.sum(shares * terms.tissue)[None], safe.norm(safe.divide(shares, roots))[None]
+
+
+def _choose_start(
+    method: Graphical, frames: Frames, terms: Terms, roots: Array
+) -> Float[Array, ""]:
+    """The earliest start of a frame from which the equation predicts the tissue curve.
+
+    It does so if every frame is within the tolerance, or if the misfit is no more than noise. The
+    misfit is that of the curve and not of the plot: Logan's plot looks straight long before its
+    slope is right. The second half of the scan, which is always kept, gives the noise.
+    """
+    columns, used = jnp.stack(method._tissue_columns(terms), axis=1), roots > 0
+    count = columns.shape[1]
+    remaining = jnp.cumsum(used[::-1], dtype=jnp.int32)[::-1]
+
+    def misfit(first: Array) -> tuple[Array, Array]:
+        kept = jnp.where(frames.start >= first, roots, 0)
+        matrix, y = kept[:, None] * columns, kept * terms.tissue
+        line = jnp.sum(matrix * _least_squares(matrix, y)[None, :], axis=1)
+        close = jnp.abs(line - y) <= method._tolerance * jnp.abs(line)  # type: ignore[operator]
+        return jnp.sum((line - y) ** 2), close.all()
+
+    rss, close = jax.lax.map(misfit, frames.start)
+    dof = jnp.maximum(remaining - count, 1).astype(rss.dtype)
+    late = jnp.sum(
+        used & (2 * frames.mid > jnp.max(frames.end, where=used, initial=0)), dtype=jnp.int32
+    )
+    fewest = jnp.minimum(jnp.maximum(late, count + 3), remaining[0])
+    last = jnp.argmax(used & (remaining == fewest))
+    # The F statistic of the added frames, against its mean plus one deviation.
+    added = jnp.maximum(dof - dof[last], 1)
+    limit = 1 + jnp.sqrt(2 / added + 2 / dof[last])
+    noise_only = (rss - rss[last]) / added <= limit * rss[last] / dof[last]
+    good = used & (remaining >= fewest) & (close | noise_only)
+    return frames.start[jnp.argmax(good.at[last].set(True))]
