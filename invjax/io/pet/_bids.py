@@ -1,13 +1,20 @@
 """Which files belong together, by the naming rules of BIDS."""
 
+import contextlib
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import unquote
 
+from invjax._core.checks import warn
 from invjax.io._source import FileError, PathLike
+from invjax.io.pet._sidecar import Sidecar
 
-TABLES = (".tsv", ".csv", ".txt", ".xlsx", ".tsv.gz")
+TABLES = (".tsv", ".csv", ".txt", ".xlsx", ".tsv.gz", ".dft")
 IMAGES = (".nii", ".nii.gz")
+_DESCRIPTION = "dataset_description.json"
+_RAW_FOLDERS = ("sourcedata/raw", "sourcedata/rawdata", "rawdata", "raw", "bids")
 _NOT_SEARCHED = ("sourcedata", "code")
 
 
@@ -21,32 +28,96 @@ def is_image(path: Path) -> bool:
     return path.name.lower().endswith(IMAGES)
 
 
-def _entities(path: Path) -> set[str]:
+def _parts(path: Path) -> list[str]:
     """The parts of the name before its suffix, such as `sub-01`."""
-    return set(stem(path).split("_")[:-1])
+    return stem(path).split("_")[:-1]
 
 
 def _suffix(path: Path) -> str:
     return stem(path).split("_")[-1].lower()
 
 
-def _is_root(folder: Path) -> bool:
-    return folder.parent.name == "derivatives" or (folder / "dataset_description.json").exists()
+def entities(path: Path) -> dict[str, str]:
+    """The key-value pairs in the name, such as sub and 01."""
+    return dict(part.split("-", 1) for part in _parts(path) if "-" in part)
 
 
-def _folders(path: Path) -> list[Path]:
-    """Where the file's metadata may lie, from the most general folder to the file's own.
+def _applies(file: Path, path: Path, *ignored: str) -> bool:
+    """Whether every part of a file's name is in the name of `path`.
 
-    For a file under `derivatives`, the same folders of the raw data set come first.
+    A bare word has its meaning from its order, and a bare number from its very place: `2_1` and
+    `2` are not the scan `1_2`.
     """
+    parts = [part for part in _parts(file) if part.partition("-")[0] not in ignored]
+    bare, own = (
+        [p for p in names if not re.match("[A-Za-z]+-", p)] for names in (parts, _parts(path))
+    )
+    remaining = iter(own)
+    in_order = own[: len(bare)] == bare or (
+        not any(map(str.isdigit, bare)) and all(p in remaining for p in bare)
+    )
+    return in_order and set(parts) <= set(_parts(path))
+
+
+def conflict(one: Path, other: Path) -> str | None:
+    """How two names say that they are of different scans, if they do."""
+    a, b = entities(one), entities(other)
+    keys = [key for key in ("sub", "ses", "trc") if key in a and key in b and a[key] != b[key]]
+    return f"{keys[0]}-{a[keys[0]]} and {keys[0]}-{b[keys[0]]}" if keys else None
+
+
+def _is_root(folder: Path) -> bool:
+    return folder.parent.name == "derivatives" or (folder / _DESCRIPTION).exists()
+
+
+def _place(path: Path) -> tuple[Path, Path]:
+    """The root of the file's data set, or else its own folder, and the way from there to it."""
     # Not resolved: DataLad's files are links into a store that has no such layout.
     folder = Path(os.path.abspath(path)).parent  # noqa: PTH100
     above = [folder, *folder.parents]
-    if (root := next(filter(_is_root, above[:4]), None)) is None:
-        return [folder]
-    levels = [f.relative_to(root) for f in reversed(above[: above.index(root) + 1])]
-    raw = [f.parent for f in (root, root.parent) if f.name == "derivatives"]
-    return [base / level for base in (*raw[:1], root) for level in levels]
+    subject = f"sub-{entities(path).get('sub')}"
+    roots = [f.parent for f in above[:3] if f.name == subject] + [*filter(_is_root, above[:4])]
+    root = next(iter(roots), folder)
+    return root, folder.relative_to(root)
+
+
+def _raw_root(root: Path, inside: Path) -> Path | None:
+    """The raw data set of a derivative: around it, in a usual place beside it, or as linked."""
+    homes = [f.parent for f in (root, *root.parents[:2]) if f.name == "derivatives"][:1]
+    if not inside.parts:
+        return next(iter(homes), None)
+    usual = [base / name for base in (root, *homes, root.parent) for name in _RAW_FOLDERS]
+    for folder in (*homes, *usual):
+        if folder != root and (folder / inside.parts[0]).is_dir():
+            return folder
+    described = [root / _DESCRIPTION] if (root / _DESCRIPTION).is_file() else []
+    with contextlib.suppress(FileError, OSError, ValueError):  # nothing else needs this file
+        for link in Sidecar(described).links():
+            folder = root / unquote(link.removeprefix("file://").removeprefix("file:"))
+            if (folder / _DESCRIPTION).is_file() and (folder / inside).is_dir():
+                if not folder.is_relative_to(root):  # it may be a path on another machine
+                    warn(
+                        f"{described[0]} links to {folder}, so that was taken as its raw "
+                        "data set. If it is not, give raw= (--raw)."
+                    )
+                return folder
+    return next(iter(homes), None)
+
+
+def _folders(path: Path, raw: PathLike | None = None) -> list[Path]:
+    """Where the file's metadata may lie, from the most general folder to the file's own.
+
+    For a derivative, the same folders of the raw data set come first.
+    """
+    root, inside = _place(path)
+    source = _raw_root(root, inside) if raw is None else Path(raw)
+    levels = [*reversed(inside.parents), inside]
+    own = [root / level for level in levels]
+    if raw is not None and not inside.parts:  # a loose file's name gives its folders
+        named = entities(path)
+        inside = Path(*(f"{key}-{named[key]}" for key in ("sub", "ses") if key in named), "pet")
+        levels = [*reversed(inside.parents), inside]
+    return [source / level for level in levels] + own if source else own
 
 
 def _named(folder: Path, suffix: str, extensions: tuple[str, ...]) -> list[Path]:
@@ -55,10 +126,10 @@ def _named(folder: Path, suffix: str, extensions: tuple[str, ...]) -> list[Path]
     endings = tuple(suffix + extension for extension in extensions)
     found = [f for f in files if f.name.lower().endswith(endings) and _suffix(f) == suffix]
     visible = [f for f in found if not f.name.startswith((".", "~$"))]
-    return sorted(visible, key=lambda f: (len(_entities(f)), f.name))
+    return sorted(visible, key=lambda f: (len(_parts(f)), f.name))
 
 
-def sidecar_files(path: Path, *also: str) -> list[Path]:
+def sidecar_files(path: Path, *also: str, raw: PathLike | None = None) -> list[Path]:
     """The JSON files that describe a file, in the order in which they override each other.
 
     `also` names other suffixes whose metadata the file takes over, as curves do their image's.
@@ -66,46 +137,98 @@ def sidecar_files(path: Path, *also: str) -> list[Path]:
     return [
         file
         for suffix in dict.fromkeys((*also, _suffix(path)))
-        for folder in _folders(path)
+        for folder in _folders(path, raw)
         for file in _named(folder, suffix, (".json",))
-        if _entities(file) <= _entities(path)
+        if _applies(file, path)
     ]
 
 
-def blood_files(path: Path) -> list[Path]:
+def _closest(files: list[Path], path: Path, *ignored: str) -> list[Path]:
+    """Those of the files whose names say most about `path`, and nothing against it."""
+
+    def size(file: Path) -> int:
+        return sum(part.partition("-")[0] not in ignored for part in _parts(file))
+
+    # A bare `blood.tsv` could be anyone's.
+    files = [f for f in files if _applies(f, path, *ignored) and (size(f) or not size(path))]
+    return [f for f in files if size(f) == max(map(size, files))]
+
+
+def blood_files(path: Path, raw: PathLike | None = None) -> list[Path]:
     """The blood recordings of the scan that a table or an image belongs to."""
-
-    def scan(file: Path) -> set[str]:
-        return {part for part in _entities(file) if not part.startswith("recording-")}
-
-    own = scan(path)
-    for folder in reversed(_folders(path)):
-        # A bare `blood.tsv` could be anyone's.
-        files = [f for f in _named(folder, "blood", TABLES) if scan(f) <= own]
-        if files := [f for f in files if scan(f) or not own]:
-            closest = max(len(scan(f)) for f in files)
-            return [f for f in files if len(scan(f)) == closest]
+    for folder in reversed(_folders(path, raw)):
+        if files := _closest(_named(folder, "blood", TABLES), path, "recording"):
+            return files
     return []
 
 
-def find_scans(root: PathLike, *, images: bool = False) -> list[Path]:
-    """The tables of curves (`*_tacs.tsv`) under a folder, or else its images (`*_pet.nii.gz`).
+def find_blood(path: Path, raw: PathLike | None, under: Path | None) -> list[Path]:
+    """A scan's recordings, or else its processed input function. `under` is searched whole."""
+    if under is not None:
+        folders = list(walk(under))
+    elif files := blood_files(path, raw):
+        return files
+    else:
+        root, inside = _place(path)
+        source = Path(raw) if raw else _raw_root(root, inside) or root
+        # bloodstream has a folder for each analysis, and may leave out the last level, `pet`.
+        tools = [*source.glob("derivatives/*/"), *source.glob("derivatives/*/*/"), root]
+        levels = {inside, inside.parent if inside.name == "pet" else inside}
+        folders = sorted({tool / level for tool in tools for level in levels})
+    for suffix in ("blood", "inputfunction"):
+        files = [file for folder in folders for file in _named(folder, suffix, TABLES)]
+        files = _closest(files, path, "recording", *["desc", "pet"] * (suffix != "blood"))
+        if len({f.parent for f in files}) > 1 or (suffix != "blood" and len(files) > 1):
+            cause = f"both {files[0]} and {files[-1]} could be its blood."
+            raise FileError(path, f"{cause} Name the file or its folder with --blood.")
+        if files:
+            return files
+    return []
 
-    Args:
-        root: A BIDS data set, whose derivatives are searched too, or any folder.
-        images: Look for images even if there are tables.
 
-    Returns:
-        Their paths, sorted, each of which `read_scan` takes. The list may be empty.
+def volume_files(path: Path) -> list[Path]:
+    """The morphometry tables of the person and the segmentation that a table of curves is of."""
+    root, inside = _place(path)
+    own = entities(path)
+    for level in (inside, *inside.parents):
+        files = [f for name in ("anat", "") for f in _named(root / level / name, "morph", TABLES)]
+        files = [f for f in files if entities(f).get("seg", own.get("seg")) == own.get("seg")]
+        if files := _closest(files, path, "desc", "space", "run"):
+            return files
+    return []
 
-    Raises:
-        FileError: If `root` is not a folder.
-    """
-    if not Path(root).is_dir():
-        raise FileError(root, "is not a folder. Check the path.")
-    tables, volumes = [], []
+
+def reference_label(path: Path) -> str | None:
+    """The region that a table is named after, as PETPrep names that of a reference region."""
+    named = entities(path)
+    return named.get("label") or named.get("ref")
+
+
+def siblings(path: Path, *differing: str) -> list[Path]:
+    """The files of this kind beside it, itself too, whose names differ only in these entities."""
+
+    def rest(file: Path) -> list[str]:
+        return [part for part in _parts(file) if part.partition("-")[0] not in differing]
+
+    ending = path.name[len(stem(path)) :].lower()
+    return [f for f in _named(path.parent, _suffix(path), (ending,)) if rest(f) == rest(path)]
+
+
+def reference_tables(path: Path) -> list[Path]:
+    """The other tables of the same scan that are named after one region."""
+    others = siblings(path, "label", "ref", "desc", "seg")
+    return [file for file in others if file != path and reference_label(file)]
+
+
+def walk(root: PathLike) -> Iterator[Path]:
+    """The folders under `root` that may hold a data set's files."""
     for folder, inside, _ in os.walk(root):
         inside[:] = [name for name in inside if name[0] != "." and name not in _NOT_SEARCHED]
-        tables += _named(Path(folder), "tacs", TABLES)
-        volumes += _named(Path(folder), "pet", IMAGES)
-    return sorted(tables if tables and not images else volumes)
+        yield Path(folder)
+
+
+def scan_files(root: PathLike, *, images: bool) -> list[Path]:
+    """The tables of curves under a folder or, if there are none or on request, its images."""
+    folders = list(walk(root))
+    tables = [] if images else [f for folder in folders for f in _named(folder, "tacs", TABLES)]
+    return sorted(tables or [f for folder in folders for f in _named(folder, "pet", IMAGES)])

@@ -1,6 +1,6 @@
-"""Blood recordings: from tables of samples to the input of a model."""
+"""Blood recordings: from tables of samples to series with a role and one unit."""
 
-from collections.abc import Callable
+import re
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
@@ -8,27 +8,33 @@ import numpy as np
 
 from invjax import kinetics
 from invjax._core.checks import check_choice, warn
-from invjax.io._source import FileError, PathLike, listed, naming, quoted
-from invjax.io.pet._bids import blood_files, sidecar_files, stem
-from invjax.io.pet._columns import Column, by_role, describe_columns, seconds
+from invjax.io._source import FileError, PathLike, listed, quoted
+from invjax.io.pet._bids import blood_files, conflict, sidecar_files, stem
+from invjax.io.pet._columns import FRACTION_UNITS, Column, by_role, describe_columns, seconds
+from invjax.io.pet._merging import Samples, Series, merge, ordered
 from invjax.io.pet._sidecar import Sidecar
 from invjax.io.pet._timing import table_frames
-from invjax.io.tables import Table, TextOptions, conversion, read_table
+from invjax.io.tables import Table, TextOptions, becquerels_in, conversion, read_table
 
 TIME_UNITS = ("s", "min", "h")
-BLOOD_ROLES = ("plasma", "parent_plasma", "whole_blood", "parent_fraction")
+BLOOD_ROLES = ("plasma", "parent_plasma", "whole_blood", "parent_fraction", "plasma_ratio")
+_ACTIVITIES = BLOOD_ROLES[:3]
+# What a file's name says of its one curve, where the column's name is free.
+_FILE_NAMES = {
+    "parent_fraction": "pf|parent.?fraction|metab\\w*",
+    "plasma_ratio": "ratio|plasma.?fraction",
+    "parent_plasma": "parent|aif|input",
+    "plasma": "plasma",
+    "whole_blood": "wb|whole.?blood",
+}
 
-_Samples = tuple[np.ndarray, np.ndarray]
 
+class Recording(NamedTuple):
+    """A file, the injection's time on its clock, and a factor for its activities."""
 
-class _Series(NamedTuple):
-    """One column's samples, in order of time and without the missing ones."""
-
-    role: str
-    time: np.ndarray
-    values: np.ndarray
-    unit: str | None
-    path: Path
+    path: PathLike
+    injection: float
+    factor: float = 1.0
 
 
 def read_blood(
@@ -45,6 +51,7 @@ def read_blood(
     A table has a `time` column and any of `plasma_radioactivity`, `whole_blood_radioactivity`,
     `metabolite_parent_fraction` and `parent_plasma` (already corrected for metabolites). Units
     come from its header or its JSON sidecar. A missing cell is dropped for its column alone.
+    PMOD's files hold one curve each, and may give plasma as a ratio to whole blood.
 
     Args:
         paths: The recordings, such as a manual one and an autosampler's. They share one clock.
@@ -63,22 +70,38 @@ def read_blood(
         FileError: If a file is damaged or ambiguous, no file gives plasma, or the units cannot be
             converted. What is read by an assumption gives a warning.
     """
+    recordings = [Recording(path, injection) for path in paths]
+    return read_recordings(recordings, to, unit, time_unit, metabolites, text)[0]
+
+
+def read_recordings(
+    recordings: list[Recording],
+    to: str | None,
+    unit: str | None,
+    time_unit: str,
+    metabolites: str | None,
+    text: TextOptions,
+) -> tuple[kinetics.Blood, Samples | None]:
+    """`read_blood`, which also gives the measured parent fractions."""
     check_choice(time_unit, TIME_UNITS, "time_unit")
     check_choice(metabolites, (None, "hill", "linear"), "metabolites")
-    if not paths:
+    if not (paths := [Path(recording.path) for recording in recordings]):
         raise TypeError("read_blood needs at least one file.")
-    series = [s for path in paths for s in _read_recording(path, time_unit, injection, text)]
-    files = ", ".join(map(str, paths))
-    if not any(s.role in ("plasma", "parent_plasma") for s in series):
+    for other in paths[1:]:
+        if differ := conflict(paths[0], other):
+            raise FileError(other, f"and {paths[0]} are of {differ}. Give one scan's blood.")
+    series = _with_roles([s for each in recordings for s in _read_recording(each, time_unit, text)])
+    files, roles = ", ".join(map(str, paths)), {s.role for s in series}
+    if not roles & {"plasma", "parent_plasma"} and not ("whole_blood" in roles and len(roles) > 1):
         raise FileError(
             files,
             "has no plasma samples, and whole blood alone is not the input. Add the manual "
             "recording, or a column plasma_radioactivity or parent_plasma.",
         )
-    _warn_of_other_recordings([*map(Path, paths)])
+    _warn_of_other_recordings(paths)
     if unit:
         series = [s._replace(unit=unit) for s in series]
-    return _merge(_in_one_unit(series, to), files, metabolites)
+    return merge(_in_one_unit(series, to), files, metabolites)
 
 
 def _warn_of_other_recordings(paths: list[Path]) -> None:
@@ -89,18 +112,18 @@ def _warn_of_other_recordings(paths: list[Path]) -> None:
         warn(f"{left[0]} is of the same scan, but was not read. To merge it, give it too.")
 
 
-def _read_recording(
-    path: PathLike, time_unit: str, injection: float, text: TextOptions
-) -> list[_Series]:
+def _read_recording(recording: Recording, time_unit: str, text: TextOptions) -> list[Series]:
+    path, injection, factor = recording
     table = read_table(path, **text)
     sidecar = Sidecar(sidecar_files(table.path), text.get("encoding"))
     columns = describe_columns(table, sidecar)
-    if not (measured := by_role(table, columns, *BLOOD_ROLES)):
+    if not (measured := by_role(table, columns, *BLOOD_ROLES) or _free_column(table, columns)):
         raise table._error(
             "needs a column plasma_radioactivity, parent_plasma, whole_blood_radioactivity or "
             f"metabolite_parent_fraction. It has {listed(table.names or [])}."
         )
-    _warn_of_misspelling(table, columns, measured)
+    if "free" not in measured:
+        _warn_of_misspelling(table, columns, measured)
     time = _sample_times(table, columns, time_unit) - injection
     series = []
     for role, column in measured.items():
@@ -110,10 +133,55 @@ def _read_recording(
             raise table._error(cause, int(np.argmax(wrong)))
         if role == "parent_fraction":
             values = _as_fractions(table, values, column)
+        elif role != "plasma_ratio" and (column.unit or "").lower() not in FRACTION_UNITS:
+            values = factor * values
         if (kept := ~np.isnan(values) & (time >= 0)).any():
             unit = column.unit or sidecar.text("Units")
-            series.append(_Series(role, *_ordered(time[kept], values[kept]), unit, table.path))
+            series.append(Series(role, *ordered(time[kept], values[kept]), unit, table.path))
     return series
+
+
+def _free_column(table: Table, columns: list[Column]) -> dict[str, Column]:
+    """The one curve beside the times of a PMOD or Turku file, whatever it is called."""
+    curves = [c for c in columns if c.role not in ("time", "start", "end", "duration")]
+    is_blood = table.path.suffix.lower() in (".bld", ".crv") or (
+        len(columns) == 2 and columns[1].unit
+    )
+    return {"free": curves[0]} if is_blood and len(curves) == 1 and not curves[0].role else {}
+
+
+def _with_roles(series: list[Series]) -> list[Series]:
+    """Give each freely named curve the role in its file's name, or else the one that is missing."""
+    known = [s for s in series if s.role != "free"]
+    for s in (s for s in series if s.role == "free"):
+        unit = (s.unit or "").lower()
+        possible = (
+            BLOOD_ROLES[3:] if unit in FRACTION_UNITS else _ACTIVITIES if unit else BLOOD_ROLES
+        )
+        name = stem(s.path).lower()
+        roles = [
+            r
+            for r, words in _FILE_NAMES.items()
+            if r in possible and re.search(f"(?<![a-z])({words})(?![a-z])", name)
+        ]
+        if not roles:
+            has_plasma = any(other.role in ("plasma", "parent_plasma") for other in known)
+            role = "whole_blood" if has_plasma else "plasma"
+            if role not in possible or sum(other.role in ("free", role) for other in series) > 1:
+                cause = "neither its name nor its column's says what it holds. Name the column"
+                raise FileError(
+                    s.path,
+                    f"{cause} plasma, parent, whole-blood, parent-fraction or plasma-fraction.",
+                )
+            roles = [role]
+            warn(
+                f"{s.path}: its curve has no known name, and was taken as "
+                f"{role.replace('_', ' ')}. If it is not, rename the column."
+            )
+        known.append(
+            s._replace(role=roles[0], values=s.values / (100 if unit in ("%", "percent") else 1))
+        )
+    return known
 
 
 def _warn_of_misspelling(table: Table, columns: list[Column], known: dict[str, Column]) -> None:
@@ -152,19 +220,24 @@ def _as_fractions(table: Table, values: np.ndarray, column: Column) -> np.ndarra
     return values
 
 
-def _ordered(time: np.ndarray, values: np.ndarray) -> _Samples:
-    """Sorted by time, with the mean of the samples that share one."""
-    times, group = np.unique(time, return_inverse=True)
-    return times, np.bincount(group, values) / np.bincount(group)
+def _per_millilitre(series: Series) -> Series:
+    """bloodstream writes Bq for Bq/mL."""
+    if not series.unit or not becquerels_in(full := f"{series.unit}/mL"):
+        return series
+    if not stem(series.path).endswith("inputfunction"):
+        warn(
+            f"{series.path}: its unit {series.unit} was taken as {full}. If not, give --blood-unit."
+        )
+    return series._replace(unit=full)
 
 
-def _in_one_unit(series: list[_Series], to: str | None) -> list[_Series]:
-    activities = [s for s in series if s.role != "parent_fraction"]
+def _in_one_unit(series: list[Series], to: str | None) -> list[Series]:
+    activities = [_per_millilitre(s) for s in series if s.role in _ACTIVITIES]
     activities.sort(key=lambda s: BLOOD_ROLES.index(s.role))
     stated = next((s.unit for s in activities if s.unit), None)
     if not (target := to or stated):
         return series
-    converted = [s for s in series if s.role == "parent_fraction"]
+    converted = [s for s in series if s.role not in _ACTIVITIES]
     for s in activities:
         source = s.unit or stated or target
         if s.unit is None:
@@ -177,53 +250,3 @@ def _in_one_unit(series: list[_Series], to: str | None) -> list[_Series]:
             raise FileError(s.path, f"{cause} State the units with --blood-unit and --unit.")
         converted.append(s._replace(values=s.values * factor, unit=target))
     return converted
-
-
-def _merge(series: list[_Series], files: str, metabolites: str | None) -> kinetics.Blood:
-    def pooled(role: str, among: list[_Series]) -> _Samples | None:
-        if not (chosen := [(s.time, s.values) for s in among if s.role == role]):
-            return None
-        return _ordered(*map(np.concatenate, zip(*chosen, strict=True)))
-
-    automatic = [s for s in series if _is_autosampler(s, series)]
-    manual = [s for s in series if not _is_autosampler(s, series)]
-    plasma, fraction = pooled("parent_plasma", series), pooled("parent_fraction", series)
-    if corrected := plasma is not None:
-        automatic, manual, fraction = [], series, None
-    elif fraction is None:
-        warn(f"{files}: there is no parent fraction, so plasma is not corrected for metabolites.")
-    if metabolites and fraction is None:
-        raise FileError(files, "there is no parent fraction to apply. Leave --metabolites out.")
-    plasma, whole_blood = plasma or pooled("plasma", series), pooled("whole_blood", manual)
-    if whole_blood is None and not automatic:
-        whole_blood = pooled("plasma", series) if corrected else None
-        warn(
-            f"{files}: there is no whole blood, so plasma stands in for it in the blood volume "
-            "term. That can move VT by several per cent."
-        )
-    with naming(files):
-        return kinetics.Blood.from_series(
-            plasma,
-            whole_blood=whole_blood,
-            autosampler=pooled("whole_blood", automatic),
-            parent_fraction=fraction and plasma and _fraction_curve(fraction, plasma, metabolites),
-        )
-
-
-def _is_autosampler(one: _Series, series: list[_Series]) -> bool:
-    """Whether it is whole blood alone in its file, and so named or beside other whole blood."""
-    if one.role != "whole_blood" or sum(s.path == one.path for s in series) > 1:
-        return False
-    others = [s for s in series if s.role == "whole_blood" and s.path != one.path]
-    densest = bool(others) and all(len(s.time) < len(one.time) for s in others)
-    return densest or "autosampler" in one.path.name.lower()
-
-
-def _fraction_curve(fraction: _Samples, plasma: _Samples, metabolites: str | None) -> Callable:
-    time, values = fraction
-    complete = np.isin(plasma[0][plasma[0] > 0], time).all()
-    if metabolites == "hill" or not (metabolites or complete):
-        return kinetics.fit_parent_fraction(time, values)
-    if time[0] > 0:
-        time, values = np.append(0, time), np.append(1, values)
-    return lambda seconds: np.interp(seconds, time, values)

@@ -18,14 +18,23 @@ _NAMES = {
     "time": "time times t ttac sampletime mid midtime midtimes tmid timemid framemid framemidtime "
     "midframe frametimesmid",
     "weight": "weight weights",
-    "ignored": "frame frames framenumber frameno frameindex index framereferencetime "
-    "decaycorrectionfactor decayfactor",
-    "plasma": "plasmaradioactivity plasma totalplasma plasmaactivity",
-    "parent_plasma": "parentplasma plasmaparent parentplasmaradioactivity aif input inputfunction",
+    "reference_time": "framereferencetime",
+    "region": "region regionname roi roiname voi voiname",
+    "volume": "volume volumemm3 volumeml volumeccm volmm3 nvoxels numvoxels voxels voxelcount",
+    "ignored": "frame frames framenumber frameno frameindex index decaycorrectionfactor "
+    "decayfactor bodyweight injectedradioactivity injecteddose injrad injectedmass age sub ses "
+    "run subject session participantid segmeantac uncertainty unc std stdev sd prompts "
+    "randoms trues scatterfraction scalefactor",
+    "plasma": "plasmaradioactivity plasma plasma1 totalplasma plasmaactivity",
+    "plasma_ratio": "plasmafraction plasmafraction1 plasmaratio plasmawholebloodratio "
+    "plasmatowholebloodratio plasmatobloodratio plasmabloodratio",
+    "parent_plasma": "parent parentplasma plasmaparent parentplasmaradioactivity aif input "
+    "inputfunction",
     "whole_blood": "wholebloodradioactivity wholeblood wholebloodactivity blood",
-    "parent_fraction": "metaboliteparentfraction parentfraction",
+    "parent_fraction": "metaboliteparentfraction parentfraction parentfraction1",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+FRACTION_UNITS = ("1/1", "%", "percent", "fraction", "unitless")
 
 
 class Column(NamedTuple):
@@ -51,6 +60,8 @@ def describe_columns(table: Table, sidecar: Sidecar) -> list[Column]:
         if unit and beside and not same_unit(unit, beside):
             cause = f"{quoted(name)} is in {unit} here, and in {beside} in {sidecar.path(name)}."
             raise table._error(f"{cause} Correct one of them.")
+        if role == "parent_plasma" and (unit or beside or "").lower() in FRACTION_UNITS:
+            role = "parent_fraction"
         columns.append(Column(place, name, role, unit or beside))
     return columns
 

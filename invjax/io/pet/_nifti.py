@@ -88,8 +88,8 @@ def voxel_curves(image: Any, path: Path, mask: np.ndarray) -> np.ndarray:
 
 def region_curves(
     image: Any, path: Path, mask: np.ndarray, labels_path: Path
-) -> tuple[list[str], np.ndarray]:
-    """The names of the labels, and the mean curve of each one's finite voxels in the mask."""
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The labels' names, the mean curve of each one's finite voxels in the mask, and its mm3."""
     labels = read_aligned(labels_path, image)
     if not np.allclose(labels, labels.round(), rtol=0, atol=1e-3):
         cause = "holds fractions, but labels are whole numbers."
@@ -105,7 +105,8 @@ def region_curves(
         count = np.bincount(region, finite)
         np.divide(total, count, out=curves[:, frame], where=count > 0)
     names = _label_names(labels_path)
-    return [names.get(number) or f"{number:.0f}" for number in numbers], curves
+    volumes = np.bincount(region) * np.prod(image.header.get_zooms()[:3], dtype=float)
+    return [names.get(number) or f"{number:.0f}" for number in numbers], curves, volumes
 
 
 def _label_names(path: Path) -> dict[float, str]:

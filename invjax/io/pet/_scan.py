@@ -29,6 +29,9 @@ class Scan:
         reference: The `kinetics.Reference` that `read_scan` was asked for, or None.
         half_life: Of the isotope, in seconds, if a sidecar names it.
         mask: For voxels, which of the image's the curves belong to.
+        files: The file of the curves, or one for each run that was joined.
+        volumes: Of the regions, where the curves' file gives them or a merge needed them.
+        parent_fractions: The times and the values of those that were measured, or None.
     """
 
     curves: np.ndarray
@@ -41,6 +44,9 @@ class Scan:
     half_life: float | None = None
     mask: np.ndarray | None = None
     reference: Reference | None = None
+    files: tuple[Path, ...] = ()
+    volumes: np.ndarray | None = None
+    parent_fractions: tuple[np.ndarray, np.ndarray] | None = None
     _header: Any = None
 
     def __repr__(self) -> str:

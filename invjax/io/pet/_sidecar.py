@@ -31,7 +31,7 @@ class Sidecar:
         return self._fields[name.lower()][1]
 
     def _get(self, name: str) -> Any:
-        return self._fields.get(name.lower(), (None,))[0]
+        return _unboxed(self._fields.get(name.lower(), (None,))[0])
 
     def _error(self, name: str, wanted: str) -> FileError:
         cause = f"{name} must be {wanted}, not {quoted(self._get(name))}. Correct that field."
@@ -53,6 +53,23 @@ class Sidecar:
             raise self._error(name, "a list of seconds")
         return values
 
+    def keyword(self, name: str) -> str:
+        """A field that holds one of DICOM's words, of which NONE is one. It is "" if absent."""
+        return str(self._get(name) or "").strip().upper()
+
+    def all_ones(self, name: str) -> bool:
+        """Whether a field of factors is absent, or changes nothing."""
+        items = self._get(name) if name in self else 1
+        return all(_as_float(item) == 1 for item in (items if isinstance(items, list) else [items]))
+
+    def links(self) -> list[str]:
+        """Where a `dataset_description.json` says that its source data are."""
+        links, sources = self._get("DatasetLinks"), self._get("SourceDatasets")
+        sources = sources if isinstance(sources, list) else [sources]
+        found = [links.get("raw")] if isinstance(links, dict) else []
+        found += [source.get("url") for source in sources if isinstance(source, dict)]
+        return [link for link in map(_unboxed, found) if isinstance(link, str)]
+
     def flag(self, name: str) -> bool | None:
         """A field that is true or false."""
         if name not in self:
@@ -70,10 +87,15 @@ class Sidecar:
     def column_unit(self, column: str) -> str | None:
         """The `Units` in the description of a table's column."""
         description = self._get(column)
-        unit = description.get("units") if isinstance(description, dict) else None
+        unit = _unboxed(description.get("units")) if isinstance(description, dict) else None
         if unit is not None and not isinstance(unit, str):
             raise self._error(column, "a description whose Units is text")
         return _stated(unit)
+
+
+def _unboxed(value: Any) -> Any:
+    """R's JSON writer puts every single value in a list."""
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
 def _stated(text: str | None) -> str | None:

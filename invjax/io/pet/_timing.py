@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from invjax._core.checks import warn
+from invjax._core.result import ModelWarning
 from invjax.io._source import FileError, listed, naming
 from invjax.io.pet._columns import Column, by_role, seconds
 from invjax.io.pet._sidecar import Sidecar
@@ -54,6 +55,8 @@ def table_frames(table: Table, columns: list[Column], sidecar: Sidecar, unit: st
     named = by_role(table, columns, "start", "end", "duration")
     if len(named) < 2:
         named |= by_role(table, columns, "time")
+    if not named and (last := by_role(table, columns, "reference_time")):
+        named = {"time": last["reference_time"]}  # PETPAL gives no other time
     times = seconds(table, named, unit)
     if len(times) < 2 and "time" not in times:
         raise table._error(
@@ -75,6 +78,14 @@ def table_frames(table: Table, columns: list[Column], sidecar: Sidecar, unit: st
     start = start - injection_time(sidecar)
     with naming(table.path):
         return Frames(start, duration)
+
+
+def without_empty_first_frame(table: Table, columns: list[Column]) -> Table:
+    """kinfitr starts its tables with a frame of no length at time 0, which measured nothing."""
+    named = by_role(table, columns, "start", "end", "duration")
+    first = table._only([0]).numbers([column.place for column in named.values()])
+    empty = table.shape[0] > 1 and named.keys() - {"start"} and not first.any()
+    return table._only(range(1, table.shape[0])) if empty else table
 
 
 def _start_and_duration(times: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -104,19 +115,58 @@ def half_life(sidecar: Sidecar) -> float | None:
     return stated if stated and stated > 0 else None
 
 
-def decay_factors(sidecar: Sidecar, frames: Frames) -> np.ndarray:
+def _corrected_to(sidecar: Sidecar, frames: Frames) -> tuple[float | None, str]:
+    """The time that the curves are corrected to, or None if they are not, and the field for it.
+
+    The fields of BIDS decide. DICOM's DecayCorrection, which converters pass on, fills their gaps.
+    """
+    flag, stated = sidecar.flag("ImageDecayCorrected"), sidecar.number("ImageDecayCorrectionTime")
+    injection, word = injection_time(sidecar), sidecar.keyword("DecayCorrection")
+    begun = sidecar.number("ScanStart") or float(frames.start[0]) + injection
+    dicom = {"NONE": None, "START": begun, "ADMIN": injection}
+    if flag is False:
+        time, field = None, "ImageDecayCorrected"
+    elif word in dicom and stated is None and not (flag and word == "NONE"):
+        return dicom[word], "DecayCorrection"
+    else:
+        time, field = stated or 0.0, "ImageDecayCorrectionTime"
+    other = dicom.get(word, time)
+    # Half a minute is under 2 % for C-11.
+    if (time is None) != (other is None) or abs((time or 0) - (other or 0)) > 30:
+        warn(
+            f"{sidecar.path('DecayCorrection')}: DecayCorrection is {word}, which contradicts "
+            "ImageDecayCorrected or ImageDecayCorrectionTime. Those two were believed. Check which "
+            "is right, and correct the other.",
+            ModelWarning,
+        )
+    return time, field
+
+
+def warn_of_scaling(sidecar: Sidecar) -> None:
+    """Converters write ScaleFactor both where they have applied it and where they have not."""
+    if not sidecar.all_ones("ScaleFactor"):
+        warn(
+            f"{sidecar.path('ScaleFactor')}: ScaleFactor is not 1, and was taken as already "
+            "applied. If the values are still unscaled, multiply each frame by its factor; "
+            "either way, then remove the field.",
+            ModelWarning,
+        )
+
+
+def decay_factors(sidecar: Sidecar, frames: Frames, life: float | None) -> np.ndarray:
     """What corrects each frame for decay to time zero, to which BIDS corrects the blood."""
-    corrected = sidecar.flag("ImageDecayCorrected") is not False
-    field = "ImageDecayCorrectionTime" if corrected else "ImageDecayCorrected"
-    if corrected and not sidecar.number(field):
+    time, field = _corrected_to(sidecar, frames)
+    if time == 0:
         return np.ones(len(frames))
-    state = f"{field} is {sidecar.number(field):g} s" if corrected else f"{field} is false"
-    if (life := half_life(sidecar)) is None:
-        cause = f"{state}, and the half-life is not known. Add TracerRadionuclide, such as C11."
-        raise FileError(sidecar.path(field), cause)
+    corrected = time is not None
+    shown = f"{time:g} s" if corrected else "false"
+    state = f"{field} is {sidecar.keyword(field) if field == 'DecayCorrection' else shown}"
+    if life is None:
+        cause = f"{state}, and the half-life is not known. Add TracerRadionuclide, such as C11,"
+        raise FileError(sidecar.path(field), f"{cause} or give --half-life.")
     rate = math.log(2) / life
     start = np.asarray(frames.start) + injection_time(sidecar)
-    elapsed = np.full(len(frames), sidecar.number(field)) if corrected else start
+    elapsed = np.full(len(frames), time) if corrected else start
     if np.abs(elapsed).max() > 60 * life:
         cause = f"{state}, but the correction would span over 60 half-lives. Check the times."
         raise FileError(sidecar.path(field), cause)

@@ -1,7 +1,8 @@
 """The one table reader.
 
 `_cells` splits a file into cells, `_layout` finds the header and the body among them, and `_table`
-holds the result. `_numbers` and `_units` know how people write numbers and units.
+holds the result. `_numbers` and `_units` know how people write numbers and units, and `_dft`
+reads the title lines of one format that has no plain header.
 """
 
 from invjax.io.tables._table import Table, TextOptions, load_table, read_table, write_table

@@ -12,6 +12,7 @@ from invjax._core.checks import check_choice
 from invjax.io._atomic import written_whole
 from invjax.io._source import FileError, PathLike, decode, listed, quoted, read_bytes, split_part
 from invjax.io.tables._cells import Row, sheet_cells, text_cells
+from invjax.io.tables._dft import without_dft_titles
 from invjax.io.tables._layout import find_table
 from invjax.io.tables._numbers import decimal_mark, is_missing, is_number, to_number
 
@@ -40,6 +41,8 @@ class Table:
     _header_line: int
     _rows: list[Row]
     _mark: str
+    # The regions' volumes, where the title lines give them.
+    _volumes: dict[str, float]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,6 +105,10 @@ class Table:
             at, column = np.argwhere(~np.isfinite(values))[0]
             raise self._bad_cell(self._rows[at], indices[column], "a finite number")
         return values
+
+    def _only(self, rows: Iterable[int]) -> "Table":
+        """The table of these rows."""
+        return dataclasses.replace(self, _rows=[self._rows[row] for row in rows])
 
     def _error(self, cause: str, row: int | None = None) -> FileError:
         """An error about a row, or about the header."""
@@ -185,10 +192,11 @@ def load_table(
         raise FileError(path, f"is not a workbook, so it has no sheet {quoted(sheet)}.")
     else:
         cells = text_cells(decode(data, path, encoding), path, mark, one_column)
+    cells, volumes = without_dft_titles(cells, path)
     header, rows = find_table(cells, path)
     mark = cells.decimal or decimal_mark(path, rows, semicolons=cells.delimiter == ";")
     names = [_unguarded(" ".join(name.split())) for name in header.cells] if header else None
-    return Table(path, names, (header or rows[0]).line, rows, mark)
+    return Table(path, names, (header or rows[0]).line, rows, mark, volumes)
 
 
 def write_table(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:

@@ -11,7 +11,19 @@ _SECONDS = {
 # "m" before Bq is mega in a file written in lower case: nobody measures millibecquerels in PET.
 _BECQUERELS = {"bq": 1, "kbq": 1e3, "mbq": 1e6, "gbq": 1e9, "nci": 37, "uci": 37e3, "mci": 37e6}
 _MILLILITRES = {"ml": 1, "cc": 1, "ccm": 1, "cm3": 1, "l": 1e3, "ul": 1e-3, "mm3": 1e-3}
-_OTHERS = {"%", "percent", "unitless", "fraction", "suv", "g/ml", "a.u.", "cps", "cpm", "counts"}
+_OTHERS = {
+    "%",
+    "percent",
+    "unitless",
+    "fraction",
+    "suv",
+    "g/ml",
+    "a.u.",
+    "cps",
+    "cpm",
+    "counts",
+    "1/1",
+}
 _PLAIN = str.maketrans({"\xb5": "u", "\u03bc": "u", "\xb3": "3", "^": None, " ": None})
 
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from invjax import io
+from tests.io.pet.conftest import AFFINE
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -17,20 +18,6 @@ CURVES = np.array([[1.0, 2, 3], [4, 5, 6]])
 TIMES = {"FrameTimesStart": START, "FrameDuration": DURATION}
 TACS = "frame_start,frame_duration,A,B\n0,60,1,4\n60,60,2,5\n180,120,3,6\n"
 BLOOD = "time,parent_plasma,whole_blood\n0,0,0\n30,8,6\n300,2,3\n"
-AFFINE = np.array([[0, -2.0, 0, 30], [1.5, 0, 0, -20], [0, 0, 3, 5], [0, 0, 0, 1]])
-
-
-@pytest.fixture
-def put(tmp_path):
-    def put(name, content):
-        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        if isinstance(content, np.ndarray):
-            nibabel.Nifti1Image(content, AFFINE).to_filename(path)
-        else:
-            path.write_text(content if isinstance(content, str) else json.dumps(content), "utf-8")
-        return path
-
-    return put
 
 
 @pytest.mark.parametrize(
