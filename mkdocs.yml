@@ -44,6 +44,7 @@ nav:
       - devices.md
   - Kinetics:
       - kinetics.md
+      - kinetics-studies.md
       - kinetics-conventions.md
       - kinetics-methods.md
       - kinetics-validation.md

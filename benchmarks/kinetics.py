@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from benchmarks import harness, pet_data
 from invjax import kinetics as kin
+from invjax.kinetics.fitting._doubts import warn_of_doubts
 
 BOUNDS = {"K1": (1e-4, 1), "k2": (1e-4, 0.5), "k3": (1e-4, 0.5), "k4": (1e-4, 0.5), "vB": (0, 0.2)}
 SPREAD = {"K1": (0.03, 0.6), "k2": (0.03, 0.5), "k3": (0.005, 0.3), "k4": (0.005, 0.2)}
@@ -114,6 +115,92 @@ def voxel_noise():
     _speed(0.15)
 
 
+def shared_delay():
+    curves, frames, blood, weights = study(100, 0.02)
+
+    def regions(**options):
+        return kin.fit(kin.TwoTissue(), curves, frames, blood, weights=weights, **options)
+
+    timing = harness.race(lambda: regions(shared=["delay"]), lambda: regions(fixed={"delay": 0.0}))
+    found = f"off by {abs(timing.answers[0].params['delay'][0]):.2f} s"
+    harness.costs("a shared delay for 100 regions", timing, "a fixed one", 5, found)
+
+
+def checks():
+    arguments = study(50_000, 0.15)
+    found = fit(*arguments)
+    timing = harness.race(lambda: warn_of_doubts(found, None), lambda: fit(*arguments))
+    harness.costs("the checks of the inputs, on 50,000 curves", timing, "the whole fit", 0.1, "")
+
+
+def _reference_study(count):
+    """SRTM2 curves with 15 % noise, on a reference region that measured blood drives."""
+    _, frames, blood = pet_data.scan(harness.reference_data(), "cgyu_1")
+    reference = kin.Reference(kin.simulate(kin.OneTissue(), {"K1": 0.1, "k2": 0.1}, frames, blood))
+    rng, weights = np.random.default_rng(0), np.array(frames.duration)
+    curves = np.empty((count, len(frames)))
+    for part in np.split(curves, max(count // 50_000, 1)):
+        params = {"R1": rng.uniform(0.7, 1.3, len(part)), "BPND": rng.uniform(0.2, 3, len(part))}
+        part[:] = kin.simulate(kin.SRTM2(), params | {"k2_ref": 0.1}, frames, reference)
+        size = 0.15 * part.mean(1, keepdims=True) * (60 / weights) ** 0.5
+        part += size * rng.normal(size=part.shape)
+    return curves, frames, reference, weights
+
+
+@numba.njit(fastmath=True)
+def _srtm2(x, k2_ref, minutes, reference):
+    """The curve at the frames' middles, with the reference joined by straight lines."""
+    rate = x[0] * k2_ref / (1 + x[1])
+    curve, value = np.empty(len(minutes) - 1), 0.0
+    for j in range(1, len(minutes)):
+        h = minutes[j] - minutes[j - 1]
+        phi1 = -np.expm1(-rate * h) / (rate * h)
+        rise = (reference[j] - reference[j - 1]) * (1 - phi1) / (rate * h)
+        value += h * (phi1 * (reference[j - 1] - rate * value) + rise)
+        curve[j - 1] = x[0] * (reference[j] + (k2_ref - rate) * value)
+    return curve
+
+
+def measure_srtm2(count=1_000_000):
+    """Runs in a new process. SciPy is handed the k2_ref that invjax had to find."""
+    curves, frames, reference, weights = _reference_study(count)
+
+    def ours(curves):
+        return kin.fit(kin.SRTM2(), curves, frames, reference, weights=weights)
+
+    ours(curves[:10_000])
+    seconds, result = harness.timed(lambda: ours(curves))
+    k2_ref, roots = float(result.params["k2_ref"][0]), np.sqrt(weights)
+    line = np.append(0, frames.mid / 60), np.append(0, reference.curve)
+
+    def theirs(curve):
+        box = (1e-4, -0.9), (10, 30)
+        return least_squares(
+            lambda x: roots * (_srtm2(x, k2_ref, *line) - curve), (1, 1), bounds=box
+        ).x[1]
+
+    theirs(curves[0])
+    peer_seconds, binding = harness.timed(lambda: [theirs(curve) for curve in curves[:300]])
+    gap = float(np.median(np.abs(result.params["BPND"][:300] / np.array(binding) - 1)))
+    found = {"ours": seconds / count, "peer": peer_seconds / 300, "gap": gap, "k2_ref": k2_ref}
+    print(json.dumps(found | {"memory": harness.peak_memory() - curves.nbytes}))
+
+
+def srtm2():
+    code = "from benchmarks import kinetics; kinetics.measure_srtm2()"
+    found = json.loads(harness.in_new_process(code))
+    ratio = found["peer"] / found["ours"]
+    harness.report(
+        "an SRTM2 curve of a million, with k2_ref shared; the process's memory, less the data",
+        harness.duration(found["ours"]),
+        f"SciPy and Numba {harness.duration(found['peer'])}",
+        f"{ratio:.0f} x",
+        harness.goal("100 x and 2 GB", ratio >= 100 and found["memory"] < 2e9),
+        f"BPND differs by {found['gap']:.1%}; k2_ref is {found['k2_ref']:.4f}, of 0.1",
+        memory=found["memory"],
+    )
+
+
 def measure_alone():
     """Runs in a new process. The curves are made first, so their compilation is not counted."""
     few, other, many = study(100_000), study(50_000, subject="flfp_2"), study(1_000_000)
@@ -149,4 +236,4 @@ def first_call_and_memory():
 
 
 if __name__ == "__main__":
-    harness.main(regional_noise, voxel_noise, first_call_and_memory)
+    harness.main(regional_noise, voxel_noise, first_call_and_memory, shared_delay, checks, srtm2)

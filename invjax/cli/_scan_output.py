@@ -16,6 +16,7 @@ from invjax.cli._messages import (
     FAILED,
     MISTAKES,
     describe,
+    held_warnings,
     one_line,
     say,
     warn_again,
@@ -23,11 +24,12 @@ from invjax.cli._messages import (
 )
 from invjax.cli._options import refuse
 from invjax.cli._output import results_folder, saved_figure, write_summary
+from invjax.cli._report import REPORT, write_report
 from invjax.cli._scan_fit import NoBloodError, Outcome, Plan, fit_scan, make_plan
 
 # These carry the best fit that there is, and are common on real curves.
 _FITTED = (Status.SUCCESS, Status.AT_BOUND, Status.UNIDENTIFIABLE)
-_MAPPED = ("K1", "R1", "VT", "Ki", "BPND")
+_MAPPED = ("K1", "R1", "VT", "Ki", "BPND", "SUVR")
 
 
 def run_scans(args: argparse.Namespace) -> int:
@@ -60,9 +62,10 @@ def _tally(outcome: Outcome) -> str:
 
 
 def _failure(outcome: Outcome) -> str | None:
-    """Why the scan counts as failed: any region, or every voxel, could not be fitted."""
+    """Why the scan counts as failed: a region that is not empty, or every curve, has no fit."""
     codes, regions = np.asarray(outcome.fit.status), outcome.scan.regions
-    failed = np.flatnonzero(~np.isin(codes, _FITTED))
+    bad = ~np.isin(codes, _FITTED)
+    failed = np.flatnonzero(bad & ~outcome.empty() if regions and not bad.all() else bad)
     if not failed.size or (not regions and failed.size < codes.size):
         return None
     status = Status(codes[failed[0]])
@@ -93,19 +96,56 @@ def _write_scan(folder: Path, outcome: Outcome, args: argparse.Namespace) -> Non
     else:
         _write_maps(folder, outcome)
     with saved_figure(folder / "fits.png") as figure:
-        plot.kinetics(fit, names=scan.regions or _VoxelNames(scan.mask), unit=scan.unit, ax=figure)
+        _draw_fits(figure, outcome)
     write_summary(
         folder,
         args,
         units=fit.units | {"activity": scan.unit, "time": "s"},
         model=args.model,
         free=fit.free,
+        shared=_shared(outcome),
+        inputs=[_as_named(path, args) for path in scan.files],
         blood=[_as_named(path, args) for path in scan.blood_files],
         frames={"start": scan.frames.start, "duration": scan.frames.duration},
         statuses=_counts(outcome),
         status_codes={name: int(Status[name]) for name in (*_counts(outcome), "MASKED")},
         warnings=warned,
     )
+
+
+def _shared(outcome: Outcome) -> dict[str, dict[str, float]]:
+    """The value and the standard error of each shared parameter."""
+    fit = outcome.fit
+    row, errors = int(np.argmax(np.isfinite(fit.rss))), fit.std() if fit.shared else {}
+    return {
+        n: {"value": float(fit.params[n][row]), "std": float(errors[n][row])} for n in fit.shared
+    }
+
+
+def _draw_fits(figure: Any, outcome: Outcome) -> None:
+    """The fits, under a row of panels for the blood if there is any."""
+    scan, fit, _ = outcome
+    plot.kinetics(fit, names=scan.regions or _VoxelNames(scan.mask), unit=scan.unit, ax=figure)
+    if scan.blood is None:
+        return
+    # The panels keep their sizes in inches, and the figure grows around them.
+    width, height = figure.get_size_inches()
+    wide, tall = max(width, 12.6), height + 3.6
+    for axes in figure.axes:
+        x, y, w, h = axes.get_position().bounds
+        axes.set_position(
+            (x * width / wide, y * height / tall, w * width / wide, h * height / tall)
+        )
+    for title in figure.texts:
+        title.set_y(0.99 * height / tall)
+    figure.set_size_inches(wide, tall)
+    step = wide / 3
+    boxes = [
+        ((0.9 + step * i) / wide, (height + 0.7) / tall, (step - 1.05) / wide, 2.5 / tall)
+        for i in range(3)
+    ]
+    axes = [figure.add_axes(box) for box in boxes]
+    plot.blood(fit, parent_fractions=scan.parent_fractions, unit=scan.unit, ax=axes)
 
 
 def _as_named(path: Any, args: argparse.Namespace) -> Path:
@@ -160,8 +200,16 @@ def _folder_names(paths: list[Path]) -> list[str]:
 
 
 def _run_data_set(plan: Plan, args: argparse.Namespace) -> int:
-    refuse(args, ("blood", "frames"), "belongs to one scan, but INPUT is a folder")
-    if not (paths := io.find_scans(args.input, images=args.images)):
+    searched = args.blood and len(args.blood) == 1 and Path(args.blood[0]).is_dir()
+    refuse(
+        args,
+        ("frames",) if searched else ("blood", "frames"),
+        "belongs to one scan, but INPUT is a folder",
+    )
+    options = {"images": args.images, "join_runs": not args.separate_runs, "raw": args.raw}
+    with held_warnings():  # each scan repeats those that concern it
+        paths = io.find_scans(args.input, references=args.reference is None, **options)
+    if not paths:
         raise ValueError(
             f"{args.input} holds no curves (*_tacs.tsv) and no images (*_pet.nii.gz). Name a "
             "data set that has them, or one file."
@@ -183,7 +231,11 @@ def _run_data_set(plan: Plan, args: argparse.Namespace) -> int:
             failure, units = _failure(outcome), outcome.fit.units
             state = "failed" if failure else "fitted"
             report |= {"state": state, "message": failure or _tally(outcome)}
-            report["warnings"] = outcome.warnings
+            report |= {
+                "warnings": outcome.warnings,
+                "statuses": _counts(outcome),
+                "shared": _shared(outcome),
+            }
             if regions := outcome.scan.regions:
                 for column, values in (
                     {"scan": [name] * len(regions)} | _parameters(outcome)
@@ -193,6 +245,7 @@ def _run_data_set(plan: Plan, args: argparse.Namespace) -> int:
             raise ValueError(f"None of the {len(paths)} scans was fitted. {reports[0]['message']}")
         if table:
             io.write_table(folder / "parameters.tsv", table)
+        write_report(folder, reports, table, units, args)
         write_summary(folder, args, units=units, model=args.model, scans=reports)
     return _report(reports, args)
 
@@ -202,7 +255,7 @@ def _report(reports: list[dict[str, Any]], args: argparse.Namespace) -> int:
         name, state, message = report["scan"], report["state"], report["message"]
         print(one_line(f"{name}: {message if state == 'fitted' else state}"))
         warn_again(report["warnings"] + [message] * (state == "skipped"), name)
-    print(f"Results are in {args.out}")
+    print(f"Results are in {args.out}; begin with {args.out / REPORT}")
     bad = [report for report in reports if report["state"] in ("refused", "failed")]
     for report in bad:
         say("error", f"{report['scan']}: {report['message']}")

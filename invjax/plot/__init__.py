@@ -5,12 +5,13 @@ figure to fill, one `Axes`, or a sequence of them with one for each panel.
 """
 
 from invjax.plot._choice import criterion, history, lcurve, picard
-from invjax.plot._kinetics import kinetics
+from invjax.plot._kinetics import blood, kinetics
 from invjax.plot._result import result
 from invjax.plot._solution import image, solution
 from invjax.plot._volume import volume
 
 __all__ = [
+    "blood",
     "criterion",
     "history",
     "image",

@@ -1,4 +1,4 @@
-"""Fitted tissue curves, each over its residuals."""
+"""Fitted tissue curves, each over its residuals, and the blood behind them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,8 @@ from invjax._core.status import Status
 from invjax.plot._panels import Axes, Figure, is_one_axes, literal, panels
 
 _MOST_CURVES = 12
-_OUTCOMES = ("VT", "BPND", "Ki")
+_OUTCOMES = ("VT", "BPND", "Ki", "SUVR")
+_EARLY = 5.0  # minutes
 
 
 def outcome(fit: Any) -> str:
@@ -27,7 +28,9 @@ def kinetics(
 ) -> Figure:
     """Draw the curves of `kinetics.fit` with their fits, and the residuals beneath.
 
-    A hollow point has weight 0. Residuals are data minus fit, unweighted.
+    A hollow point has weight 0. Residuals are data minus fit, unweighted. In a long scan the first
+    five minutes, which are shaded, are stretched to a third of the time axis: that is where a wrong
+    delay or blood volume shows.
 
     Args:
         fit: The result.
@@ -52,8 +55,8 @@ def kinetics(
     overlaid = is_one_axes(ax) and len(rows) > 1
     columns = 3 if len(rows) in (3, 5, 6, 9) else 2 if len(rows) == 4 else 4
     figure, axes = panels(ax, 1 if overlaid else len(rows), columns=columns, room_below=True)
-    below = [_add_residual_axes(panel, unit) for panel in axes]
     minutes = np.asarray(fit.frames.mid) / 60
+    below = [_add_residual_axes(panel, unit) for panel in axes]
     labels = [names[row] if names is not None else f"curve {row}" for row in rows]
     lines = []
     for index, row in enumerate(rows):
@@ -66,7 +69,8 @@ def kinetics(
         if not overlaid:
             top.title.set(**literal(labels[index]), fontsize="medium")
             top.legend([], [], title=_caption(fit, row), frameon=False, alignment="right")
-    for bottom in below:
+    for top, bottom in zip(axes, below, strict=True):
+        _stretch_start([top, bottom], minutes[0], float(fit.frames.end[-1]) / 60)
         reach = np.abs(bottom.get_ylim()).max()
         bottom.set_ylim(-reach, reach)
     if overlaid:
@@ -78,6 +82,104 @@ def kinetics(
             f"{len(rows)} of {len(data):,} curves, from the best fit to the worst", y=0.99
         )
     return figure
+
+
+def blood(
+    fit: Any, *, parent_fractions: Any = None, unit: str | None = None, ax: Any = None
+) -> Figure:
+    """Draw the blood of a fit: its curves, its parent fraction, and its alignment with the tissue.
+
+    In the last panel the blood is moved by the fit's delay, and both it and the mean tissue curve
+    are scaled to their early peaks. They should leave zero together.
+
+    Args:
+        fit: A result of `kinetics.fit` whose input was a `Blood`.
+        parent_fractions: The measured ones as (seconds, values), such as `scan.parent_fractions`.
+        unit: Of the activity, for the axis.
+        ax: Where to draw: a figure, or three `Axes`.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: If the fit had no sampled blood.
+    """
+    if not hasattr(samples := fit.input, "plasma"):
+        raise ValueError(f"The fit's input is a {type(samples).__name__}, and not a Blood.")
+    figure, (curves, fraction, timing) = panels(ax, 3)
+    minutes, end = np.asarray(samples.time) / 60, float(fit.frames.end[-1]) / 60
+    style: dict[str, Any] = {"marker": "o" if len(minutes) < 100 else "", "ms": 3}
+    curves.plot(minutes, samples.plasma, color="C0", label="parent plasma", **style)
+    curves.plot(minutes, samples.whole_blood, color="C3", label="whole blood", **style)
+    curves.set(title="Blood", xlabel="time (min)")
+    curves.yaxis.label.set(**literal(f"activity ({unit})" if unit else "activity"))
+    _stretch_start([curves], 0, max(end, minutes[-1]))
+
+    fraction.set(
+        title="Parent fraction",
+        xlabel="time (min)",
+        ylim=(0, 1.05),
+        xlim=(0, 1.02 * max(end, minutes[-1])),
+    )
+    if samples.parent_fraction is None:
+        fraction.text(0.5, 0.5, "none was applied here", ha="center", transform=fraction.transAxes)
+    else:
+        fraction.plot(minutes, samples.parent_fraction, color="C1", label="applied")
+    if parent_fractions is not None:
+        time, values = map(np.asarray, parent_fractions)
+        fraction.plot(time / 60, values, "o", ms=3.5, color="C0", label="measured")
+    _draw_alignment(timing, fit)
+    for panel in (curves, fraction, timing):
+        if panel.lines:
+            panel.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def _draw_alignment(axes: Axes, fit: Any) -> None:
+    delays = np.ravel(fit.params.get("delay", 0.0))
+    delay = np.nanmedian(delays) if np.isfinite(delays).any() else 0.0
+    time, plasma = np.asarray(fit.input.time), np.asarray(fit.input.plasma)
+    if time[0] > 0:  # the models assume a straight rise to the first sample
+        time, plasma = np.append(0, time), np.append(0, plasma)
+    # The frames of weight 0 are drawn too, since they often hold the rise.
+    rows = np.asarray(fit._curves).reshape(-1, len(fit.frames))
+    tissue = np.ma.masked_invalid(rows[:: len(rows) // 4001 + 1]).mean(axis=0).filled(np.nan)
+    start, end = np.asarray(fit.frames.start), np.asarray(fit.frames.end)
+    until = max(120 + time[np.argmax(plasma)] + max(delay, 0), end[0])
+    scaled = tissue / (np.nanmax(np.abs(tissue[start <= until]), initial=0) or 1)
+    axes.hlines(scaled, start, end, color="C2")
+    axes.plot((start + end) / 2, scaled, "o", ms=3.5, color="C2", label="mean tissue")
+    axes.plot(time + delay, plasma / plasma.max(), color="C0", label="plasma")
+    if delay:
+        axes.plot(time, plasma / plasma.max(), ":", color="0.5", label="as sampled")
+    title = f"Alignment, with a delay of {delay:.1f} s"
+    axes.set(
+        title=title,
+        xlabel="time (s)",
+        ylabel="share of the peak",
+        xlim=(0, until),
+        ylim=(-0.05, 1.1),
+    )
+
+
+def _stretch_start(stack: list[Axes], first: float, last: float) -> None:
+    """Give the first minutes a third of the time axis that these panels share."""
+    if last < 4 * _EARLY or first > _EARLY / 2:
+        return
+    factor = (last - _EARLY) / (2 * _EARLY)
+
+    def forward(t: Any) -> Any:
+        return np.where(t < _EARLY, factor * (t - _EARLY), t - _EARLY)
+
+    def inverse(x: Any) -> Any:
+        return _EARLY + np.where(x < 0, x / factor, x)
+
+    step = next((s for s in (5, 10, 20, 30, 60, 120) if last / s <= 5), 60 * np.ceil(last / 300))
+    stack[0].set_xscale("function", functions=(forward, inverse))
+    stack[0].set_xticks([0, 1, 2, 3, 4, _EARLY, *np.arange(max(step, 10), last + 1, step)])
+    stack[0].set_xlim(-0.2, 1.02 * last)
+    for panel in stack:
+        panel.axvspan(-0.2, _EARLY, color="0.94", zorder=0)
 
 
 def _spread(fit: Any, data: np.ndarray, weights: np.ndarray) -> list[int]:

@@ -45,6 +45,8 @@ def assert_holds(new, old):
     if isinstance(old, dict):
         for name in old.keys() - PASSING:
             assert_holds(new[name], old[name])
+    elif isinstance(old, list) and "fits.png" in str(old):  # a run may write more files
+        assert set(old) <= set(new)
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
             assert_holds(*pair)

@@ -1,4 +1,5 @@
 import json
+from html.parser import HTMLParser
 from pathlib import Path
 
 import nibabel
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from invjax import Status, io, plot
+from invjax import Status, io
 from invjax import kinetics as kin
 
 # As many frames as the measured scans have, so that one compiled fit serves both.
@@ -100,11 +101,17 @@ def test_an_image_gives_back_its_parameters_in_its_space(command, curves):
     assert_array_equal(maps["status"].get_fdata().ravel(), statuses)
 
 
-def test_a_failed_region_is_status_1_and_the_rest_is_written(command, curves):
+def test_empty_regions_are_reported_and_only_other_failures_are_status_1(command, curves):
     write_blood()
-    write_tacs({"good": curves[0], "empty": 0 * curves[0], "lost": np.nan * curves[0]})
+    write_tacs({"good": curves[0], "other": curves[1], "huge": 1e4 * curves[0]})
     done = command(f"{TABLE} {FIXED}")
-    assert done.status == 1 and "region 'empty' has NO_SIGNAL" in done.err
+    assert done.status == 1 and "region 'huge' has UNIT_MISMATCH" in done.err
+    write_tacs({"empty": 0 * curves[0]})
+    assert command(f"{TABLE} {FIXED} --overwrite").status == 1
+    write_tacs({"good": curves[0], "empty": 0 * curves[0], "lost": np.nan * curves[0]})
+    done = command(f"{TABLE} {FIXED} --overwrite")
+    assert done.status == 0 and "'empty', 'lost'" in done.err
+    assert "'empty', 'lost'" in summary()["warnings"][0]
     table = io.read_table("out/parameters.tsv")
     assert table.text("status") == ["SUCCESS", "NO_SIGNAL", "NON_FINITE_INPUT"]
     assert_allclose(table["VT"], [VT[0], np.nan, np.nan], rtol=1e-4)
@@ -163,6 +170,48 @@ def test_options_reach_the_library(asked, curves):
     assert_allclose(product[2:], product[-1])
 
 
+def test_the_options_for_studies_reach_the_library(asked, curves):
+    call = asked(f"{TABLE} --delay scan --shared vB --merge Both=A,B")
+    assert call["shared"] == ["vB", "delay"]
+    assert_allclose(call["curves"], [curves[:2].mean(0)])
+    call = asked(f"{TABLE} --model mrtm2 --reference A,B")
+    assert isinstance(call["model"], kin.MRTM) and call["shared"] == ["k2_ref"]
+    assert asked(f"{TABLE} --model mrtm2 --reference A --fix k2_ref=0.1")["shared"] == []
+    call = asked(f"{TABLE} --model suvr --reference A --since 3000 --until 4000")
+    assert (call["model"].until, len(call["frames"])) == (4000, 37)
+    weights = [
+        asked(f"{TABLE} --weights counts {more}")["weights"] for more in ("", "--half-life 300")
+    ]
+    assert_allclose(weights[1][-1] / weights[1][-2] / (weights[0][-1] / weights[0][-2]), 0.5)
+
+
+def test_a_doubt_is_shown_and_recorded(command, files):
+    done = command(f"{TABLE} --vb 0.05 --delay 40 --weights counts")
+    assert done.status == 0 and "--delay scan" in done.err and "--half-life" in done.err
+    assert ["--half-life" in text for text in summary()["warnings"]] == [True, False]
+
+
+def test_the_report_puts_doubtful_scans_first_and_keeps_names_as_text(command, curves):
+    name = "<img src=x onerror=alert(1)>"
+    Path("set").mkdir()
+    for subject, count in (("sub-1", None), ("sub-2", -5), ("sub-3", 0)):
+        write_tacs(
+            {name: curves[0], "<b>": 0 * curves[0]} if count else {name: curves[0]},
+            f"set/{subject}_tacs.tsv",
+        )
+        write_blood(f"set/{subject}_blood.tsv", count=count)
+    assert command(f"kinetics set {FIXED} --out out").status == 1
+    tags, texts = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed(Path("out/report.html").read_text(encoding="utf-8"))
+    assert [text for text in texts if text.startswith("sub-")][:3] == ["sub-3", "sub-2", "sub-1"]
+    assert name in texts and any("blood ends at" in text for text in texts)
+    assert [a["src"][:15] for tag, a in tags if tag == "img"] == ["data:image/png;"] * 2
+    assert all(a["href"].startswith("#") for _, a in tags if "href" in a)
+
+
 def test_an_image_takes_a_mask_as_its_reference(asked, curves):
     nibabel.Nifti1Image(curves.reshape(6, 1, 1, -1), np.eye(4)).to_filename("pet.nii")
     for name, chosen in (("fit", [1, 0, 0, 0, 0, 0]), ("ref", [0, 0, 0, 0, 1, 1])):
@@ -195,6 +244,15 @@ def test_an_image_takes_a_mask_as_its_reference(asked, curves):
         (f"{TABLE} --mask m.nii", "only to an image"),
         (f"{TABLE} --metabolites hill", "no parent fraction"),
         (f"{TABLE} --until 5", "no frame ends by"),
+        (f"{TABLE} --model suvr --reference A --since 3000", "needs its window"),
+        (f"{TABLE} --model suvr --reference A --since 5000 --until 9000", "the scan is from"),
+        (f"{TABLE} --shared k9", "shared names 'k9'"),
+        (f"{TABLE} --vb 0.05 --shared vB", "both fixed and shared"),
+        (f"{TABLE} --delay scan --method glls", "cannot share delay"),
+        (f"{TABLE} --merge X=A,C", "'C', in X, must name one of"),
+        (f"{TABLE} --merge X=A --merge X=B", "twice"),
+        (f"{TABLE} --volumes tacs.tsv", "are for merging"),
+        (f"{TABLE} --half-life -1", "half_life must be"),
     ],
 )
 def test_mistakes(line, message, files, refused):
@@ -224,7 +282,7 @@ def test_one_bad_scan_is_reported_and_the_others_finish(command, curves):
 
 
 def test_the_faults_of_a_measured_data_set_are_named(command, reference_data, monkeypatch):
-    monkeypatch.setattr(plot, "kinetics", lambda *_, **__: None)
+    monkeypatch.setattr("invjax.cli._scan_output._draw_fits", lambda *_: None)
     folder = reference_data / "pet/bids/ds004869"
     done = command("kinetics --model 1tcm --until 5400 --out out", folder)
     scans = {scan["scan"].split("_desc")[0]: scan for scan in summary()["scans"]}

@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -92,3 +93,14 @@ def test_a_failed_fit_is_status_1(command):
 def test_mistakes(line, message, refused):
     np.savetxt("short.txt", GRID)
     assert message in refused(line)
+
+
+def test_a_doubt_about_the_model_is_shown_and_recorded(command, monkeypatch):
+    def doubtful(*arguments, regularize=ij.regularize, **options):
+        warnings.warn("The residuals are correlated.", ij.ModelWarning, stacklevel=1)
+        return regularize(*arguments, **options)
+
+    monkeypatch.setattr(ij, "regularize", doubtful)
+    done = command(SOLVE)
+    assert (done.status, done.err) == (0, "invjax: warning: The residuals are correlated.\n")
+    assert results()[1]["warnings"] == ["The residuals are correlated."]

@@ -101,7 +101,7 @@ def test_kinetic_fits_show_their_residuals_and_the_worst_of_many(ax, rng):
     frames, blood = kin.Frames(np.arange(10) * 60, np.full(10, 60)), kin.Blood([0, 600], [1, 1])
     curves = 0.1 * np.arange(0.5, 10)[None] + 0.001 * rng.normal(size=(14, 10))
     curves[4, 5] += 0.2
-    fit = kin.fit(kin.Patlak(0), curves, frames, blood)
+    fit = kin.fit(kin.Patlak(30), curves, frames, blood)
     names = [f"$x_{{{index}$" for index in range(14)]
     panels = plot.kinetics(fit, names=names, ax=Figure()).axes
     assert len(panels) == 12 and panels[-1].get_title() == names[4]
@@ -110,3 +110,17 @@ def test_kinetic_fits_show_their_residuals_and_the_worst_of_many(ax, rng):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [names[2], names[4]]
     with pytest.raises(ValueError, match="select must list"):
         plot.kinetics(fit, select=[14], ax=ax)
+
+
+def test_the_blood_is_drawn_where_the_fit_puts_it():
+    frames = kin.Frames(300.0 * np.arange(10), np.full(10, 300.0))
+    blood = kin.Blood([0.0, 30, 600, 3000], [0.0, 8, 4, 2], parent_fraction=[1, 1, 0.5, 0.25])
+    curves = np.outer([1, 3], np.arange(1.0, 11))
+    fit = kin.fit(kin.Patlak(600), curves, frames, blood, fixed={"delay": -12.0})
+    figure = plot.blood(fit, parent_fractions=([600], [0.45]), ax=Figure())
+    samples, fraction, timing = ([line.get_xydata().T for line in a.lines] for a in figure.axes)
+    assert_allclose(samples[0], [[0, 0.5, 10, 50], [0, 8, 2, 0.5]])
+    assert_allclose([*fraction[0][1], *fraction[1].ravel()], [1, 1, 0.5, 0.25, 10, 0.45])
+    assert_allclose(timing[1], [[-12, 18, 588, 2988], [0, 1, 0.25, 0.0625]])
+    early, late = np.diff(figure.axes[0].transData.transform([(0, 0), (5, 0), (50, 0)])[:, 0])
+    assert_allclose(late / early, 2)
