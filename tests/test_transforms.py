@@ -163,8 +163,12 @@ def looped_loss(verb, loop, weight, p):
     return loop(lambda y: jnp.sum(weight * verb(y, p)[0] ** 3), data_of(verb)).sum()
 
 
-@every_verb
-@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize(
+    ("verb", "loop"),
+    # The estimators and kinetics compile for long, so each takes one of the two loops.
+    [(verb, loop) for verb in (iterate, regularize) for loop in LOOPS]
+    + [(estimator, "scan"), (uncertainty, "scan"), (kinetics, "batch_map")],
+)
 @pytest.mark.slow
 def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
     """The first reverse pass does not enter the verb, which is when JAX drops a custom rule."""

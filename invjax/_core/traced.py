@@ -9,6 +9,7 @@ and wraps it anew on each trace, so rules are compared by tracing them too.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -33,7 +34,7 @@ _ONE_MODE = ("to a custom_vjp function", "Reverse-mode differentiation does not 
 _examined: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
-class _Identity:
+class ByIdentity:
     """Equal only for the same object, which it keeps alive so that no other can take its id."""
 
     def __init__(self, value: Any) -> None:
@@ -43,7 +44,7 @@ class _Identity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 def _signature(value: Any, within: tuple = ()) -> Hashable:
@@ -64,14 +65,15 @@ def _signature(value: Any, within: tuple = ()) -> Hashable:
     try:
         hash(value)
     except TypeError:
-        return _Identity(value)
+        return ByIdentity(value)
     return value
 
 
 def _constant(array: Any) -> Hashable:
     """An array that stays inside a program. Reading a large one on every call would be slow."""
-    known = known_value(array) if np.size(array) <= 1000 and _is_number(array) else None
-    return _Identity(array) if known is None else known.tobytes()
+    is_key = jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+    known = None if is_key or np.size(array) > 1000 else known_value(array)
+    return ByIdentity(array) if known is None else known.tobytes()
 
 
 def _program_signature(jaxpr: Any, within: tuple) -> Hashable:
@@ -122,28 +124,18 @@ def _rule_signature(jaxpr: Any, eqn: Any, within: tuple) -> Hashable:
         if len(within) > 1 and not isinstance(error, jax.errors.TracerArrayConversionError):
             return type(error).__name__
         # The rule refuses some derivative, or closes over a tracer. Compiling again is safe.
-        return tuple(_Identity(eqn.params.get(name)) for name in _RULES)
+        return tuple(ByIdentity(eqn.params.get(name)) for name in _RULES)
     return _signature(traced.jaxpr, within), tuple(values)
-
-
-def _is_number(array: Any) -> bool:
-    return not jnp.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
 
 
 def _is_inexact(var: Any) -> bool:
     return jnp.issubdtype(var.aval.dtype, jnp.inexact)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Program:
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self.key = jaxpr, _program_signature(jaxpr, ())
-        self.hash = hash(self.key)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+    key: Hashable
+    jaxpr: Any = dataclasses.field(compare=False)
 
     def __repr__(self) -> str:
         return f"<program of {len(self.jaxpr.eqns)} operations>"
@@ -178,7 +170,8 @@ def trace(function: Callable[..., Array], extra: Any, *inputs: Any) -> Traced:
         return function(jax.tree.unflatten(structure, merged), *inputs)
 
     closed = jax.make_jaxpr(flat)(arrays, *inputs)
-    return Traced(_Program(closed.jaxpr), [jnp.asarray(a) for a in closed.consts], arrays)
+    program = _Program(_program_signature(closed.jaxpr, ()), closed.jaxpr)
+    return Traced(program, [jnp.asarray(a) for a in closed.consts], arrays)
 
 
 @contextlib.contextmanager

@@ -6,11 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from invjax._core.derivative_rule import custom_jvp
+from invjax._core.linear_map import linear_map
 from invjax._numerics import safe
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
@@ -74,18 +73,8 @@ def _(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Array, Array]
     return eqx.filter_jvp(replay, (system,), (tangents[0],))
 
 
-# A tangent map that gives NaN for any change but none. It is a primitive because reverse mode can
-# only transpose what JAX knows to be linear.
 def _nan_unless_zero(tangent: Array) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.nan)
-
-
-_undefined_p = Primitive("invjax_undefined_derivative")
-_undefined_p.def_impl(_nan_unless_zero)
-_undefined_p.def_abstract_eval(lambda tangent: tangent)
-mlir.register_lowering(_undefined_p, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
-ad.deflinear2(_undefined_p, lambda cotangent, _: [_undefined_p.bind(cotangent)])
-batching.defvectorized(_undefined_p)
 
 
 @custom_jvp
@@ -98,4 +87,6 @@ def without_derivative(value: Array, x: Array) -> Array:
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, x = primals
     moved = jnp.broadcast_to(jnp.sum(tangents[1]), value.shape)
-    return without_derivative(value, x), _undefined_p.bind(moved)
+    # Declared to be its own adjoint, it gives NaN for any change but none in both modes.
+    undefined = jax.tree_util.Partial(_nan_unless_zero)
+    return without_derivative(value, x), linear_map(undefined, undefined, moved)

@@ -124,12 +124,6 @@ class Operator(eqx.Module):
         except NoEntriesError:
             return self
 
-    def _apply(self, x: Array) -> Array:
-        return self.apply(x)
-
-    def _apply_transpose(self, y: Array) -> Array:
-        return self.apply_transpose(y)
-
     def _csr(self) -> Csr:
         """The entries by rows. An operator that can get them without sorting overrides this."""
         rows, columns, values = self.entries()
@@ -257,6 +251,14 @@ class Operator(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.in_shape} -> {self.out_shape})"
+
+
+class Square(Operator):
+    """An operator that keeps the shape of its input."""
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.in_shape
 
 
 class Assembled(Operator):

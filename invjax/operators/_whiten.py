@@ -10,19 +10,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
-from invjax.operators._base import Operator
+from invjax.operators._base import Operator, Square
 from invjax.operators.structured._diagonal import Diagonal
 
 
-class InverseFactor(Operator):
+class InverseFactor(Square):
     """The inverse of a covariance's lower Cholesky factor."""
 
     factor: Float[Array, "rows rows"]
     in_shape: Shape = eqx.field(static=True)
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     def apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)

@@ -69,7 +69,7 @@ def method(
     if value is not None and not isinstance(value, Filter):
         raise TypeError(f"method must be a filter such as Tikhonov(), not {value!r}.")
     if value is None and order is None:
-        chosen = rule is not None and rule._needs_determinant and not general
+        chosen = rule is not None and "log_det" in rule.needs and not general
         return None if chosen else Tikhonov(), True
     if isinstance(value, Stochastic) and order is not None:
         raise ValueError("Give order or method=Stochastic(order=...), not both.")

@@ -178,9 +178,9 @@ class Fit(Result):
             strength = self.strength if self.rule is None else self.rule
         checked = _arguments.strength(strength, None, system.strengths, dtype)
         rule = checked if isinstance(checked, StrengthRule) else None
-        if self.engine == "sparse" and rule is not None and rule._needs_spectrum:
+        if self.engine == "sparse" and rule is not None and "spectrum" in rule.needs:
             raise ValueError(f"{type(rule).__name__} needs a spectrum, and this fit has none.")
-        if setup.method is None and not (rule is not None and rule._needs_determinant):
+        if setup.method is None and not (rule is not None and "log_det" in rule.needs):
             setup = dataclasses.replace(setup, method=self.method)
         return run(state.engine, setup, checked, prepared=True)
 

@@ -86,8 +86,11 @@ class StoppingRule(BaseRule):
         return {}
 
     def _watch(self, start: Progress, max_steps: int) -> Any:
-        """The first value of `memory`: whatever the rule carries from one step to the next."""
-        return None
+        """The first value of `memory`: whatever the rule carries from one step to the next.
+
+        Most rules seek a minimum, so that is the default.
+        """
+        return Minimum(jnp.full_like(start.residual_norm, jnp.inf), start.step)
 
     @abc.abstractmethod
     def _judge(self, memory: Any, progress: Progress) -> tuple[Any, Verdict]:
@@ -99,10 +102,6 @@ class Minimum(NamedTuple):
 
     value: Float[Array, ""]
     step: Int[Array, ""]
-
-    @classmethod
-    def before(cls, start: Progress) -> "Minimum":
-        return cls(jnp.full_like(start.residual_norm, jnp.inf), start.step)
 
     def judge(
         self, criterion: Float[Array, ""], step: Int[Array, ""], patience: int | None

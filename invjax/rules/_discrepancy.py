@@ -1,5 +1,7 @@
 """The discrepancy principle."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -44,7 +46,7 @@ class Discrepancy(StoppingRule, StrengthRule):
     def _requirements(self, start: Progress) -> dict[str, Bool[ArrayLike, ""]]:
         return {"noise_std and safety must be above 0.": self._valid()}
 
-    def _judge(self, memory: None, progress: Progress) -> tuple[None, Verdict]:
+    def _judge(self, memory: Any, progress: Progress) -> tuple[None, Verdict]:
         ratio = progress.residual_norm / self._target(progress.observations)
         status = first_status((ratio > 1, Status.RESIDUAL_ABOVE_NOISE))
         return None, Verdict(ratio, stop=ratio <= 1, status=status)

@@ -62,9 +62,6 @@ class GCV(StoppingRule, StrengthRule):
     def _probing(self) -> Probes:
         return Probes(self.probes, self.distribution, self.space)
 
-    def _watch(self, start: Progress, max_steps: int) -> Minimum:
-        return Minimum.before(start)
-
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         assert progress.dof is not None
         rss, left, unit = progress.misfit, progress.observations - progress.dof, progress.unit

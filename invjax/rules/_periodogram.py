@@ -32,9 +32,6 @@ class Periodogram(StoppingRule, StrengthRule):
     def __init__(self, *, patience: int | None = None) -> None:
         self.patience = None if patience is None else checks.as_count(patience, "patience")
 
-    def _watch(self, start: Progress, max_steps: int) -> Minimum:
-        return Minimum.before(start)
-
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         return memory.judge(distance_from_white(progress.residual), progress.step, self.patience)
 

@@ -133,9 +133,6 @@ class Rule(StoppingRule, StrengthRule):
     def _probes(self) -> int | str | None:
         return self.probes
 
-    def _watch(self, start: Progress, max_steps: int) -> Minimum:
-        return Minimum.before(start)
-
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         value = self._evaluate(progress)
         memory, verdict = memory.judge(value, progress.step, self.patience)

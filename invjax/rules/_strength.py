@@ -108,19 +108,6 @@ class StrengthRule(BaseRule):
     _degree: ClassVar[int] = 0
     _at_lower_end: ClassVar[Status] = Status.STRENGTH_AT_LOWER_END
 
-    @property
-    def _needs_spectrum(self) -> bool:
-        return "spectrum" in self.needs
-
-    @property
-    def _needs_residual(self) -> bool:
-        return "residual" in self.needs
-
-    @property
-    def _needs_determinant(self) -> bool:
-        """Whether it is the likelihood, which can also compare orders."""
-        return "log_det" in self.needs
-
     @abc.abstractmethod
     def _merit(self, trial: Any) -> Scalar:
         """The criterion. It must be smooth in the strength, for the derivatives of the optimum."""

@@ -12,38 +12,26 @@ from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.traced import ByIdentity
 from invjax.operators._base import Operator
 from invjax.operators.adapters._function import Function
 
 
-class _HostProduct:
+class _HostProduct(eqx.Module):
     """A product by the user's operator. Equal ones share a compiled program."""
 
-    def __init__(self, operator: Any, transposed: bool) -> None:
-        self.operator, self.transposed = operator, transposed
-        self.key = id(operator), transposed
+    handle: ByIdentity = eqx.field(static=True)
+    transposed: bool = eqx.field(static=True)
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+    def __call__(self, x: Array) -> Array:
+        result = jax.ShapeDtypeStruct((int(self.handle.value.shape[self.transposed]),), x.dtype)
+        return jax.pure_callback(self._on_host, result, x, vmap_method="expand_dims")
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _HostProduct) and self.key == other.key
-
-    def __call__(self, x: Any) -> np.ndarray:
-        """The product with each vector along the last axis."""
-        apply = self.operator.rmatvec if self.transposed else self.operator.matvec
+    def _on_host(self, x: Any) -> np.ndarray:
+        apply = self.handle.value.rmatvec if self.transposed else self.handle.value.matvec
         # Copies, because XLA's buffers are read-only and some operators work in place.
         out = np.stack([np.ravel(apply(vector)) for vector in np.array(x).reshape(-1, x.shape[-1])])
         return out.astype(x.dtype, casting="same_kind").reshape(*x.shape[:-1], -1)
-
-
-class _Callback(eqx.Module):
-    product: _HostProduct = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-
-    def __call__(self, x: Array) -> Array:
-        result = jax.ShapeDtypeStruct((self.size,), x.dtype)
-        return jax.pure_callback(self.product, result, x, vmap_method="expand_dims")
 
 
 def wrap_foreign(operator: Any, name: str) -> Operator:
@@ -55,8 +43,8 @@ def wrap_foreign(operator: Any, name: str) -> Operator:
         operator.rmatvec(np.zeros(rows))
     except NotImplementedError:
         raise TypeError(f"{name} has no adjoint. Give the LinearOperator an rmatvec.") from None
-    forward, adjoint = _HostProduct(operator, False), _HostProduct(operator, True)
-    return Function(_Callback(forward, rows), _Callback(adjoint, columns), (columns,), (rows,))
+    forward, adjoint = (_HostProduct(ByIdentity(operator), flag) for flag in (False, True))
+    return Function(forward, adjoint, (columns,), (rows,))
 
 
 class Lineax(Operator):

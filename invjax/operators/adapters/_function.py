@@ -13,10 +13,10 @@ from jaxtyping import Array
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
+from invjax._core.linear_map import linear_map
 from invjax._core.traced import Traced, in_both_modes, trace
 from invjax.operators._base import Operator
 from invjax.operators._mismatch import mismatch
-from invjax.operators.adapters._linear_map import linear_map
 
 _TOLERANCE = 1e-3  # loose enough for a function that works in float32 inside
 

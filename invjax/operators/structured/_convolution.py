@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
-from invjax.operators._base import Assembled, Operator
+from invjax.operators._base import Assembled, Operator, Square
 from invjax.operators._kernels.csr import Entries
 
 Boundary = Literal["zero", "periodic", "reflect"]
@@ -20,17 +20,13 @@ _PAD_MODES: dict[str, Any] = {"zero": "constant", "periodic": "wrap", "reflect":
 _MOST_DIRECT_TAPS = 32
 
 
-class Convolution(Assembled):
+class Convolution(Square, Assembled):
     """Convolution that keeps the shape. The kernel's centre is at index `size // 2`."""
 
     kernel: Float[Array, "..."]
     in_shape: Shape = eqx.field(static=True)
     boundary: Boundary = eqx.field(static=True)
     follows_input: bool = eqx.field(static=True, default=False)
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     def apply(self, x: Array) -> Array:
         kernel = self.kernel.astype(x.dtype)

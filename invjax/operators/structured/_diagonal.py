@@ -9,18 +9,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
-from invjax.operators._base import Assembled, Operator, Product
+from invjax.operators._base import Assembled, Operator, Product, Square
 from invjax.operators._kernels.csr import Csr, Entries, row_of_each_entry
 
 
-class Identity(Assembled):
+class Identity(Square, Assembled):
     """The identity on arrays of one shape."""
 
     in_shape: Shape = eqx.field(static=True)
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.in_shape
 
     def apply(self, x: Array) -> Array:
         return x
@@ -33,7 +29,7 @@ class Identity(Assembled):
         return Entries(index, index, jnp.ones(self.in_size))
 
 
-class Diagonal(Assembled):
+class Diagonal(Square, Assembled):
     """Multiplication by an array, element by element."""
 
     values: Float[Array, "..."]
@@ -41,10 +37,6 @@ class Diagonal(Assembled):
 
     @property
     def in_shape(self) -> Shape:
-        return self.values.shape
-
-    @property
-    def out_shape(self) -> Shape:
         return self.values.shape
 
     def __matmul__(self, other: Any) -> Any:

@@ -148,7 +148,7 @@ class Conjugate(Normal):
 
         value, slope = jax.lax.map(both, points)
         steps = jnp.sum(jnp.diff(points, axis=0) * (slope[1:] + slope[:-1]) / 2, axis=1)
-        return value + jnp.cumsum(jnp.pad(steps, (1, 0))) if rule._needs_determinant else value
+        return value + jnp.cumsum(jnp.pad(steps, (1, 0))) if "log_det" in rule.needs else value
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         assert method is not None

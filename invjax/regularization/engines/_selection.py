@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import apart
-from invjax.operators import Identity, Operator, Stack, _dense, null_space
+from invjax.operators import Dense as DenseMatrix
+from invjax.operators import Identity, Operator, Stack, null_space
 from invjax.regularization._filters import Filter, Tikhonov
 from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate
@@ -105,7 +106,7 @@ def _best(request: Request) -> Engine:
     work = (m + n) * n * n if system.penalties else m * n * min(m, n)
     work *= request.effort
     # Without a factor, the search for several strengths is only local, and not much quicker.
-    patient = isinstance(request.A, _dense.Dense) or request.effort > 1
+    patient = isinstance(request.A, DenseMatrix) or request.effort > 1
     if work > (_MOST_SVD_WORK if patient else _SVD_WORK_FOR_OPERATORS):
         candidates += [_matrix_free, _sparse]
     reasons = []
@@ -181,12 +182,12 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
 
 
 def _needs_spectrum(rule: StrengthRule | None) -> bool:
-    return rule is not None and rule._needs_spectrum
+    return rule is not None and "spectrum" in rule.needs
 
 
 def _matrix_free(request: Request) -> Engine:
     system, rule, method = request.system, request.rule, request.method
-    by_vector = rule is not None and rule._needs_residual
+    by_vector = rule is not None and "residual" in rule.needs
     by_solves = bool(system.penalties) or (
         isinstance(method, Tikhonov) and (rule is None or by_vector)
     )

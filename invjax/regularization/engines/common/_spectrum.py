@@ -18,8 +18,7 @@ from invjax.regularization._correlation import LagTraces
 from invjax.regularization._filters import Filter, Stochastic, Tikhonov
 from invjax.regularization._system import Scalar, Strengths
 from invjax.regularization.engines.common._engine import Band, Choice, Engine, EngineTrial
-from invjax.rules import GCV
-from invjax.rules._strength import StrengthRule, log
+from invjax.rules import GCV, StrengthRule, log
 
 # A function of a component's signal and roughness.
 Function = Callable[[Array, Array], Array]
