@@ -15,6 +15,16 @@ def history(sol: Any, *, ax: Any = None) -> Figure:
     """Draw the stopping curve of `iterate`: the rule's criterion by step, and the chosen step.
 
     With no rule it is the residual norm.
+
+    Args:
+        sol: What `iterate` returned.
+        ax: Where to draw: an `Axes` or an empty figure. By default, a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: for a batch of results.
     """
     check_single(sol)
     values, name = np.asarray(sol.history.residual_norm), "residual norm"
@@ -54,6 +64,16 @@ def criterion(fit: Any, *, ax: Any = None) -> Figure:
     """Draw the criterion that `regularize` minimised, by strength, with the chosen point.
 
     With several penalties, the strengths are scaled together and the first is shown.
+
+    Args:
+        fit: What `regularize` returned.
+        ax: Where to draw: an `Axes` or an empty figure. By default, a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if the strength was given, or for a batch of fits.
     """
     if fit.rule is None:
         raise ValueError("fit has no criterion, because its strength was given. Use plot.lcurve.")
@@ -71,7 +91,18 @@ def criterion(fit: Any, *, ax: Any = None) -> Figure:
 
 
 def lcurve(fit: Any, *, ax: Any = None) -> Figure:
-    """Draw the penalty's norm against the residual's, as the strength of `regularize` varies."""
+    """Draw the penalty's norm against the residual's, as the strength of `regularize` varies.
+
+    Args:
+        fit: What `regularize` returned.
+        ax: Where to draw: an `Axes` or an empty figure. By default, a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: for a batch of fits.
+    """
     curve, strengths, chosen = _curve(fit)
     norms = np.asarray(curve.residual_norm), np.asarray(curve.penalty_norm)
     figure, (axes,) = panels(ax, 1)
@@ -90,6 +121,16 @@ def picard(fit: Any, *, ax: Any = None) -> Figure:
 
     Where the data's coefficients stop falling with the singular values, they are noise. The
     dotted line is where the filter has fallen to a half.
+
+    Args:
+        fit: What `regularize` returned.
+        ax: Where to draw: an `Axes` or an empty figure. By default, a new figure.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: for another engine, several penalties, or a batch of fits.
     """
     check_single(fit)
     singular, coefficients, filters = map(np.asarray, fit.picard())

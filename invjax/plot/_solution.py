@@ -26,6 +26,12 @@ def solution(
         grid: Where each entry lies, in place of its index.
         truth: A known answer to draw beside it.
         ax: Where to draw.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if `std`, `grid` or `truth` differs in size from `x`.
     """
     values = flat(x)
     given = {"std": std, "grid": grid, "truth": truth}
@@ -66,6 +72,12 @@ def image(
         name: The title.
         aspect: A pixel's height over its width.
         ax: Where to draw. A single `Axes` gets the image alone.
+
+    Returns:
+        The Matplotlib figure.
+
+    Raises:
+        ValueError: if `x` has not 2 or 3 axes, or `std` has another shape.
     """
     x = np.asarray(x)
     if x.ndim not in (2, 3):

@@ -140,6 +140,7 @@ def _root(covariance: Array) -> tuple[Array, Array]:
     fixed = jax.lax.stop_gradient(covariance)
     diagonal = jnp.diagonal(fixed)
     shift = jnp.diag(4 * n * eps * jnp.where(diagonal > 0, diagonal, eps * diagonal.max()))
+    # A matrix that was computed to be symmetric is so to far more than half of its digits.
     valid = jnp.max(jnp.abs(fixed - fixed.T)) <= eps**0.5 * diagonal.max()
     valid &= jnp.isfinite(lapack.cholesky(fixed + shift)).all()
     identity = jnp.eye(n, dtype=covariance.dtype)

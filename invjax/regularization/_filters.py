@@ -21,9 +21,14 @@ class Filter(eqx.Module):
     `relative_noise` is Delta = |A x - y| / |w|.
     """
 
+    # Whether the fit changes with the strength in jumps.
     _stepwise: ClassVar[bool] = False
+    # Whether it defines `_log_left`, so that GML applies.
     _has_likelihood: ClassVar[bool] = False
+    # Whether the prior for which it is optimal has no variance where there is no signal.
     _prior_vanishes: ClassVar[bool] = False
+    # What an engine must offer to apply it.
+    _needs: ClassVar[tuple[str, ...]] = ("any filter",)
 
     @abc.abstractmethod
     def _gain(self, signal: Array, cut: Array) -> Array:
@@ -35,11 +40,18 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def gamma1(self) -> Scalar:
-        """The supremum of |phi(t)| sqrt(t): noise grows by at most gamma1 / h."""
+        """Return the supremum of |phi(t)| sqrt(t). Noise grows by at most gamma1 / h."""
 
     @abc.abstractmethod
     def gamma2(self, order: ArrayLike) -> Scalar:
-        """The supremum of |1 - t phi(t)| t^(p/2). It is infinite if the filter cannot use p."""
+        """The constant of the bias, which is at most gamma2 h^p |w|.
+
+        Args:
+            order: the smoothness p of x.
+
+        Returns:
+            The supremum of |1 - t phi(t)| t^(p/2). It is infinite if the filter cannot use p.
+        """
 
     @property
     def _order(self) -> ArrayLike:
@@ -70,16 +82,43 @@ class Filter(eqx.Module):
         return gain + floor * left * (safe.divide(left, cut) - gain)
 
     def phi(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The filter function."""
+        """The filter function.
+
+        Args:
+            t: squared singular values over h^2.
+
+        Returns:
+            phi(t), shaped like t. The fit keeps the share `t * phi(t)` of a component.
+        """
         t = checks.as_real(t, "t")
         return checks.cast_floats(self, t.dtype)._gain(t, jnp.ones_like(t))
 
     def error_bound(self, h: ArrayLike, *, relative_noise: ArrayLike, order: ArrayLike) -> Scalar:
-        """The bound `gamma1 Delta / h + gamma2 h^p` on the error in x over |w| (eq. 5)."""
+        """The worst error in x, over |w|, where x = (A'A)^(p/2) w (Neumaier 1998, eq. 5).
+
+        Args:
+            h: the singular value at which the filter cuts off.
+            relative_noise: Delta, the norm of the noise over |w|.
+            order: the smoothness p.
+
+        Returns:
+            `gamma1 Delta / h + gamma2 h^p`.
+        """
         return self.gamma1() * relative_noise / h + self.gamma2(order) * jnp.power(h, order)
 
     def optimal_h(self, *, relative_noise: ArrayLike, order: ArrayLike) -> Scalar:
-        """The h with the least `error_bound`: (gamma1 Delta / (gamma2 p))^(1 / (p+1)) (eq. 6)."""
+        """The cut-off with the least `error_bound` (Neumaier 1998, eq. 6).
+
+        Args:
+            relative_noise: Delta, as for `error_bound`.
+            order: the smoothness p, above 0.
+
+        Returns:
+            h = (gamma1 Delta / (gamma2 p))^(1 / (p+1)).
+
+        Raises:
+            ValueError: if p is not above 0, or is more than the filter can use.
+        """
         checks.check_positive(order, "order")
         gamma2 = self.gamma2(order)
         if checks.is_false(jnp.isfinite(gamma2)):
@@ -95,10 +134,19 @@ class Filter(eqx.Module):
         signal_std: ArrayLike,
         order: ArrayLike,
     ) -> Scalar:
-        """The mean of |x - estimate|^2 when w and the noise are white, with these deviations.
+        """The mean squared error when x = (A'A)^(p/2) w, and both w and the noise are white.
 
-        For the optimal estimator this is eq. 33. Give a singular value for each unknown: those of
-        a wide matrix must be padded with zeros.
+        For the optimal estimator this is eq. 33 of Neumaier (1998).
+
+        Args:
+            singular_values: one for each unknown. Pad those of a wide matrix with zeros.
+            h: the singular value at which the filter cuts off.
+            noise_std: the deviation of each datum's noise.
+            signal_std: that of each entry of w.
+            order: the smoothness p.
+
+        Returns:
+            The mean of `|x - estimate|^2`.
         """
         signal = checks.as_real(singular_values, "singular_values") ** 2
         cut = jnp.full_like(signal, h) ** 2
@@ -108,9 +156,10 @@ class Filter(eqx.Module):
 
 
 def _balanced(signal: Array, cut: Array) -> tuple[Array, Array, Array]:
-    """Both times a constant scale that makes their sum 1, so that no derivative overflows.
+    """`signal` and `cut` times a constant that makes their sum 1, and that constant.
 
-    Where both are 0 the component is dropped: the scale is 0 and the cut 1.
+    No power or derivative of the scaled pair overflows. Where both are 0 the component is
+    dropped: the scale is 0 and the cut 1.
     """
     total = jax.lax.stop_gradient(signal + cut)
     scale = jnp.where(total == 0, 0, 1 / total)
@@ -124,9 +173,14 @@ def _peak(a: ArrayLike) -> Scalar:
 
 
 class Tikhonov(Filter):
-    """phi(t) = 1 / (1 + t): the minimiser of `|y - A x|^2 + strength |J x|^2` (eq. 9)."""
+    """phi(t) = 1 / (1 + t): the minimiser of `|y - A x|^2 + strength |J x|^2`.
+
+    This is eq. 9 of Neumaier (1998). It takes no arguments, and every engine can apply it. Give it
+    as `method=` to keep `regularize` from choosing an order.
+    """
 
     _has_likelihood = True
+    _needs = ()
 
     def _gain(self, signal: Array, cut: Array) -> Array:
         signal, cut, scale = _balanced(signal, cut)
@@ -152,13 +206,20 @@ class Stochastic(Filter):
 
     Here phi(t) = t^p / (t^(p+1) + 1), and the strength is the paper's Delta^2 = h^(2p+2): the
     variance of the noise over tau^2. Order 0 is Tikhonov's. `regularize(A, y, order=p)` is short
-    for `method=Stochastic(order=p)`.
+    for `method=Stochastic(order=p)`. The theorem is Neumaier's (1998).
+
+    Args:
+        order: p, a number of at least 0. Above 0 it cannot be combined with a penalty.
+
+    Raises:
+        ValueError: if `order` is negative or not finite.
     """
 
     order: Scalar
 
     _has_likelihood = True
     _prior_vanishes = True
+    _needs = ("order",)
 
     def __init__(self, *, order: ArrayLike) -> None:
         self.order = checks.as_scalar(order, "order")
@@ -172,7 +233,8 @@ class Stochastic(Filter):
         return jnp.isfinite(self.order) & (self.order >= 0)
 
     def _power(self, x: Array) -> Array:
-        # The floor keeps every derivative finite at 0.
+        # A floor keeps the derivatives finite at 0. This one is far below the rounding of 1 + x,
+        # yet a few negative powers of it still do not overflow.
         floor = jnp.finfo(x.dtype).eps ** 1.3
         return jnp.exp(self.order * jnp.log(jnp.where(x > floor, x, floor)))
 
@@ -207,7 +269,17 @@ class Stochastic(Filter):
     ) -> Scalar:
         """The bound alpha_q tau^(2-2q) sigma^(2q) on the least `expected_error` (eqs. 40 and 41).
 
-        The `rate` q lies in [0, 1], and the bound is of use up to q = p / (p + 1).
+        Args:
+            singular_values: those of A.
+            noise_std: sigma, the deviation of each datum's noise.
+            signal_std: tau, where x has covariance tau^2 (A'A)^p.
+            rate: q, in [0, 1]. The bound is of use up to q = p / (p + 1).
+
+        Returns:
+            The bound on the mean of `|x - estimate|^2`.
+
+        Raises:
+            ValueError: if `rate` is negative.
         """
         values, p = checks.as_real(singular_values, "singular_values"), self.order
         checks.check_positive(rate, "rate", or_zero=True)
@@ -227,6 +299,10 @@ class IteratedTikhonov(Filter):
             not matter. The paper then suggests `strength=0.01`. Otherwise D = I.
         residual_norm: stop at the first step whose residual is at most this.
         max_norm: stop before the first step at which |x| would exceed this.
+
+    Raises:
+        ValueError: for an option out of range. `regularize` raises if `residual_norm` or `max_norm`
+            comes with a rule for the strength.
     """
 
     steps: Scalar
@@ -261,7 +337,8 @@ class IteratedTikhonov(Filter):
     def _gain(self, signal: Array, cut: Array) -> Array:
         ratio = safe.divide(signal, cut)
         kept = jnp.where(cut == 0, 1, -jnp.expm1(-self.steps * jnp.log1p(ratio)))
-        # The quotient below loses its derivatives near 0, where two terms of the series are exact.
+        # The quotient below loses its derivatives near 0. Below sqrt(eps) the third term of its
+        # series is rounding, so two terms are exact.
         tiny = (cut > 0) & (self.steps * ratio < jnp.finfo(ratio.dtype).eps ** 0.5)
         series = safe.divide(self.steps * (1 - (self.steps + 1) * ratio / 2), cut)
         return jnp.where(tiny, series, safe.divide(kept, jnp.where(tiny, 1, signal)))
@@ -282,7 +359,11 @@ class IteratedTikhonov(Filter):
 
 
 class TruncatedSVD(Filter):
-    """Keep the components whose squared singular value is at least the strength (eq. 24)."""
+    """Keep the components whose squared singular value is at least the strength.
+
+    This is eq. 24 of Neumaier (1998). It takes no arguments, and needs the spectral engine. It has
+    no likelihood, so the default rule is `RobustGCV`. Derivatives hold the truncation fixed.
+    """
 
     _stepwise = True
     _prior_vanishes = True
@@ -301,7 +382,11 @@ class TruncatedSVD(Filter):
 
 
 class Clipped(Filter):
-    """phi(t) = 1 / max(1, t): like the truncated SVD, with a smaller gamma2 (section 6)."""
+    """phi(t) = 1 / max(1, t): like the truncated SVD, with a smaller bias.
+
+    This is from section 6 of Neumaier (1998). It takes no arguments, and needs the spectral engine.
+    It has no likelihood, so the default rule is `RobustGCV`.
+    """
 
     def _gain(self, signal: Array, cut: Array) -> Array:
         return safe.divide(1, jnp.maximum(signal, cut))

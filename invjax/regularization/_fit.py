@@ -15,6 +15,7 @@ from invjax.regularization._report import report
 from invjax.regularization._solve import solve
 from invjax.regularization._state import Curve, Picard, State
 from invjax.regularization._system import Scalar, Setup, Strengths
+from invjax.regularization.engines._selection import require, rule_needs
 from invjax.regularization.engines.common._engine import Engine, Kind
 from invjax.rules import StrengthRule
 
@@ -23,6 +24,8 @@ class Fit(Result):
     """A regularized solution, and how far to trust it.
 
     Attributes:
+        status: How the solve ended. `regularize` lists the cases.
+        success: Whether that is `Status.SUCCESS`.
         x: The solution, shaped like A's input.
         strength: A scalar, or a vector for a list of penalties.
         order: The smoothness order. With `strength` it gives `x` again.
@@ -128,8 +131,18 @@ class Fit(Result):
     def curve(self, strengths: ArrayLike | None = None) -> Curve:
         """The rule's criterion and both norms of the L-curve at `strengths`, at the fit's order.
 
-        The default is the range of the search; or, for the matrix-free engine or several penalties,
-        multiples of the fit's strength. For several penalties give a row for each point.
+        Args:
+            strengths: a vector, or for several penalties a row for each point. The default is the
+                range of the search; or, for the matrix-free engine or several penalties, multiples
+                of the fit's strength.
+
+        Returns:
+            A named tuple of arrays with an entry for each point: `strength`, `criterion`,
+            `residual_norm` and `penalty_norm`. The criterion is NaN if the strength was given, and
+            where it cannot be computed. The penalty's norm is NaN for several penalties.
+
+        Raises:
+            ValueError: for strengths of the wrong shape or not above 0, or for a batch of fits.
         """
         state = self._single()
         if strengths is not None:
@@ -144,10 +157,16 @@ class Fit(Result):
     def picard(self) -> Picard:
         """The Picard plot's data: singular values, |u'y|, and the share of each that x keeps.
 
-        Components that the penalty leaves free have an infinite singular value.
+        Returns:
+            A named tuple of `singular_values`, `coefficients` and `filter_factors`, from the
+            largest singular value down. With a penalty these are generalized singular values, and
+            those of the components that it leaves free are infinite.
+
+        Raises:
+            ValueError: unless the engine is spectral with at most one penalty.
         """
         state = self._single()
-        if self.engine != "spectral" or len(state.strengths) > 1:
+        if "picard" not in state.engine.offers or len(state.strengths) > 1:
             raise ValueError('picard needs engine="spectral" and at most one penalty.')
         return _state.picard(state, self.method)
 
@@ -158,11 +177,24 @@ class Fit(Result):
 
         What is left out stays as it was: a rule chooses again, and a number is kept. The order
         stays, unless GML chose it and chooses again. `jax.vmap` shares a factorization too.
+
+        Args:
+            y: new data, of the same shape and with the same weights.
+            strength: a number, one for each penalty, or a rule.
+
+        Returns:
+            A new `Fit`, with statuses and warnings as from `regularize`.
+
+        Raises:
+            ValueError: for the matrix-free engine, which has nothing to reuse; for a rule that the
+                engine cannot evaluate; or for data or a strength that `regularize` would refuse.
         """
         state = self._single()
         setup, system, dtype = state.setup, state.setup.system, self.x.dtype
-        if self.engine == "matrix-free":
-            raise ValueError("The matrix-free engine has nothing to reuse. Call regularize again.")
+        if "refit" not in state.engine.offers:
+            raise ValueError(
+                f"The {self.engine} engine has nothing to reuse. Call regularize again."
+            )
         if y is not None:
             y = checks.as_real(y, "y", dtype)
             checks.check_shape(y, system.y.shape, "y", "the out_shape of A")
@@ -178,8 +210,8 @@ class Fit(Result):
             strength = self.strength if self.rule is None else self.rule
         checked = _arguments.strength(strength, None, system.strengths, dtype)
         rule = checked if isinstance(checked, StrengthRule) else None
-        if self.engine == "sparse" and rule is not None and "spectrum" in rule.needs:
-            raise ValueError(f"{type(rule).__name__} needs a spectrum, and this fit has none.")
+        if rule is not None:
+            require(state.engine, rule_needs(rule))
         if setup.method is None and not (rule is not None and "log_det" in rule.needs):
             setup = dataclasses.replace(setup, method=self.method)
         return run(state.engine, setup, checked, prepared=True)

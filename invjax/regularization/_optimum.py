@@ -16,16 +16,17 @@ from invjax._core import lapack
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status
 from invjax._numerics.linear import dense
+from invjax._numerics.search import Found
 from invjax._numerics.trees import constant
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Strengths
-from invjax.regularization.engines.common._engine import Choice, Engine
+from invjax.regularization.engines.common._engine import Engine
 from invjax.rules import StrengthRule
 
 
-def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: Choice) -> Strengths:
+def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: Found) -> Strengths:
     """The chosen log strengths, with two orders of derivatives in the system and the rule."""
-    u = choice.log_strengths
+    u = choice.x
     if engine.depth == 0 or method._stepwise:
         return u
     fixed = constant((engine.detach(), engine.system, rule, method))
@@ -45,6 +46,7 @@ def follow_optimum(engine: Engine, rule: StrengthRule, method: Filter, choice: C
 def _step(
     engine: Engine, rule: StrengthRule, method: Filter, u: Strengths, inverse: Array
 ) -> Array:
+    """A Newton step from u. The slope's value is taken off, so only its derivatives move u."""
     slope = engine.slope(rule, method, u)
     return u - inverse @ jnp.where(jnp.isfinite(slope), slope - constant(slope), 0)
 
@@ -59,19 +61,17 @@ def _correction(inputs: tuple) -> Strengths:
 
 @custom_jvp
 def _second_order(inputs: tuple) -> Strengths:
-    """`_correction`, traced only for a second derivative."""
+    """Zero, in place of `_correction`.
+
+    Its tangent is `_jacobians` times the tangents of the inputs. Those are zero too, so a first
+    derivative never traces `_correction`. Only the derivative of `_jacobians` does.
+    """
     return jnp.zeros_like(inputs[-1][1])
 
 
 @_second_order.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    moved = jax.tree.map(lambda leaf: leaf is not None, tangents[0], is_leaf=lambda x: x is None)
-    moved = jax.tree.map(
-        lambda leaf, flag: None if leaf is None else flag,
-        primals[0],
-        moved,
-        is_leaf=lambda x: x is None,
-    )
+    moved = jax.tree.map(lambda _, tangent: tangent is not None, primals[0], tangents[0])
     jacobians = _jacobians(eqx.partition(primals[0], moved))
     pairs = zip(jax.tree.leaves(jacobians), jax.tree.leaves(tangents[0]), strict=True)
     zero = _second_order(*primals)
@@ -81,7 +81,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @custom_jvp
 def _jacobians(parts: tuple[PyTree, PyTree]) -> PyTree:
-    """Those of `_correction` in the first part of its inputs: zero, but with derivatives."""
+    """The Jacobians of `_correction` in the inputs that move. They are zero at the optimum."""
     count = len(eqx.combine(*parts)[-1][1])
     return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), parts[0])
 

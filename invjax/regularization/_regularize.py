@@ -62,7 +62,35 @@ def regularize(
         key: for the probes.
 
     Returns:
-        A `Fit`.
+        A `Fit`, with the solution `x`, the `strength`, the residuals, and `std()` for error bars.
+        Its `status` is `SUCCESS`, or one of these.
+
+        - `STRENGTH_AT_LOWER_END`, `STRENGTH_AT_UPPER_END`: the rule sees no noise, or no signal.
+        - `NO_SIGNAL`: y is zero. `RESIDUAL_ABOVE_NOISE`: no strength meets a `Discrepancy`.
+        - `OUT_OF_DIGITS`: rounding has spoilt the fit.
+        - `MAX_STEPS`, `LINEAR_SOLVE_FAILED`, `BREAKDOWN`: a matrix-free solve did not converge.
+        - `NOT_STATIONARY`: the search for several strengths did not.
+        - `NON_FINITE_INPUT`, `INVALID_INPUT`, `SINGULAR_HESSIAN`: under `jit` or `vmap`, what would
+          otherwise raise. The numbers are then NaN.
+
+    Raises:
+        ValueError: for a wrong shape, input that is not finite, options that conflict or that the
+            engine cannot honour, too few data for the rule, or a null vector common to A and the
+            penalties.
+        TypeError: for complex input, or a `strength` or `method` of the wrong kind.
+
+    Warns:
+        SolveWarning: if the status is not `SUCCESS`.
+        ModelWarning: if the residuals are serially correlated, or no datum sees some unknown.
+
+    Example:
+        ```python
+        import invjax as ij
+
+        problem = ij.problems.phillips()
+        fit = ij.regularize(problem.A, problem.noisy(0.01))
+        assert fit.success and problem.error(fit.x) < 0.1
+        ```
     """
     A = as_operator(A)
     white = whiten(A, y, weights, covariance)

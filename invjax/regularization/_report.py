@@ -18,8 +18,7 @@ def report(fit: "Fit") -> None:
         return
     _raise_for_bad_input(fit)
     warn_if_failed(fit, "regularize")
-    if not checks.is_traced(fit.unseen):
-        _warn_of_unseen_unknowns(np.argwhere(np.asarray(fit.unseen)))
+    _warn_of_unseen_unknowns(np.argwhere(np.atleast_1d(np.asarray(fit.unseen))))
     if checks.known_value(fit.correlated_noise):
         _warn_of_correlation(fit)
 

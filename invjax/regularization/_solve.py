@@ -13,18 +13,19 @@ from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.minimize.implicit import where_ok
+from invjax._numerics.search import Found
 from invjax._numerics.trees import constant
 from invjax.regularization._correlation import LagTraces, serial_correlation
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum
 from invjax.regularization._scaling import measure, scaled
 from invjax.regularization._system import Scalar, Setup, Strengths, System, Units
-from invjax.regularization.engines.common._engine import Choice, Engine
+from invjax.regularization.engines.common._engine import Engine
 from invjax.rules import StrengthRule
 
 
 class Answer(NamedTuple):
-    """What carries derivatives. `scaled_strengths` is the engines' h^2; the rest is the user's."""
+    """The differentiable results. All are in the user's units but `scaled_strengths`."""
 
     x: Float[Array, " n"]
     strengths: Strengths
@@ -72,7 +73,7 @@ def evaluate(function: Callable, engine: Engine, system: System, args: Any, ok: 
 
     @lazy.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:
-        # A derivative taken around this one may be in the operators even if this one is not.
+        # An outer derivative may be in the operators even if this one is not, so 1 is the least.
         moved = tangents[0][1]
         depth = 2 if jax.tree.leaves((moved.A, moved.penalties)) else 1
         return eqx.filter_jvp(at_depth(depth), primals, tangents)
@@ -86,7 +87,7 @@ def solve(
 ) -> Outcome:
     """Choose the strength if a rule is given, and fit."""
     system, method, valid = setup.system, setup.method, setup.valid
-    units = measure(system, each_unknown=engine.takes_scaled_columns)
+    units = measure(system, each_unknown="column scaling" in engine.offers)
     finite = jnp.isfinite(system.y).all() & jnp.isfinite(units.A + units.penalties).all()
     system = scaled(system, units)
     fixed = constant(system)
@@ -95,8 +96,8 @@ def solve(
 
     if isinstance(strength, StrengthRule):
         valid &= (system.observations - engine.null_dim >= 2) & strength._valid()
-        engine, choice = engine.choose(*constant((strength, method)))
-        method, at = choice.method if method is None else method, jnp.exp(choice.log_strengths)
+        engine, (choice, chosen) = engine.choose(*constant((strength, method)))
+        method, at = chosen if method is None else method, jnp.exp(choice.x)
     else:
         assert method is not None
         valid &= jnp.all(jnp.isfinite(strength) & (strength >= 0))
@@ -115,8 +116,8 @@ def solve(
         otherwise=_status(strength, choice, solved.astype(jnp.int32), answer, system),
     )
     error = None
-    if choice is not None and choice.log_error is not None:
-        error = constant(answer.strengths * (method._order + 1) * choice.log_error)
+    if choice is not None and choice.error is not None:
+        error = constant(answer.strengths * (method._order + 1) * choice.error)
     # The NaN of a failed item must not reach the derivative in an A that a batch shares.
     fitted = jnp.where(ok, setup.predict(jnp.where(ok, answer.x, 0)), jnp.nan)
     residual = setup.y - fitted
@@ -157,7 +158,7 @@ def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar, LagTraces]:
 
 
 def _status(
-    rule: Any, choice: Choice | None, solved: Array, answer: Answer, system: System
+    rule: Any, choice: Found | None, solved: Array, answer: Answer, system: System
 ) -> Array:
     if choice is None:
         return solved

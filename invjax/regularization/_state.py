@@ -98,7 +98,7 @@ def std(fit: Any, request: Request) -> tuple[Array, Array]:
 def _deviations(engine: Engine, args: tuple) -> tuple[Array, Array]:
     strengths, method, (kind, noise, floor, probes, key) = args
     unit, band = noise / engine.system.units.y * engine.system.units.x, Band(kind, floor)
-    if probes is None or engine.name == "spectral":
+    if probes is None or "sampling" not in engine.offers:
         variance = engine.variance(strengths, method, band)
         if variance is not None:
             return unit * safe.sqrt(jnp.maximum(variance, 0)), jnp.zeros_like(variance)
@@ -119,7 +119,7 @@ def curve(state: State, rule: StrengthRule | None, method: Filter, given: Array 
     rule, method, at, given = constant((rule, method, state.strengths, given))
     if given is not None:
         points = jnp.log(jax.vmap(lambda row: units.scaled(row, method._order))(given))
-    elif engine.name == "matrix-free" or len(at) > 1:
+    elif "range" not in engine.offers or len(at) > 1:
         points = jnp.log(at)[None, :] + jnp.linspace(-4, 6, 21, dtype=at.dtype)[:, None]
     else:
         points = engine.grid(rule, method)[:, None]

@@ -16,6 +16,9 @@ class GML(StrengthRule):
     product of the non-zero eigenvalues, and nu is the number of data less the dimension of K's
     null space. This is eq. 56 of Neumaier (1998). His matrix form, eq. 83, holds only for a square
     A and a penalty of full rank. With no penalty, GML also chooses the order.
+
+    It takes no arguments, and serves as `strength=` in every engine, for one penalty or several.
+    `regularize` raises a `ValueError` if the filter has no likelihood, like `TruncatedSVD`.
     """
 
     needs = ("log_det",)
@@ -32,6 +35,13 @@ class Merit(StrengthRule):
     It minimises `log(y' P^r (I-P)^(s+1) y) - (1+r+s)/(r+s) log tr(P^r (I-P)^s) - r/(r+s) log t`
     in the strength t, where P maps y to `A x`. (0, 1) is `GCV`, and the limit (0, 0) is `GML` at
     a fixed order. It needs a spectrum, so the sparse engine refuses it.
+
+    Args:
+        r: the power of P, which gives weight to the components that the fit keeps.
+        s: the power of I - P, which gives weight to those that it drops.
+
+    Raises:
+        ValueError: if `r` or `s` is negative or not finite.
     """
 
     r: Scalar

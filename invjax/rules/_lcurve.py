@@ -11,7 +11,10 @@ class LCurve(StrengthRule):
     """The point of greatest curvature on the curve (log |y - A x|, log |J x|).
 
     The criterion is minus that curvature. The search stays between the smallest and the largest
-    singular value. It needs a spectrum, and a filter that is smooth in the strength.
+    singular value. It takes no arguments, and serves as `strength=`.
+
+    `regularize` raises a `ValueError` for several penalties, for `TruncatedSVD`, whose curve has
+    corners only, and for an engine that has no spectrum.
     """
 
     needs = ("spectrum",)

@@ -12,7 +12,13 @@ class RobustGCV(StrengthRule):
     """GCV times `share + (1 - share) tr(P^2) / m`, where P maps y to `A x`.
 
     The factor grows with the variance of the fit, which removes most of the very weak strengths
-    that GCV now and then chooses. `share` lies in (0, 1], and 1 gives GCV.
+    that GCV now and then chooses. It serves as `strength=` in every engine.
+
+    Args:
+        share: a number in (0, 1]. The smaller it is, the more a weak strength is avoided.
+
+    Raises:
+        ValueError: if `share` is outside that range.
     """
 
     share: Scalar

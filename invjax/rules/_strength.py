@@ -98,7 +98,11 @@ class SpectralTrial(Trial, Protocol):
 
 
 class StrengthRule(BaseRule):
-    """A rule that `regularize` accepts as `strength=`. It chooses the minimum of `_merit`."""
+    """A rule that `regularize` accepts as `strength=`. It chooses the minimum of `_merit`.
+
+    `_merit` reads a `Trial`, or a `SpectralTrial` if `needs` lists `"spectrum"`. A rule that needs
+    `"log_det"` is taken for a likelihood, which can also compare orders. Users subclass `Rule`.
+    """
 
     # Whether `_merit` has a meaning for several penalties.
     _several: ClassVar[bool] = False
@@ -130,5 +134,5 @@ class StrengthRule(BaseRule):
 
 
 def log(x: Scalar) -> Scalar:
-    """The log of a sum of squares, kept finite for an exact fit."""
+    """The log of a sum of squares. A floor far below its rounding, eps^2, keeps it finite at 0."""
     return jnp.log(x + jnp.finfo(x.dtype).eps ** 4)

@@ -35,9 +35,9 @@ def cholesky(panel: Callable[[Any], Array], items: Any) -> tuple[Panels, Float[A
     size = (height - 1) // p * p  # the bandwidth, in whole panels
     start = jnp.zeros((size, size), example.dtype)
     firsts = jnp.arange(len(jax.tree.leaves(items)[0]), dtype=jnp.int32) * p
-    factor, pivots = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, (firsts, items))[
-        1
-    ]
+    _, (factor, pivots) = jax.lax.scan(
+        jax.checkpoint(step, prevent_cse=False), start, (firsts, items)
+    )
     return factor, 2 * jnp.sum(jnp.log(pivots))
 
 

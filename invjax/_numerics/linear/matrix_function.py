@@ -39,6 +39,7 @@ def change(
     gaps = rows[0] - columns[0]
     if direction[1]:
         gaps = jnp.where(rows[0] + columns[0] > 1, (rows[1] - columns[1]) / direction[1], gaps)
+    # Across a narrower gap a second divided difference would lose more than a derivative errs.
     width = float(jnp.finfo(points.dtype).eps) ** (1 / 3)
     tied = jnp.abs(gaps) <= width * (scales[:, None] + scales[None, :])
     inverse = 1 / jnp.where(tied, 1, gaps)

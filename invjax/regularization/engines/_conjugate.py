@@ -15,11 +15,9 @@ from jaxtyping import Array, Float
 from invjax._core import lapack
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
+from invjax._numerics import safe, search
 from invjax._numerics.linear.cg import cg
 from invjax._numerics.linear.probes import draw, mean_with_error
-from invjax._numerics.search import scalar as search
-from invjax._numerics.search.balance import Forces, balance
 from invjax._numerics.trees import constant
 from invjax.regularization._correlation import LagTraces, traces_by_probes
 from invjax.regularization._filters import Filter
@@ -35,7 +33,7 @@ _SUCCESS = int(Status.SUCCESS)
 
 @custom_jvp
 def _with_slope(u: Strengths, slope: Strengths) -> Scalar:
-    """A function of u of which only the gradient is known. The search needs no more."""
+    """Zero, with the gradient `slope` in u. It stands for a term whose value is never needed."""
     return jnp.zeros_like(u[0])
 
 
@@ -51,6 +49,7 @@ class Conjugate(Normal):
     null_basis: Float[Array, "dimensions n"] | None
 
     name = "matrix-free"
+    offers = Normal.offers | {"sampling"}
 
     def prepare(self, system: System) -> Self:
         singular = jnp.asarray(False)
@@ -72,7 +71,8 @@ class Conjugate(Normal):
             return sum(system.penalty_terms(x), jnp.zeros_like(x))
 
         def length(probe: Array) -> Scalar:
-            seen = cg(gram, gram(probe), rtol=system.eps**0.6, max_steps=self.probing.max_steps)
+            rtol = system.eps**0.6  # About as far as conjugate gradients get on a singular matrix.
+            seen = cg(gram, gram(probe), rtol=rtol, max_steps=self.probing.max_steps)
             return jnp.sum((probe - seen.x) ** 2)
 
         probes = draw(self.probing.key, self.probing.probes, (system.unknowns,), system.dtype)
@@ -152,14 +152,16 @@ class Conjugate(Normal):
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         assert method is not None
-        engine = dataclasses.replace(self, searching=True)
-        walk = engine._walk if self.system.strengths == 1 else engine._walk_several
-        return self, walk(rule, method)
+        slope = partial(dataclasses.replace(self, searching=True)._split_slope, rule, method)
+        start = jnp.zeros(self.system.strengths, self.system.dtype)
+        found = search.walk(slope, start, self.limits(), 50 * self.probing.loose_rtol)
+        return self, Choice(found, method)
 
-    def _forces(self, rule: StrengthRule, method: Filter, u: Strengths) -> Forces:
-        """The rule's slope, as a push from the data less a pull from the traces.
+    def _split_slope(self, rule: StrengthRule, method: Filter, u: Strengths) -> search.Slope:
+        """The criterion's gradient in the log strengths u, as two terms.
 
-        The log of their ratio is nearly straight in u, so a search on it takes half as many solves.
+        The `rise` is the gradient with the traces and the determinant held fixed. The `fall` is
+        what their change takes off it, and is the only term that the probes make uncertain.
         """
 
         def merits(u: Strengths) -> tuple[tuple, tuple]:
@@ -169,43 +171,13 @@ class Conjugate(Normal):
             error = self.probing.trace_error(trial.dof, trial.dof_squared, self.system)
             return values, (trial.plateau, trial.code, safe.divide(error, trial.dof))
 
-        (slope, push, by_probe), (plateau, code, share) = jax.jacfwd(merits, has_aux=True)(u)
-        pull = push - slope
-        error = jnp.fmax(mean_with_error(by_probe)[1], share * jnp.abs(pull))
-        return Forces(jnp.where(code == _SUCCESS, push, jnp.nan), pull, error, plateau)
-
-    def _balance(self, rule: StrengthRule, method: Filter, u: Scalar) -> tuple[Scalar, tuple]:
-        """A function with the sign of the rule's slope, and its standard error."""
-        *forces, plateau = self._forces(rule, method, u[None])
-        push, pull, error = (force[0] for force in forces)
-        opposed = (push > 0) & (pull > self.system.eps**0.5 * push)
-        value = jnp.where(opposed, jnp.log(push / pull), push - pull)
-        value = jnp.where(plateau & ~jnp.isnan(value), 0, value)
-        return value, (value, jnp.where(opposed, error / pull, error), plateau)
-
-    def _walk(self, rule: StrengthRule, method: Filter) -> Choice:
-        one, (low, high) = jnp.ones((), self.system.dtype), self.limits()
-        tolerance, slope = 50 * self.probing.loose_rtol, partial(self._balance, rule, method)
-        u, curvature, (last, spread, plateau) = search.descend(
-            slope, 0 * one, one / 2, (low, high), stride=2.5, tolerance=tolerance, max_steps=40
-        )
-        side = jnp.where(plateau | (u <= low) | (u >= high), jnp.sign(u), 0).astype(jnp.int32)
-        stalled = (side == 0) & ~(jnp.abs(last) <= (0.1 + tolerance) * curvature)
-        code = first_status((stalled, Status.LINEAR_SOLVE_FAILED))
-        return Choice(
-            u[None], method, side[None], code, safe.divide(spread, jnp.abs(curvature))[None]
-        )
-
-    def _walk_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        def forces(u: Strengths) -> Forces:
-            found = self._forces(rule, method, u)
+        (slope, rise, by_probe), (idle, code, share) = jax.jacfwd(merits, has_aux=True)(u)
+        fall, rise = rise - slope, jnp.where(code == _SUCCESS, rise, jnp.nan)
+        error = jnp.fmax(mean_with_error(by_probe)[1], share * jnp.abs(fall))
+        if len(u) > 1:
             # A penalty that governs a tenth of a degree of freedom no longer shapes the fit.
-            weak = jnp.maximum(found.push, found.pull) * self.system.observations < 0.1
-            return found._replace(idle=found.idle | weak)
-
-        start = jnp.zeros(self.system.strengths, self.system.dtype)
-        found = balance(forces, start, self.limits(), 50 * self.probing.loose_rtol)
-        return Choice(found.x, method, found.side, found.code, found.error)
+            idle |= jnp.maximum(rise, fall) * self.system.observations < 0.1
+        return search.Slope(rise, fall, error, idle)
 
 
 @dataclasses.dataclass

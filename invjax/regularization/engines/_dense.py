@@ -59,6 +59,7 @@ class Dense(Factored):
     rotated_grams: Float[Array, "penalties n n"] = eqx.field(default=None)
 
     name = "spectral"
+    offers = Factored.offers | {"null space"}
 
     def prepare(self, system: System) -> Self:
         """Find a basis in which strengths many decades apart do not share a column of K.

@@ -28,13 +28,15 @@ def is_periodic(system: System) -> bool:
 
 
 class Fourier(Spectral):
-    """The basis does not depend on the kernels, so autodiff goes straight through."""
+    """The FFT makes every operator diagonal, whatever its kernel, so plain autodiff is right.
+
+    `powers` holds the eigenvalues of each J_i'J_i, and `back_projection` the transform of A'y.
+    """
 
     powers: Float[Array, "penalties k"] = eqx.field(default=None)
     back_projection: Complex[Array, "..."] = eqx.field(default=None)
 
     name = "spectral"
-    takes_scaled_columns = False
 
     def prepare(self, system: System) -> Self:
         signal, roughness, _, multiplicity = self.attach(system).spectrum

@@ -1,12 +1,14 @@
 """The matrix-free engine with no penalty: Golub-Kahan projection, with probes for the traces.
 
 One bidiagonalization for the data and one for each probe give a quadrature rule that stands for
-the spectrum at every strength and order. Derivatives come from a Chebyshev series, whose value is
-subtracted again.
+the spectrum at every strength and order. The bidiagonalization is not stable enough to be
+differentiated. So each quantity takes its value from it, and its derivative from a Chebyshev series
+for the same quantity.
 """
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -15,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
+from invjax._numerics import safe, search
 from invjax._numerics.linear import chebyshev, golub_kahan
 from invjax._numerics.linear.golub_kahan import STEPS_PER_CHECK, GolubKahan
 from invjax._numerics.linear.probes import draw
@@ -29,7 +31,10 @@ from invjax.rules import StrengthRule
 
 
 def _shift(strengths: Strengths, method: Filter) -> Scalar:
-    """The Tikhonov strength whose pole is as near to the spectrum as this filter's."""
+    """The strength at which Tikhonov's filter takes as many steps to converge as this one.
+
+    The steps depend on how near the filter's poles come to the spectrum, in the complex plane.
+    """
     return strengths[0] * jnp.sin(jnp.pi / (2 * method._order + 2)) ** 2
 
 
@@ -47,7 +52,10 @@ def _carry_derivative(value: Array) -> Array:
 
 
 class Krylov(Spectral):
-    """`x` and `degree` hold at the settled strength only."""
+    """`nodes`, `weights` and `lags` are the quadrature rules: the data's, and then each probe's.
+
+    `settle` finds the solution `x`, and the `degree` of the Chebyshev series, for one strength.
+    """
 
     probing: Probing
     nodes: Float[Array, "columns capacity"] = eqx.field(default=None)
@@ -57,6 +65,7 @@ class Krylov(Spectral):
     degree: Int[Array, ""] = eqx.field(default=None)
 
     name = "matrix-free"
+    offers = frozenset({"dof", "dof_squared", "log_det", "spectrum", "order", "sampling"})
 
     def prepare(self, system: System) -> Self:
         return dataclasses.replace(self, null_dim=jnp.zeros((), system.dtype))
@@ -83,11 +92,14 @@ class Krylov(Spectral):
         return jnp.concatenate([self.system.y[None], self.probing.draw(self.system)])
 
     def _project(self, decide: Callable[[Self], Choice]) -> tuple[Self, Choice]:
-        """Bidiagonalize until the quadrature holds at the strength that it leads `decide` to."""
+        """Bidiagonalize, and let `decide` pick a strength from the quadrature so far.
+
+        The two alternate until the quadrature is accurate at the strength that was picked.
+        """
         process, tolerance = self._process, self.probing.loose_rtol / 10
 
         def unsettled(states: golub_kahan.State, choice: Choice, limit: Array | int) -> Array:
-            shift = _shift(jnp.exp(choice.log_strengths), choice.method)
+            shift = _shift(jnp.exp(choice.found.x), choice.method)
             gaps = jax.vmap(golub_kahan.gap, (0, None))(states, shift)
             return (states.steps[0] < limit) & (gaps.max() > tolerance)
 
@@ -123,7 +135,7 @@ class Krylov(Spectral):
         rule = (runs[0].alphas,) * 4
         shapes = jax.eval_shape(lambda: decide(self._with_rule(*rule)))
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        blank = blank._replace(log_strengths=blank.log_strengths - 20)
+        blank = blank._replace(found=blank.found._replace(x=blank.found.x - 20))
         (states, _), choice, rule = jax.lax.while_loop(
             lambda c: (c[0][0].steps[0] == 0) | unsettled(c[0][0], c[1], process.max_steps),
             extend,
@@ -144,34 +156,32 @@ class Krylov(Spectral):
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         engine, choice = self._project(lambda engine: Spectral.choose(engine, rule, method)[1])
 
+        # The probes enter through the multiplicities. Their error moves the rule's slope, and that
+        # over the curvature is the error of the log of the strength.
         def slope(multiplicity: Array, u: Strengths) -> Scalar:
             spectrum = engine.spectrum._replace(multiplicity=multiplicity)
             return dataclasses.replace(engine, spectrum=spectrum).slope(rule, choice.method, u)[0]
 
         counts = engine.spectrum.multiplicity
-        terms, curvature = jax.grad(slope, (0, 1))(counts, choice.log_strengths)
+        terms, curvature = jax.grad(slope, (0, 1))(counts, choice.found.x)
         error = self.probing.trace_error(counts @ terms, counts @ terms**2, self.system)
-        return engine, choice._replace(log_error=safe.divide(error, jnp.abs(curvature)))
+        found = choice.found._replace(error=safe.divide(error, jnp.abs(curvature)))
+        return engine, Choice(found, choice.method)
 
     def settle(self, strengths: Strengths, method: Filter) -> Self:
         engine = self
         if self.nodes is None:
-            given = Choice(jnp.log(strengths), method, jnp.zeros(1, jnp.int32))
+            given = Choice(search.Found(jnp.log(strengths), jnp.zeros(1, jnp.int32)), method)
             engine = self._project(lambda _: given)[0]
-        gain, shift = (
-            engine._of_signal(engine.trial(strengths, method).gain),
-            _shift(strengths, method),
-        )
-        _, x, converged = self._process.apply(self.system.y, gain, gain, shift, self._tolerance)
+        gain = engine._of_signal(engine.trial(strengths, method).gain)
+        shift = _shift(strengths, method)
+        # The root of this tolerance bounds the relative error in x, and overstates it.
+        tolerance = self.probing.loose_rtol**2
+        _, x, converged = self._process.apply(self.system.y, gain, gain, shift, tolerance)
         terms = -jnp.log(self.probing.rtol / 1e3) / 2 * jnp.sqrt(engine._top / shift)
         degree = jnp.minimum(terms, 2 * chebyshev.MAX_DEGREE).astype(jnp.int32)
         code = first_status((~converged, Status.MAX_STEPS), otherwise=engine.code)
         return dataclasses.replace(engine, x=x, degree=degree, code=code)
-
-    @property
-    def _tolerance(self) -> Scalar:
-        # The root of the gap bounds the relative error in x, and overstates it.
-        return self.probing.loose_rtol**2
 
     @staticmethod
     def _of_signal(function: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
@@ -183,7 +193,11 @@ class Krylov(Spectral):
         return 1.2 * jnp.max(self.nodes, initial=self.system.eps)
 
     def _moving_spectrum(self) -> Spectrum:
-        """Components of no weight, whose weights have the derivatives of the true spectrum's."""
+        """Extra components at the Chebyshev nodes, which give sums over the spectrum a derivative.
+
+        The quadrature's own nodes and weights are constants. The extra weights are zero, so they
+        change no value, but their tangents are those of the Chebyshev rule for the same sum.
+        """
 
         def matrix(y: Array) -> Array:
             return self.system.forward(self.system.adjoint(y)) / self._top
@@ -208,9 +222,10 @@ class Krylov(Spectral):
         return self._moving(self.x, self._of_signal(trial.gain), self.system.adjoint(self.system.y))
 
     def sampler(self, strengths: Strengths, method: Filter, band: Band) -> Sampler:
-        return lambda key: self._sample(strengths, method, band, key)
+        return partial(self._sample, strengths, method, band)
 
     def _sample(self, strengths: Strengths, method: Filter, band: Band, key: PRNGKeyArray) -> Array:
+        """The fit to white noise; or for the posterior, the root of its covariance times noise."""
         system, process = self.system, self._process
         shift, tolerance = constant((_shift(strengths, method), self.probing.loose_rtol / 10))
         trial, fixed = self.trial(strengths, method), self.trial(*constant((strengths, method)))

@@ -13,7 +13,7 @@ from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import apart
 from invjax.operators import Dense as DenseMatrix
 from invjax.operators import Identity, Operator, Stack, null_space
-from invjax.regularization._filters import Filter, Tikhonov
+from invjax.regularization._filters import Filter
 from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate
 from invjax.regularization.engines._dense import Dense
@@ -27,7 +27,6 @@ from invjax.regularization.engines.common._probing import Probing
 from invjax.rules import StrengthRule
 
 Name = Literal["spectral", "sparse", "matrix-free"]
-NAMES = get_args(Name)
 
 # Each limit is where an exact answer starts to take about a minute on a small machine.
 _SMALL = 500
@@ -59,14 +58,43 @@ class Request(NamedTuple):
         return Stack(self.system.penalties or (Identity((self.system.unknowns,)),))
 
     @property
+    def needs(self) -> dict[str, str]:
+        """What an engine must offer, each with the words that a refusal uses for it."""
+        needs = {} if self.rule is None else rule_needs(self.rule)
+        if self.method is None:
+            needs["order"] = "choose the order: give order=0 or a penalty"
+        else:
+            needs |= dict.fromkeys(self.method._needs, f"apply {type(self.method).__name__}")
+        others = {
+            "penalty": (self.system.penalties, "take a penalty"),
+            "prior": (self.system.lift is not None, "use a prior_covariance"),
+            "exact traces": (self.probes == "exact", "give exact traces"),
+        }
+        return needs | {need: words for need, (wanted, words) in others.items() if wanted}
+
+    @property
     def effort(self) -> int:
         """How much more than a plain problem of its size it costs an exact engine."""
         return _SEVERAL if self.system.strengths > 1 and self.rule is not None else 1
 
 
+def rule_needs(rule: StrengthRule) -> dict[str, str]:
+    """The part of `Request.needs` that comes from a rule."""
+    words = {"spectrum": "a spectrum", "residual": "the residual itself"}
+    name = type(rule).__name__
+    return {need: f"evaluate {name}, which needs {words.get(need, need)}" for need in rule.needs}
+
+
+def require(engine: Engine | type[Engine], needs: dict[str, str], case: str = "") -> None:
+    """Refuse unless the engine offers all that is needed. `case` ends the sentence."""
+    for need, words in needs.items():
+        if need not in engine.offers:
+            raise Refusal(f"The {engine.name} engine cannot {words}{case}.")
+
+
 def select(request: Request, name: Name | None, probes: Any, max_steps: Any, rtol: Any) -> Engine:
     """The engine that is named, or whose options are given, or else the one that suits."""
-    checks.check_choice(name, (None, *NAMES), "engine")
+    checks.check_choice(name, (None, *get_args(Name)), "engine")
     request = request._replace(probes=None if request.rule is None else request.rule._probes())
     if probes is not None:
         if request.probes is not None:
@@ -81,15 +109,19 @@ def select(request: Request, name: Name | None, probes: Any, max_steps: Any, rto
         if name not in (None, "matrix-free"):
             raise ValueError(f"probes, max_steps and rtol do not apply to the exact {name} engine.")
         name = "matrix-free"
-    builders: dict[Name | None, Callable[[Request], Engine]]
-    builders = {None: _best, "spectral": _spectral, "sparse": _sparse, "matrix-free": _matrix_free}
+    builders: dict[Name | None, Callable[[Request], Engine]] = {
+        None: _best,
+        "spectral": _spectral,
+        "sparse": _sparse,
+        "matrix-free": _matrix_free,
+    }
     return builders[name](request)
 
 
 def assumptions(request: Request, engine: Engine) -> Bool[ArrayLike, ""]:
     """Whether the traced factors in a declared null space are non-zero, as it took them to be."""
     space = null_space(request.penalty)
-    if space is None or request.rule is None or engine.name == "spectral":
+    if space is None or request.rule is None or "null space" in engine.offers:
         return True
     return jnp.all(jnp.array([jnp.all(factor != 0) for factor in space.factors], bool))
 
@@ -103,8 +135,7 @@ def _best(request: Request) -> Engine:
     if system.penalties:
         candidates.append(lambda request: _sparse(request, only_if_cheap=True))
     m, n = system.y.size, system.unknowns
-    work = (m + n) * n * n if system.penalties else m * n * min(m, n)
-    work *= request.effort
+    work = request.effort * ((m + n) * n * n if system.penalties else m * n * min(m, n))
     # Without a factor, the search for several strengths is only local, and not much quicker.
     patient = isinstance(request.A, DenseMatrix) or request.effort > 1
     if work > (_MOST_SVD_WORK if patient else _SVD_WORK_FOR_OPERATORS):
@@ -136,25 +167,14 @@ def _spectral(request: Request, remedy: str = "") -> Engine:
     return Dense() if system.strengths > 1 else Svd()
 
 
-def _require(engine: str, *conditions: tuple[bool, str]) -> None:
-    for holds, what in conditions:
-        if not holds:
-            raise Refusal(f"The {engine} engine cannot {what}.")
-
-
 def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
-    system, rule = request.system, request.rule
+    require(Banded, request.needs)
+    system = request.system
     operators = [system.A, *system.penalties]
     if system.observed is not None:  # Weights leave the pattern as it is, and may change.
         operators[0] = request.A
-    _require(
-        "sparse",
-        (request.method is not None, "choose the order: give order=0 or a penalty"),
-        (isinstance(request.method, Tikhonov), "apply any filter but Tikhonov's"),
-        (system.lift is None, "use a prior_covariance"),
-        (not _needs_spectrum(rule), f"evaluate {type(rule).__name__}, which needs a spectrum"),
-        (max(map(_pattern.gram_work, operators)) < _GRAM_WORK, "take operators this dense"),
-    )
+    if max(map(_pattern.gram_work, operators)) >= _GRAM_WORK:
+        raise Refusal("The sparse engine cannot take operators this dense.")
     pattern = _pattern.gram_pattern(operators)
     if pattern is None:
         raise Refusal(
@@ -165,11 +185,13 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     n = system.unknowns
     work = n * bandwidth**2 * request.effort
     cheap = work < _CHOLESKY_WORK and n * bandwidth < min(_BAND_ENTRIES, n * n / 4)
-    _require("sparse", (cheap or not only_if_cheap, f"be quick at bandwidth {bandwidth}"))
+    if only_if_cheap and not cheap:
+        raise Refusal(f"The sparse engine cannot be quick at bandwidth {bandwidth}.")
     size = 3 * n * bandwidth * system.dtype.itemsize
     check_fits(size, "The sparse engine's factor", 'Use engine="matrix-free".')
     anchors = _pattern.anchors(request.penalty, factorize=True)
-    _require("sparse", (anchors is not None, "find the null space of a traced matrix as penalty"))
+    if anchors is None:
+        raise Refusal("The sparse engine cannot find the null space of a traced matrix as penalty.")
     anchored: Any = np.zeros(n, bool)
     anchored[anchors] = True
     engine = Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
@@ -181,27 +203,16 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     return engine
 
 
-def _needs_spectrum(rule: StrengthRule | None) -> bool:
-    return rule is not None and "spectrum" in rule.needs
-
-
 def _matrix_free(request: Request) -> Engine:
-    system, rule, method = request.system, request.rule, request.method
-    by_vector = rule is not None and "residual" in rule.needs
-    by_solves = bool(system.penalties) or (
-        isinstance(method, Tikhonov) and (rule is None or by_vector)
+    system, rule, needs = request.system, request.rule, request.needs
+    # One projection serves every strength, so it is preferred where a rule has to search.
+    by_solves = "penalty" in needs or (
+        "order" not in needs and (rule is None or "residual" in needs)
     )
-    _require(
-        "matrix-free",
-        (method is None or method._has_likelihood, f"apply {type(method).__name__}"),
-        (system.lift is None, "use a prior_covariance"),
-        (request.probes != "exact", "give exact traces"),
-        (by_solves or not by_vector, f"evaluate {type(rule).__name__} above order 0"),
-        (
-            not (by_solves and _needs_spectrum(rule)),
-            f"evaluate {type(rule).__name__} with a penalty",
-        ),
-    )
+    if by_solves:
+        require(Conjugate, needs, ", with a penalty" * ("penalty" in needs))
+    else:
+        require(Krylov, needs, ", above order 0" * ("residual" in needs))
     # A trace's relative error falls with the size of the problem.
     probes = request.probes or int(np.clip(2**17 // (system.y.size * system.strengths), 2, 32))
     rtol = jnp.asarray(1e-6 if request.rtol is None else request.rtol, system.dtype)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from invjax._numerics import safe
+from invjax._numerics import safe, search
 from invjax._numerics.linear import banded
-from invjax._numerics.search import scalar as search
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.regularization.engines.common._engine import Band
+from invjax.regularization.engines.common._engine import Band, Choice
 from invjax.regularization.engines.common._normal import Factored
 from invjax.regularization.engines.common._pattern import Layout, lay_out_rows
 from invjax.rules import StrengthRule
@@ -38,6 +38,7 @@ class Banded(Factored):
     entries: Float[Array, "panels matrices entries"] = eqx.field(default=None)
 
     name = "sparse"
+    offers = Factored.offers | {"sampling"}
 
     def prepare(self, system: System) -> Self:
         engine = dataclasses.replace(self, null_dim=jnp.sum(self.anchored).astype(system.dtype))
@@ -81,13 +82,14 @@ class Banded(Factored):
     def chunk(self) -> int:
         return 1
 
-    @property
-    def polish_steps(self) -> int:
+    def polished(self, rule: StrengthRule, method: Filter, found: search.Found) -> Choice:
         # A slope costs three factors, and buys digits that only small problems can use.
-        return 3 if self._size < 2e5 else 0
+        return super().polished(rule, method, found) if self._size < 2e5 else Choice(found, method)
 
-    def scan(self, rule: StrengthRule, method: Filter, grid: Array) -> Array:
-        return search.scan_outwards(lambda u: self.merit(rule, method, u[None]), grid)
+    def score_grid(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
+        if self.system.strengths > 1:
+            return self.criteria(rule, method, points)
+        return search.scan_outwards(partial(self.merit, rule, method), points)
 
     def _placed(self, v: Array, padding: float = 0) -> Array:
         """A vector in the order of the band, and a whole number of panels long."""
@@ -136,10 +138,14 @@ class Banded(Factored):
         return x if self.layout.order is None else jnp.zeros_like(x).at[self.layout.order].set(x)
 
     def penalty_log_det(self, strengths: Strengths) -> Scalar:
-        """Fixing the anchors changes the product by a factor that is free of the strengths."""
+        """K is singular, so a weight is added at the anchors, the unknowns that fix a null vector.
+
+        That changes the product by the weight to the power `null_dim`, and by a constant.
+        """
         weight = jnp.mean(strengths)
         diagonal = jnp.where(self.anchored, weight, 0)
         value = self._cholesky(jnp.pad(strengths, (1, 0)), diagonal)[1]
+        # Strengths further apart than this leave the weaker under a third of its digits in the sum.
         resolved = strengths.min() > self.system.eps**0.7 * strengths.max()
         return jnp.where(resolved, value - self.null_dim * jnp.log(weight), jnp.nan)
 

@@ -76,12 +76,18 @@ def significant(values: Float[Array, " k"], size: int) -> Bool[Array, " k"]:
 
 
 class Svd(Spectral):
-    """`motion` is dM V, or dM'U if M is wide: zero, but with the tangent of M."""
+    """The factors are constants. Derivatives in M come from adding terms whose value is zero.
+
+    Let dM = M - stop_gradient(M), which is zero but has the tangent of M. Each quantity is its
+    value from the factors, plus its Taylor series in dM. `motion` is dM V, or dM'U if M is wide,
+    and is None when no derivative is taken.
+    """
 
     factors: Factors = eqx.field(default=None)
     motion: Float[Array, "long k"] | None = None
 
     name = "spectral"
+    offers = Spectral.offers | {"column scaling"}
 
     def prepare(self, system: System) -> Self:
         M, Q2, R = _reduce(system)
@@ -145,7 +151,7 @@ class Svd(Spectral):
         return basis if self.motion is None else basis + self.motion
 
     def _change(self, function: Function, strength: Scalar) -> Float[Array, "k k"]:
-        """The zero that carries the derivative of the function of the smaller Gram matrix."""
+        """The series in dM of `function` of the smaller of M'M and MM', in the SVD's basis."""
         U, d, V, roughness, _ = self.factors
         assert self.motion is not None
         cross = d[:, None] * ((V if self.wide else U).T @ self.motion)
@@ -162,8 +168,12 @@ class Svd(Spectral):
         return value if self.motion is None else value + self._change(function, strength) @ v
 
     def _quotient(self, function: Function, strength: Scalar) -> Function:
-        """k with f(T T') = f(0) + T k(T'T) T', from the larger Gram matrix to the smaller."""
+        """The function k(s) = (f(s) - f(0)) / s, for which f(T T') = f(0) + T k(T'T) T'.
+
+        It turns a function of the larger of M'M and MM' into one of the smaller.
+        """
         t = jax.lax.stop_gradient(strength)
+        # Below this the difference cancels more digits than holding k constant loses.
         floor = self.system.eps ** (1 / 3) * (jnp.minimum(t, 1) if self.general else t)
         at_zero = function(jnp.zeros_like(t), jnp.ones_like(t))
 
@@ -175,7 +185,7 @@ class Svd(Spectral):
         return quotient
 
     def _outer_change(self, function: Function, strength: Scalar, moving: Array) -> Array:
-        """The zero that carries the derivative of each row' f row, where the rows move too."""
+        """The series in dM of r' f r for each row r. `moving` is the rows and their own series."""
         rows, change = moving
         square = jnp.sum((2 * rows + change) * change * self._values(function)[None, :], axis=1)
         rows = rows + change
@@ -199,7 +209,8 @@ class Svd(Spectral):
     def log_det(self, trial: FilteredTrial) -> Scalar:
         if self.motion is None or not self.general:
             return super().log_det(trial)
-        # The strength is not in the log of the roughness, which is singular on the null space.
+        # Each term is log(roughness + signal / t) - log(roughness). The second log is infinite on
+        # the null space; it does not depend on t, so its derivative is left out.
         t = trial.strength
         change = self._change(lambda signal, roughness: jnp.log(roughness + signal / t), t)
         return Spectral.trace(self, trial.log_term, t) + jnp.trace(change)

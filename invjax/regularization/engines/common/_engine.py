@@ -1,25 +1,23 @@
-"""What an engine must provide, and the search that engines share."""
+"""What an engine must provide to `regularize`, and what it declares about itself."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from invjax._core.batching import chunked_map
-from invjax._core.status import Status, first_status
-from invjax._numerics.search import multisearch
-from invjax._numerics.search import scalar as search
+from invjax._numerics import search
 from invjax.operators import Diagonal
 from invjax.regularization import _unseen
-from invjax.regularization._correlation import LagTraces
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
-from invjax.rules import StrengthRule, Trial
+from invjax.rules import StrengthRule
 
 Kind = Literal["posterior", "frequentist"]
 Sampler = Callable[[PRNGKeyArray], Array]
@@ -32,22 +30,16 @@ class Band(NamedTuple):
     floor: Scalar
 
 
-class Solved(Trial, Protocol):
-    """A trial, with what only the verb reads."""
-
-    @property
-    def solution(self) -> Float[Array, " n"]:
-        """x, flat and in the scaled problem's units."""
-
-    def status(self, side: Int[Array, " penalties"] | None) -> Int[Array, ""]:
-        """Whether it can be the answer. `side` is the search's, or None for a given strength."""
-
-    def lag_traces(self) -> LagTraces:
-        """What the test for correlated noise needs."""
-
-
 class EngineTrial:
-    """What every trial reads from its engine."""
+    """The fit at one strength: the base of every engine's `rules.Trial`.
+
+    Beyond what a rule reads, `regularize` asks it for three things.
+
+    - `solution`: x, flat and in the scaled problem's units.
+    - `status(side)`: whether it can be the answer. `side` is the search's, or None if the strength
+      was given.
+    - `lag_traces()`: the `LagTraces` for the test of correlated noise.
+    """
 
     engine: Any
 
@@ -65,32 +57,43 @@ class EngineTrial:
 
 
 class Choice(NamedTuple):
-    """What a search found. `side` is -1 or 1 for a strength at an end of its range."""
+    """The logs of the scaled strengths that a search found, and the filter that they are for."""
 
-    log_strengths: Strengths
+    found: search.Found
     method: Filter
-    side: Int[Array, " penalties"]
-    code: Int[ArrayLike, ""] = int(Status.SUCCESS)
-    log_error: Strengths | None = None
 
 
 class Engine(eqx.Module):
     """A way to solve one system at many strengths.
 
-    What `prepare` computes carries no derivative. `attach` joins it to a system that may carry
-    some, up to order `depth` in the operators.
+    `regularize` calls `prepare`, `attach`, `choose` if there is a rule, `settle`, and then `trial`
+    for the answer. All of that but the last runs on constants. For a derivative, what `detach`
+    keeps is attached again to a system that carries tangents, and `trial` is differentiated.
+
+    Attributes:
+        name: What `engine=` and `Fit.engine` call it.
+        offers: Which of the needs in `_selection.Request.needs` it meets, and which of these:
+            `"refit"`: `prepare` does work that is worth keeping.
+            `"range"`: it can afford a curve over the whole `grid`.
+            `"picard"`: it has the true singular vectors.
+            `"sampling"`: it has a `sampler`.
+            `"column scaling"`: each unknown may be given a unit of its own.
+            `"null space"`: it finds that of the penalties itself, and relies on no declaration.
+        system: The scaled problem, once attached.
+        depth: To which order `trial` must have right derivatives in the operators.
+        searching: Whether trials serve a search, and so may be less precise.
+        null_dim: The dimension of the penalties' common null space.
+        singular: Whether A shares a null vector with the penalties.
     """
 
     system: System = eqx.field(default=None, kw_only=True)
     depth: int = eqx.field(static=True, default=0, kw_only=True)
-    # While searching, an engine may solve less precisely.
     searching: bool = eqx.field(static=True, default=False, kw_only=True)
     null_dim: Scalar = eqx.field(default=None, kw_only=True)
-    # Whether A and the penalties share a null vector.
     singular: Bool[ArrayLike, ""] = eqx.field(default=False, kw_only=True)
 
     name: ClassVar[str]
-    takes_scaled_columns: ClassVar[bool] = True
+    offers: ClassVar[frozenset[str]]
 
     @abc.abstractmethod
     def prepare(self, system: System) -> Self:
@@ -100,7 +103,7 @@ class Engine(eqx.Module):
         return dataclasses.replace(self, system=system, depth=depth)
 
     def detach(self) -> Self:
-        """Only what `attach` cannot compute again."""
+        """A copy without the system, or anything else that `attach` computes from it."""
         return dataclasses.replace(self, system=None, depth=0)  # type: ignore[arg-type]
 
     def with_more_digits(self, system: System) -> "Engine | None":
@@ -112,8 +115,8 @@ class Engine(eqx.Module):
         return self
 
     @abc.abstractmethod
-    def trial(self, strengths: Strengths, method: Filter) -> Solved:
-        """The fit at these strengths."""
+    def trial(self, strengths: Strengths, method: Filter) -> Any:
+        """The `EngineTrial` at these strengths."""
 
     @abc.abstractmethod
     def grid(self, rule: StrengthRule | None, method: Filter) -> Float[Array, " points"]:
@@ -138,11 +141,6 @@ class Engine(eqx.Module):
         """How many trials to hold at once."""
         return max(1, min(256, 2**19 // (self.system.y.size + self.system.unknowns)))
 
-    @property
-    def polish_steps(self) -> int:
-        """The most secant steps on the slope, which give the optimum its last digits."""
-        return 4
-
     def merit(self, rule: StrengthRule, method: Filter, log_strengths: Strengths) -> Scalar:
         return rule._merit(self.trial(jnp.exp(log_strengths), method))
 
@@ -160,47 +158,24 @@ class Engine(eqx.Module):
         return self.each(lambda u: self.merit(rule, method, u), points)
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
-        """The global minimum of the rule's criterion. With no method, the order is chosen too."""
+        """The minimum of the rule's criterion. With no method, the order is chosen too."""
         assert method is not None
-        if self.system.strengths > 1:
-            return self, self.choose_several(rule, method)
-        return self, self.polish(rule, method, self.locate(rule, method))
+        return self, self.polished(rule, method, self.scan(rule, method))
 
-    def scan(self, rule: StrengthRule, method: Filter, grid: Array) -> Array:
-        return self.criteria(rule, method, grid[:, None])
+    def polished(self, rule: StrengthRule, method: Filter, found: search.Found) -> Choice:
+        return Choice(search.polish(partial(self.slope, rule, method), found), method)
 
-    def locate(self, rule: StrengthRule, method: Filter) -> search.Minimum:
-        grid = self.grid(rule, method)
-        values = self.scan(rule, method, grid)
-        if method._stepwise:
-            best, side = search.best_on_grid(values)
-            return search.Minimum(grid[best], values[best], jnp.zeros_like(grid[0]), side)
-        return search.refine(lambda u: self.merit(rule, method, u[None]), grid, values)
-
-    def polish(self, rule: StrengthRule, method: Filter, found: search.Minimum) -> Choice:
-        u, reach = found.x, jnp.where(found.side == 0, 20 * self.system.eps**0.25, 0)
-        if self.polish_steps and not method._stepwise:
-            u = search.descend(
-                lambda u: (self.slope(rule, method, u[None])[0], None),
-                u,
-                found.curvature,
-                (u - reach, u + reach),
-                stride=4 * self.system.eps**0.25,
-                tolerance=self.system.eps**0.6,
-                max_steps=self.polish_steps,
-            ).x
-        code = first_status((~jnp.isfinite(found.value), Status.BREAKDOWN))
-        return Choice(u[None], method, found.side[None], code)
-
-    def choose_several(self, rule: StrengthRule, method: Filter) -> Choice:
-        engine = dataclasses.replace(self, searching=True)
-        found = multisearch.minimize(
-            lambda u: engine.merit(rule, method, u),
-            lambda points: engine.criteria(rule, method, points),
+    def scan(self, rule: StrengthRule, method: Filter) -> search.Found:
+        engine = dataclasses.replace(self, searching=self.system.strengths > 1)
+        return search.scan(
+            partial(engine.merit, rule, method),
+            partial(engine.score_grid, rule, method),
             self.grid(rule, method),
             self.system.strengths,
-            # Changes in the log-likelihood below this are rounding.
-            slack=10 * self.system.eps**0.4 / self.system.observations,
+            terms=self.system.observations,
+            stepwise=method._stepwise,
         )
-        code = first_status((~found.stationary, Status.NOT_STATIONARY))
-        return Choice(found.x, method, found.side, code)
+
+    def score_grid(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
+        """`criteria` for a scan, which may leave out points that cannot be the minimum."""
+        return self.criteria(rule, method, points)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -31,6 +31,8 @@ _FACTOR_ERROR = 0.01
 
 class Normal(Engine):
     """An engine that solves B x = A'y, with B = A'A + K and K the sum of the t_i J_i'J_i."""
+
+    offers = frozenset({"dof", "dof_squared", "log_det", "residual", "penalty", "column scaling"})
 
     def solve(self, strengths: Strengths, solver: Solver, rhs: Array) -> tuple[Array, Array]:
         """B^-1 rhs and a status, with derivatives by the implicit function theorem.
@@ -54,22 +56,18 @@ class Normal(Engine):
         )
         return v[:-1], v[-1].astype(jnp.int32)
 
-    @abc.abstractmethod
-    def trial(self, strengths: Strengths, method: Filter) -> "NormalTrial": ...
-
     def limits(self) -> tuple[Scalar, Scalar]:
         """Beyond these log strengths one term of B is lost in the rounding of the other."""
         eps = self.system.eps
-        high = eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
-        first, last = (jnp.asarray(math.log(t), self.system.dtype) for t in (eps**0.75, high))
-        return first, last
+        # The weaker term keeps a quarter of its digits at the low end, and two at the high end.
+        # Newton's method for several strengths needs more: two fifths.
+        low, high = eps**0.75, eps**-0.6 if self.system.strengths > 1 else 0.01 / eps
+        return jnp.asarray(math.log(low), self.system.dtype), jnp.asarray(
+            math.log(high), self.system.dtype
+        )
 
     def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
-        return jnp.linspace(*self.limits(), self.points)
-
-    @property
-    def points(self) -> int:
-        return 96 if self.system.unknowns <= 256 else 16
+        return jnp.linspace(*self.limits(), 96 if self.system.unknowns <= 256 else 16)
 
     def sampler(self, strengths: Strengths, method: Filter, band: Band) -> Sampler:
         """B^-1 (A'u + sum_i sqrt(t_i) J_i'v_i), whose covariance is B^-1; or its first term."""
@@ -108,17 +106,6 @@ class NormalTrial(EngineTrial, abc.ABC):
     @abc.abstractmethod
     def dof(self) -> Scalar: ...
 
-    @property
-    @abc.abstractmethod
-    def dof_squared(self) -> Scalar: ...
-
-    @property
-    @abc.abstractmethod
-    def log_det(self) -> Scalar: ...
-
-    @abc.abstractmethod
-    def lag_traces(self) -> LagTraces: ...
-
     @cached_property
     def _solved(self) -> tuple[Array, Array]:
         system = self.engine.system
@@ -129,12 +116,12 @@ class NormalTrial(EngineTrial, abc.ABC):
         return self._solved[0]
 
     @property
-    def code(self) -> ArrayLike:
+    def code(self) -> Array:
         return self._solved[1]
 
     def status(self, side: Array | None) -> Array:
         if side is None:
-            return jnp.asarray(self.code)
+            return self.code
         # The rounding of x counts as roughness, and a rule would take it for degrees of freedom.
         rounding = self.strengths.max() * self.engine.system.eps**2 * jnp.sum(self.solution**2)
         misled = rounding * self.observations > jnp.maximum(self.dof, 1) * self.objective
@@ -165,6 +152,7 @@ class NormalTrial(EngineTrial, abc.ABC):
     def plateau(self) -> Bool[Array, ""]:
         """Whether the fit has all but stopped changing, so that rounding makes false minima."""
         system, misfit, objective = self.engine.system, self.misfit, self.objective
+        # At the ends of the range a criterion keeps about a third of its digits.
         level = system.eps**0.3 * objective
         interpolates = (self.observations <= system.unknowns) & (misfit < level)
         flattened = (self.strengths.min() > 1) & ((objective - misfit) * self.observations < level)
@@ -173,6 +161,8 @@ class NormalTrial(EngineTrial, abc.ABC):
 
 class Factored(Normal):
     """An engine with a Cholesky factor. Its traces are derivatives of the log-determinant."""
+
+    offers = Normal.offers | {"exact traces", "refit", "range"}
 
     @abc.abstractmethod
     def factor(self, weight: Scalar, strengths: Strengths) -> tuple[Array, Scalar]:
@@ -234,7 +224,8 @@ class FactoredTrial(NormalTrial):
                 condition = jnp.maximum(strengths.max(), 1 / strengths.min())
                 condition = 1 / eps if self.final else condition
                 error = jnp.where(state[0] == 1, 100 * eps * condition, state[3] ** 2)
-                return (state[0] < 8) & (error > eps**0.7)
+                enough = eps**0.7  # The residual's own rounding allows little better.
+                return (state[0] < 8) & (error > enough)
 
             start = 0, jnp.zeros_like(rhs), rhs, jnp.ones((), rhs.dtype)
             count, x, _, change = jax.lax.while_loop(rough, improve, start)
@@ -263,7 +254,11 @@ class FactoredTrial(NormalTrial):
         """Refinement mends x, but the traces and the determinant keep the factor's own error."""
         x, penalized = self.solution, self.dof - self.null_dim
         sound = safe.norm(self._probed[1][-1] - x) <= _FACTOR_ERROR * safe.norm(x)
-        sound &= penalized > -(self.engine.system.eps**0.2)
+        # The null space is always fitted in full, so beyond rounding this cannot be negative.
+        rounding = (
+            self.engine.system.eps**0.2
+        )  # Near the limit, a trace keeps a fifth of its digits.
+        sound &= penalized > -rounding
         if side is not None and len(side) == 1:
             # The range has ended although a greater strength would still change the fit.
             sound &= (side[0] <= 0) | (penalized < 0.5)

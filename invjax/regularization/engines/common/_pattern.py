@@ -59,11 +59,9 @@ def _row_length(operator: Operator) -> float:
 
 
 def _on_host(operator: Operator) -> "scipy.sparse.csr_array | None":
-    if checks.is_traced(operator):
-        return None
     try:
         with jax.ensure_compile_time_eval():
-            return operator.to_scipy()
+            return None if checks.is_traced(operator) else operator.to_scipy()
     except NoEntriesError:
         return None
 

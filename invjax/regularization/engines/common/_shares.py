@@ -1,8 +1,9 @@
 """How several penalties share the degrees of freedom, without a factorization.
 
-The slope of GML's determinant in log t_i is -t_i tr((K^+ - B^-1) J_i'J_i). With r white and
-b = sqrt(t_i) J_i'r, that trace is the mean of b'(K^+ - B^-1) b, which is the least objective for
-the data A K^+ b. As a sum of squares it scatters far less than a difference of two traces.
+With K the sum of the t_i J_i'J_i and B = A'A + K, the slope of GML's determinant in log t_i is
+-t_i tr((K^+ - B^-1) J_i'J_i). For white r and b = sqrt(t_i) J_i'r, that trace is the mean of
+b'(K^+ - B^-1) b. This in turn is the least value of Tikhonov's objective for the data A K^+ b.
+Computed as that sum of squares, it scatters far less than a difference of two traces would.
 """
 
 from typing import Any
@@ -45,7 +46,8 @@ def shares(
         return jnp.sqrt(strengths[i]) * images.reshape(len(white), -1)
 
     columns = jnp.concatenate([sides(i, J) for i, J in enumerate(system.penalties)])
-    # K is ill-conditioned. It is resolved to some hundred times below where the data take over.
+    # K is too ill-conditioned to invert in full. These steps resolve its eigenvalues down to some
+    # hundred times below those of the components that the fit passes.
     spread = constant(level(columns.sum(axis=0)) / level(passed))
     steps = jnp.fmin(100 + 30 * jnp.sqrt(spread), probing.max_steps).astype(jnp.int32)
 
@@ -61,6 +63,7 @@ def shares(
 
     priors = probing.each(unpenalize, jnp.concatenate([columns, penalized(x)[None]]), system)
     samples = probing.each(least, (columns, priors[:-1]), system).reshape(len(strengths), -1).T
-    # What lies lower is x's own draw from the prior, so it stands in for the probes there.
+    # The probes miss the smoothest components, which those steps did not reach. There x is itself
+    # a draw from the prior, so its own roughness in them stands in for the missing part.
     unresolved = strengths * (system.roughness(x) - system.roughness(priors[-1]))
     return samples + safe.divide(unresolved, variance)[None]

@@ -1,4 +1,4 @@
-"""Filters and rules as functions of a spectrum, for every engine that has one."""
+"""What the engines that have a spectrum share: every filter and rule is a sum over it."""
 
 import abc
 import dataclasses
@@ -51,6 +51,11 @@ class Spectral(Engine):
     spectrum: Spectrum = eqx.field(default=None, kw_only=True)
     code: Int[ArrayLike, ""] = eqx.field(default=int(Status.SUCCESS), kw_only=True)
 
+    offers = frozenset(
+        {"dof", "dof_squared", "log_det", "spectrum", "residual", "order", "any filter"}
+        | {"penalty", "prior", "exact traces", "refit", "range", "picard", "null space"}
+    )
+
     @abc.abstractmethod
     def filtered(self, trial: "FilteredTrial") -> Array:
         """The solution."""
@@ -80,38 +85,34 @@ class Spectral(Engine):
     def trial(self, strengths: Strengths, method: Filter) -> "FilteredTrial":
         return FilteredTrial(self, strengths[0], method)
 
-    @property
-    def points(self) -> int:
-        return 160 if self.spectrum.signal.size <= 2048 else 40
-
-    def squared_values(self) -> tuple[Array, Array]:
-        """The squared generalized singular values, and which of them are above rounding."""
-        signal, roughness, _, multiplicity = self.spectrum
-        values = safe.divide(signal, roughness)
-        floor = self.system.eps**1.6 * jnp.max(signal)
-        return values, (multiplicity > 0) & (roughness > 0) & (signal > floor)
-
     def grid(self, rule: StrengthRule | None, method: Filter) -> Array:
-        values, real = self.squared_values()
-        eps = self.system.eps
+        (signal, roughness, _, multiplicity), eps = self.spectrum, self.system.eps
+        # A singular value below eps^0.8 of the largest has too few digits to count as signal.
+        floor = eps**1.6 * jnp.max(signal, initial=eps)
+        # This far beyond a squared singular value, a filter has settled to half of its digits.
+        margin = eps**0.5
+        values, points = safe.divide(signal, roughness), 160 if signal.size <= 2048 else 40
+        real = (multiplicity > 0) & (roughness > 0) & (signal > floor)
         high = jnp.where(real.any(), jnp.max(values, where=real, initial=0), 1)
         low = jnp.min(values, where=real, initial=high)
         if method._stepwise:
             return self._between_values(jnp.where(real, values, low), high)
         if rule is not None and rule._within_spectrum:
-            return jnp.linspace(jnp.log(low), jnp.log(high), self.points)
-        # Data that no component explains can ask for any strength; else the fit stops changing.
-        spare = jnp.sum(self.spectrum.multiplicity, where=~real) - self.null_dim > 0.5
-        floor = eps**1.6 * jnp.max(self.spectrum.signal, initial=eps)
-        low = jnp.where(spare, floor, jnp.maximum(floor, low * eps**0.5))
-        return jnp.linspace(jnp.log(low), jnp.log(high) - 0.5 * jnp.log(eps), self.points)
+            return jnp.linspace(jnp.log(low), jnp.log(high), points)
+        # If some data lie outside the range of A, the criterion keeps changing below the least
+        # singular value, and its minimum may lie there.
+        spare = jnp.sum(multiplicity, where=~real) - self.null_dim > 0.5
+        low = jnp.where(spare, floor, jnp.maximum(floor, low * margin))
+        return jnp.linspace(jnp.log(low), jnp.log(high) - jnp.log(margin), points)
 
     def _between_values(self, values: Array, high: Scalar) -> Array:
         """A strength just below each value (or, of very many, a sample), and one above all."""
         values = jnp.sort(values)[::-1]
         if values.size > 4096:
             values = values[jnp.geomspace(1, values.size, 512).astype(int) - 1]
-        return jnp.log(jnp.append(values[::-1] * (1 - self.system.eps ** (1 / 3)), 2 * high))
+        # The gap must outlast the rounding of a log, an exponential and a change of units.
+        gap = self.system.eps ** (1 / 3)
+        return jnp.log(jnp.append(values[::-1] * (1 - gap), 2 * high))
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         """With no method, take the order of greatest posterior probability.
@@ -128,28 +129,32 @@ class Spectral(Engine):
         if method is not None:
             return super().choose(rule, method)
         orders, costs = jnp.array([ORDERS, _ORDER_COSTS], self.system.dtype)
-        found = jax.vmap(lambda order: self.locate(rule, Stochastic(order=order)))(orders)
+        found = jax.vmap(lambda order: self.scan(rule, Stochastic(order=order)))(orders)
         m, weakest = self.system.observations, self.grid(rule, Tikhonov())[:1]
-        dof = self.trial(jnp.exp(found.x[:1]), Tikhonov()).dof
+        dof = self.trial(jnp.exp(found.x[0]), Tikhonov()).dof
         filtering = 1 - dof / jnp.minimum(m, self.system.unknowns)
         scores = found.value
         if self.system.unknowns > _MANY_UNKNOWNS:
             scores = jax.vmap(lambda order, u: self.merit(GCV(), Stochastic(order=order), u))(
-                orders, found.x[:, None]
+                orders, found.x
             )
         best = jnp.argmin(m * scores + costs * filtering**4)
         noiseless = m * (self.merit(rule, Tikhonov(), weakest) - found.value.min()) < _SIGNIFICANT
         found = jax.tree.map(lambda leaf: leaf[best], found)
         found = found._replace(
-            x=jnp.where(noiseless, weakest[0], found.x), side=jnp.where(noiseless, -1, found.side)
+            x=jnp.where(noiseless, weakest, found.x), side=jnp.where(noiseless, -1, found.side)
         )
         method = Stochastic(order=jnp.where(noiseless, 0, orders[best]))
-        return self, self.polish(rule, method, found)
+        return self, self.polished(rule, method, found)
 
 
 @dataclasses.dataclass
 class FilteredTrial(EngineTrial):
-    """The fit at one strength, from a spectrum. `rules._strength.SpectralTrial` has the terms."""
+    """The fit at one strength, from a spectrum. `rules._strength.SpectralTrial` has the terms.
+
+    Of a component's datum, x takes `sqrt(signal) * gain`. The fitted data keep the share
+    `signal * gain`, which is an eigenvalue of P, and the residual has the share that is `left`.
+    """
 
     engine: Spectral
     strength: Scalar
@@ -175,6 +180,7 @@ class FilteredTrial(EngineTrial):
         return lambda signal, roughness: signal * self.gain(signal, roughness) ** 2
 
     def _of_influence(self, function: Function) -> Function:
+        """From a function of the eigenvalues of P and I - P, one of signal and roughness."""
         return lambda s, r: function(s * self.gain(s, r), self.left(s, r))
 
     def form(self, function: Function) -> Scalar:
@@ -184,8 +190,11 @@ class FilteredTrial(EngineTrial):
         return self.engine.trace(self._of_influence(function), self.strength)
 
     def lag_traces(self) -> LagTraces:
-        spectrum, lags = constant((self.engine.spectrum, self.engine.lag_weights()))
-        signal, roughness, _, counts = (part[: lags.shape[1]] for part in spectrum)
+        (signal, roughness, _, counts), lags = constant(
+            (self.engine.spectrum, self.engine.lag_weights())
+        )
+        # Any further components exist only to carry derivatives.
+        signal, roughness, counts = (a[: lags.shape[1]] for a in (signal, roughness, counts))
         method, cut = constant((self.method, self.strength * roughness))
         left = method._left(signal, cut)
         kept = 1 - left

@@ -1,7 +1,4 @@
-"""Minimising a function of one variable: a scan, parabolic steps, and secant steps on its slope.
-
-Nothing here has a reverse mode: search on constants, and pass the answer to `implicit_solution`.
-"""
+"""Steps along one variable: Brent's method on values, and the secant method on slopes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,16 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from invjax._core.status import Status, first_status
+
 _GOLDEN = 0.381966
 
 
-class Minimum(NamedTuple):
-    """`side` is -1 or 1 if the minimum lies at that end of the range, and else 0."""
+class Found(NamedTuple):
+    """The result of a search in k variables.
 
-    x: Float[Array, ""]
-    value: Float[Array, ""]
-    curvature: Float[Array, ""]
-    side: Int[Array, ""]
+    Attributes:
+        x: The best point.
+        side: For each variable, -1 or 1 if the minimum lies at that end of the range, and else 0.
+        code: A `Status`.
+        error: The standard error of x, if the slope had one.
+        value: The function at x, if it is known.
+        curvature: An estimate of the second derivative at x, from a scan of one variable.
+    """
+
+    x: Float[Array, " k"]
+    side: Int[Array, " k"]
+    code: Int[ArrayLike, ""] = int(Status.SUCCESS)
+    error: Float[Array, " k"] | None = None
+    value: Any = None
+    curvature: Any = None
+
+
+def value_resolution(x: Array) -> float:
+    """How closely values locate a minimum, with a wide margin above the limit of sqrt(eps)."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.25
 
 
 def finite_or_inf(values: Array) -> Array:
@@ -43,14 +58,14 @@ def best_on_grid(values: Float[Array, " points"]) -> tuple[Int[Array, ""], Int[A
 
 
 def scan_outwards(
-    function: Callable[[Array], Array], grid: Float[Array, " points"]
+    function: Callable[[Array], Array], grid: Float[Array, "points 1"]
 ) -> Float[Array, " points"]:
     """A costly function on the grid, from the middle out. Where it stops being finite, it ends."""
     offsets = np.arange(len(grid)) - len(grid) // 2
     order = np.argsort(np.abs(offsets), kind="stable")
 
     def visit(ended: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        (x, side), nan = item, jnp.full_like(item[0], jnp.nan)
+        (x, side), nan = item, jnp.full((), jnp.nan, grid.dtype)
         value = jax.lax.cond(ended[side] & ended[2], lambda _: nan, function, x)
         known = jnp.isfinite(value)
         return ended.at[side].set(~known).at[2].max(known), value
@@ -64,9 +79,9 @@ def refine(
     function: Callable[[Array], Array],
     grid: Float[Array, " points"],
     values: Float[Array, " points"],
-) -> Minimum:
-    """The minimum near the best of `values`, by Brent's (1973) method, to about eps^(1/4)."""
-    tolerance = float(jnp.finfo(grid.dtype).eps) ** 0.25
+) -> Found:
+    """The minimum near the best of `values`, by Brent's (1973) method, to `value_resolution`."""
+    tolerance = value_resolution(grid)
     best, side = best_on_grid(values)
     near = jnp.clip(best + jnp.array([0, -1, 1], best.dtype), 0, len(grid) - 1)
 
@@ -96,7 +111,8 @@ def refine(
     state = 0, x[1], x[2], x, f, step, x[2] - x[1], side != 0
     _, _, _, x, f, step, _, _ = jax.lax.while_loop(lambda s: ~s[-1] & (s[0] < 40), advance, state)
     last_step = jnp.where((side == 0) & (jnp.abs(step) < tolerance), step, 0)
-    return Minimum(x[0] + last_step, f[0], _parabola(x, f)[1], side)
+    code = first_status((~jnp.isfinite(f[0]), Status.BREAKDOWN))
+    return Found(x[:1] + last_step, side[None], code, value=f[0], curvature=_parabola(x, f)[1])
 
 
 def _parabola(x: Array, f: Array) -> tuple[Array, Array]:
@@ -104,14 +120,6 @@ def _parabola(x: Array, f: Array) -> tuple[Array, Array]:
     slopes = (f[1:] - f[0]) / (x[1:] - x[0])
     curvature = 2 * (slopes[1] - slopes[0]) / (x[2] - x[1])
     return (x[1] - x[0]) / 2 - slopes[0] / curvature, curvature
-
-
-class Descent(NamedTuple):
-    """Where `descend` ended, its last curvature, and what the slope last returned beside itself."""
-
-    x: Float[Array, ""]
-    curvature: Float[Array, ""]
-    aux: Any
 
 
 def descend(
@@ -123,11 +131,12 @@ def descend(
     stride: float,
     tolerance: ArrayLike,
     max_steps: int,
-) -> Descent:
+) -> tuple[Array, Array, Any]:
     """Walk downhill to a zero of `slope`, by secant steps no longer than `stride`.
 
     Once the zero is bracketed, a step that would leave the bracket halves it. A point where the
-    slope is not finite becomes a bound.
+    slope is not finite becomes a bound. `slope` returns a pair, of which the second is anything.
+    The result is the last point, the last curvature, and the last such second value.
     """
 
     def advance(state: tuple) -> tuple:
@@ -149,4 +158,4 @@ def descend(
     far = jnp.full_like(start, jnp.inf)
     state = 0, start, -far, far, start, far * jnp.nan, curvature, aux, far
     state = jax.lax.while_loop(lambda s: (s[0] < max_steps) & (s[-1] > tolerance), advance, state)
-    return Descent(state[1], state[6], state[7])
+    return state[1], state[6], state[7]
