@@ -6,14 +6,15 @@ each datum's two neighbours. A fit absorbs the slow part of the noise, so even f
 r'N r / r'r is not 0 but about tr(R N) / tr R. The test measures the excess over that value.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool
 
-from invjax._numerics import safe
-from invjax.regularization._system import Scalar, System
+from invjax._core import checks
+from invjax.regularization._system import EXACT_FIT, Scalar, System
 
 # White noise passes these scores in 1 % and in 0.05 % of draws. Positive correlation gets the
 # greater share because it is commoner, and because it makes the band too narrow.
@@ -44,39 +45,62 @@ def traces_by_probes(system: System, probes: Array, fits: Array) -> LagTraces:
     return LagTraces(*jnp.mean(jax.vmap(terms)(probes, fits), axis=0))
 
 
-def serial_correlation(
-    system: System, residual: Float[Array, "..."], dof: Scalar, traces: LagTraces
-) -> tuple[Scalar, Bool[Array, ""]]:
-    """The score, and whether it shows harmful correlation, for a whitened `residual`.
+class Evidence(NamedTuple):
+    """The sums that the test is made of, for a residual r in the scaled problem's units.
+
+    Only these are compiled. The arithmetic that follows would take XLA longer to compile than the
+    fit takes to run, so it is done in NumPy unless the sums are traced.
+    """
+
+    observations: Scalar
+    dof: Scalar
+    data: Scalar  # y'y
+    pairs: Scalar  # tr N^2, twice the number of neighbouring pairs
+    square: Scalar  # r'r
+    lagged: Scalar  # r'N r
+    fourth: Scalar  # the same for the squares of r
+    traces: LagTraces
+
+
+def gather(system: System, residual: Array, dof: Scalar, traces: LagTraces) -> Evidence:
+    """The evidence of a whitened and scaled `residual`."""
+    seen = jnp.ones_like(residual) if system.observed is None else system.observed.astype(dof.dtype)
+    terms = [system.y**2, seen * system.neighbours(seen), residual**2]
+    terms += [v * system.neighbours(v) for v in (residual, residual**2)]
+    data, pairs, square, lagged, fourth = jnp.stack(terms).reshape(5, -1).sum(axis=1)
+    return Evidence(system.observations, dof, data, pairs, square, lagged, fourth, traces)
+
+
+def verdict(evidence: Evidence) -> tuple[Scalar, Bool[Array, ""]]:
+    """The score, and whether it shows harmful correlation; for a batch too.
 
     The score is about standard normal for white noise. It shrinks towards 0 where the fit follows
     so much of the data that what is left says little about the noise.
     """
-    seen = jnp.ones_like(residual) if system.observed is None else system.observed.astype(dof.dtype)
-    r = residual / safe.magnitude(residual)
-    near = system.neighbours(r)
-    terms = seen * system.neighbours(seen), r**2, r * near, r**2 * system.neighbours(r**2)
-    pairs, square, lagged, fourth = jnp.stack(terms).reshape(4, -1).sum(axis=1)
-    m = system.observations
-    left = jnp.maximum(m - dof, 0)
+    xp: Any = jnp
+    if not checks.is_traced(evidence):
+        xp, evidence = np, jax.device_get(evidence)
+    m, dof, data, pairs, square, lagged, fourth, traces = evidence
 
-    expected, found = safe.divide(-traces.pn, left), safe.divide(lagged, square)
+    def divide(top: Any, bottom: Any) -> Any:
+        return top / xp.where(bottom <= 0, xp.inf, bottom)
+
+    left = m - dof
+    expected, found = divide(-traces.pn, left), divide(lagged, square)
     excess = (found - expected) * left
     # Twice tr(R^2 (N - expected)^2), which is the variance of the excess for Gaussian noise.
-    variance = 2 * jnp.maximum(
-        pairs - traces.qnn + 2 * expected * traces.qn + expected**2 * traces.rr, 0
-    )
+    variance = 2 * abs(pairs - traces.qnn + 2 * expected * traces.qn + expected**2 * traces.rr)
     # Uneven noise, or a misfit around one edge, lets a few neighbours dominate the sum.
     gaussian_fourth = pairs * (square / m) ** 2 * (1 + found**2 / 2)
-    unevenness = jnp.maximum(safe.divide(fourth, gaussian_fourth), 1)
+    unevenness = xp.maximum(divide(fourth, gaussian_fourth), 1)
     # The expected value allows for as much signal in the residual as the prior predicts. A smoother
     # x leaves less, down to none. A rougher x leaves more: that allowance was set by simulation.
-    less_signal = safe.divide(-traces.qn, traces.rr) * left + traces.pn
-    more_signal = 2 * traces.pr * safe.divide(dof, left)
-    doubt = jnp.where(excess < 0, less_signal, more_signal)
+    less_signal = divide(-traces.qn, traces.rr) * left + traces.pn
+    more_signal = 2 * traces.pr * divide(dof, left)
+    doubt = xp.where(excess < 0, less_signal, more_signal)
 
-    score = safe.divide(excess, jnp.sqrt(variance * unevenness + doubt**2))
-    informative = (left >= 1) & (square > 0) & ~system.within_rounding(safe.norm(residual))
-    score = jnp.where(informative, score, 0)
-    harmful = jnp.abs(excess) > _HARMFUL_CORRELATION * variance / 2
-    return score, harmful & ((score > _HIGH_SCORE) | (score < _LOW_SCORE))
+    score = divide(excess, xp.hypot(xp.sqrt(variance * unevenness), doubt))
+    exact = square <= (EXACT_FIT * np.finfo(dof.dtype).eps) ** 2 * data
+    score = xp.where((left < 1) | exact, 0, score).astype(dof.dtype)
+    harmful = abs(excess) > _HARMFUL_CORRELATION * variance / 2
+    return jax.device_put((score, harmful & ((score > _HIGH_SCORE) | (score < _LOW_SCORE))))

@@ -10,6 +10,7 @@ from invjax._core import checks
 from invjax._core.result import Result
 from invjax._core.status import Status
 from invjax.regularization import _arguments, _state
+from invjax.regularization._correlation import verdict
 from invjax.regularization._filters import Filter
 from invjax.regularization._report import report
 from invjax.regularization._solve import solve
@@ -36,11 +37,6 @@ class Fit(Result):
         strength_std: The standard error that random probes put on a chosen strength, or None.
         fitted: `A x`, shaped like y. It has a value at missing data too.
         residual: `y - fitted`, not weighted. It is NaN where y is.
-        correlation_score: A test of the weighted residual for correlation between neighbouring
-            data, along the last axis of y that has 8 entries or more. For white noise it is about
-            standard normal, or nearer to 0 if the fit keeps over a third of the degrees of freedom.
-        correlated_noise: Whether that score is above 2.33 or below -3.3, and points to a
-            correlation of more than 0.2 in size.
         unseen: For each entry of x, whether no datum sees it and no penalty ties it to another.
         method: The filter that was applied.
         rule: The rule that chose the strength, or None.
@@ -55,8 +51,6 @@ class Fit(Result):
     strength_std: Float[Array, "..."] | None
     fitted: Float[Array, "..."]
     residual: Float[Array, "..."]
-    correlation_score: Scalar
-    correlated_noise: Bool[Array, ""]
     unseen: Bool[Array, "..."]
     method: Filter
     rule: StrengthRule | None
@@ -68,6 +62,20 @@ class Fit(Result):
     def engine(self) -> str:
         """`"spectral"`, `"sparse"` or `"matrix-free"`."""
         return self._state.engine.name
+
+    @property
+    def correlation_score(self) -> Scalar:
+        """A test of the weighted residual for correlation between neighbouring data.
+
+        It runs along the last axis of y that has 8 entries or more. For white noise it is about
+        standard normal, or nearer to 0 if the fit keeps over a third of the degrees of freedom.
+        """
+        return verdict(self._state.evidence)[0]
+
+    @property
+    def correlated_noise(self) -> Bool[Array, ""]:
+        """Whether that score is above 2.33 or below -3.3, for a correlation over 0.2 in size."""
+        return verdict(self._state.evidence)[1]
 
     @property
     def weighted_residual(self) -> Float[Array, "..."]:
@@ -232,7 +240,6 @@ def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, pre
     exhausted = checks.known_value(outcome.code) == Status.OUT_OF_DIGITS
     if exhausted and (slower := engine.with_more_digits(setup.system)) is not None:
         return run(slower, setup, strength, prepared=False)
-    score, correlated, unseen, noise_bound = outcome.findings
     answer, error, shape = outcome.answer, outcome.strengths_std, (-1,) if setup.listed else ()
     fit = Fit(
         _code=outcome.code,
@@ -245,13 +252,16 @@ def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, pre
         strength_std=None if error is None else error.reshape(shape),
         fitted=outcome.fitted,
         residual=outcome.residual,
-        correlation_score=score,
-        correlated_noise=correlated,
-        unseen=unseen,
+        unseen=outcome.unseen,
         method=outcome.method,
         rule=strength if isinstance(strength, StrengthRule) else None,
         _state=State(
-            outcome.engine, setup, outcome.units, answer.scaled_strengths, noise_bound, outcome.ok
+            outcome.engine,
+            setup,
+            outcome.units,
+            answer.scaled_strengths,
+            outcome.evidence,
+            outcome.ok,
         ),
     )
     report(fit)

@@ -46,21 +46,22 @@ def measure(system: System, *, each_unknown: bool) -> Units:
     system = _with_finite_data(constant(system))
     v = irregular(system.unknowns, system.dtype)
 
-    def stretch(operator: Operator, v: Array) -> Scalar:
-        ratio = safe.norm(operator.apply(v.reshape(operator.in_shape))) / safe.norm(v)
+    def stretch(operator: Operator) -> Scalar:
+        ratio = safe.norm(operator.apply(v.reshape(operator.in_shape))) / jnp.linalg.norm(v)
         return jnp.where(ratio == 0, 1, ratio)
 
     # Only a penalty with entries of its own can make up for an unknown's unit.
     factors = None
     if each_unknown and any(leaf.size > 1 for leaf in jax.tree.leaves(system.penalties)):
         factors = _column_factors(system)
-    A, *penalties = (stretch(_columns_scaled(M, factors), v) for M in (system.A, *system.penalties))
-    origin, rest = None, system.y
+    A, *penalties = (stretch(_columns_scaled(M, factors)) for M in (system.A, *system.penalties))
+    sizes, y = jnp.stack(penalties or [jnp.ones_like(A)]), safe.magnitude(system.y)
+    origin, norm = None, jnp.linalg.norm(system.y.ravel() / y)
     if system.penalties and system.fixed_penalties:
-        origin, rest = _origin(system, v)
-    y = safe.magnitude(rest)
-    sizes = jnp.stack(penalties or [jnp.ones_like(A)])
-    return Units(y, A, sizes, factors, origin, safe.norm(system.y) / y)
+        origin, rest = _origin(system, y, A, sizes)
+        rest = safe.magnitude(rest)
+        y, norm = rest, norm * (y / rest)
+    return Units(y, A, sizes, factors, origin, norm)
 
 
 def scaled(system: System, units: Units) -> System:
@@ -85,22 +86,24 @@ def _columns_scaled(operator: Operator, factors: Array | None) -> Operator:
     return operator if factors is None else _ColumnScaled(operator, factors)
 
 
-def _origin(system: System, typical: Array) -> tuple[Scalar, Array]:
+def _origin(
+    system: System, y_unit: Scalar, A_unit: Scalar, penalty_units: Array
+) -> tuple[Scalar, Array]:
     """A constant x that the penalties do not see and that explains most of y, and the rest of y.
 
     Such a baseline passes through the fit unchanged. Left in, its rounding would count as
     roughness, and an iteration would stop as soon as it had found the baseline.
     """
-    ones, free = jnp.ones_like(typical), jnp.asarray(True)
-    for J in system.penalties:
-        flat, rough = (jnp.abs(J.apply(v.reshape(J.in_shape))).max() for v in (ones, typical))
-        free &= flat <= 8 * system.eps * rough
-    image = system.forward(ones)
-    size = safe.norm(image)
-    level = safe.divide(jnp.vdot(safe.divide(image, size), system.y), size)
-    rest = system.y - level * image
-    worthwhile = free & (4 * safe.norm(rest) < safe.norm(system.y))
-    return jnp.where(worthwhile, level, 0), jnp.where(worthwhile, rest, system.y)
+    ones = jnp.ones(system.unknowns, system.dtype)
+    flat = [
+        J.apply(ones.reshape(J.in_shape)).ravel() / penalty_units[i]
+        for i, J in enumerate(system.penalties)
+    ]
+    free = jnp.abs(jnp.concatenate(flat)).max() <= 8 * system.eps
+    image, y = system.forward(ones) / A_unit, system.y / y_unit
+    own, shared, total = jnp.stack([image * image, image * y, y * y]).reshape(3, -1).sum(axis=1)
+    level = jnp.where(free & (shared**2 > 0.94 * own * total), shared / own, 0)
+    return level * (y_unit / A_unit), (y - level * image) * y_unit
 
 
 def _column_factors(system: System) -> Float[Array, " n"]:

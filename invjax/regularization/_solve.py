@@ -15,11 +15,11 @@ from invjax._numerics import safe
 from invjax._numerics.minimize.implicit import where_ok
 from invjax._numerics.search import Found
 from invjax._numerics.trees import constant
-from invjax.regularization._correlation import LagTraces, serial_correlation
+from invjax.regularization._correlation import Evidence, LagTraces, gather
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._optimum import follow_optimum
 from invjax.regularization._scaling import measure, scaled
-from invjax.regularization._system import Scalar, Setup, Strengths, System, Units
+from invjax.regularization._system import EXACT_FIT, Scalar, Setup, Strengths, System, Units
 from invjax.regularization.engines.common._engine import Engine
 from invjax.rules import StrengthRule
 
@@ -35,22 +35,14 @@ class Answer(NamedTuple):
     residual_norm: Scalar
 
 
-class Findings(NamedTuple):
-    """What the data say about the model. `noise_bound` is explained in `_findings`."""
-
-    correlation_score: Scalar
-    correlated_noise: Bool[Array, ""]
-    unseen: Bool[Array, "..."]
-    noise_bound: Scalar
-
-
 class Outcome(NamedTuple):
     """An answer, and what is needed to go on from it."""
 
     answer: Answer
     fitted: Float[Array, "..."]
     residual: Float[Array, "..."]
-    findings: Findings
+    evidence: Evidence
+    unseen: Bool[Array, "..."]
     code: Int[Array, ""]
     ok: Bool[Array, ""]
     method: Filter
@@ -121,23 +113,12 @@ def solve(
     # The NaN of a failed item must not reach the derivative in an A that a batch shares.
     fitted = jnp.where(ok, setup.predict(jnp.where(ok, answer.x, 0)), jnp.nan)
     residual = setup.y - fitted
-    findings = _findings(engine, *constant((setup.whiten(residual), answer, traces, ok)))
-    findings = findings._replace(unseen=findings.unseen.reshape(setup.shape))
+    white = setup.whiten(residual) / units.y
+    evidence = gather(fixed, *constant((white, answer.dof, traces)))
+    unseen = ok & engine.unseen().reshape(setup.shape)
     return Outcome(
-        answer, fitted, residual, findings, code, ok, method, error, engine.detach(), units
+        answer, fitted, residual, evidence, unseen, code, ok, method, error, engine.detach(), units
     )
-
-
-def _findings(
-    engine: Engine, residual: Array, answer: Answer, traces: LagTraces, ok: Array
-) -> Findings:
-    system = engine.system
-    score, correlated = serial_correlation(system, residual / system.units.y, answer.dof, traces)
-    # A fit that leaves no degree of freedom estimates the noise as 0, yet the noise may be as large
-    # as the faintest components of the data. Taking the whole residual for noise gives that size.
-    bound = answer.residual_norm * safe.sqrt(safe.divide(1, traces.rr))
-    bound = jnp.where(system.observations - answer.dof < 1, bound, 0)
-    return Findings(jnp.where(ok, score, jnp.nan), ok & correlated, ok & engine.unseen(), bound)
 
 
 def _answer(engine: Engine, args: tuple) -> tuple[Answer, Scalar, LagTraces]:
@@ -162,13 +143,14 @@ def _status(
 ) -> Array:
     if choice is None:
         return solved
-    residual = answer.residual_norm / system.units.y
+    residual, size = answer.residual_norm / system.units.y, jnp.linalg.norm(system.y.ravel())
+    exact = residual <= EXACT_FIT * system.eps * size
     # Data with a large baseline are rounded more coarsely than what is left without it.
     coarse = system.eps * system.units.data_norm
     return first_status(
         (system.units.data_norm == 0, Status.NO_SIGNAL),
-        (safe.norm(system.y) <= 2 * coarse, Status.STRENGTH_AT_LOWER_END),
-        (system.within_rounding(residual) & (choice.side <= 0).all(), Status.STRENGTH_AT_LOWER_END),
+        (size <= 2 * coarse, Status.STRENGTH_AT_LOWER_END),
+        (exact & (choice.side <= 0).all(), Status.STRENGTH_AT_LOWER_END),
         (solved != int(Status.SUCCESS), solved),
         (choice.code != int(Status.SUCCESS), choice.code),
         ((choice.side < 0).any(), rule._at_lower_end),

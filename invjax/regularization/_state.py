@@ -13,6 +13,7 @@ from invjax._core.compiling import jit
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
+from invjax.regularization._correlation import Evidence
 from invjax.regularization._filters import Filter, Tikhonov
 from invjax.regularization._scaling import scaled
 from invjax.regularization._solve import evaluate
@@ -23,8 +24,8 @@ from invjax.regularization.engines.common._spectrum import Spectral
 from invjax.rules import StrengthRule
 
 _DEFAULT_PROBES = 32
-# How many unresolved components, beyond as many as are resolved, the posterior allows for. Six
-# gave 95 % coverage at the least width in `benchmarks.regularization_trust`.
+# How many unresolved components, beyond as many as are resolved, the posterior allows for. It
+# trades coverage against width, both of which `benchmarks.regularization_trust` measures.
 _SPARE_COMPONENTS = 6
 
 
@@ -52,7 +53,7 @@ class State(eqx.Module):
     setup: Setup
     units: Units
     strengths: Strengths
-    noise_bound: Scalar
+    evidence: Evidence
     ok: Bool[Array, ""]
 
     def attached(self) -> Engine:
@@ -78,7 +79,7 @@ def std(fit: Any, request: Request) -> tuple[Array, Array]:
     system = scaled(state.setup.system, state.units)
     noise = request.noise_std
     if noise is None:
-        noise = fit.noise_std if fit.rule is None else jnp.maximum(fit.noise_std, state.noise_bound)
+        noise = fit.noise_std if fit.rule is None else jnp.maximum(fit.noise_std, _noise_bound(fit))
     # The unresolved components share the prior variance of a fixed number of resolved ones.
     allowance = fit.dof + _SPARE_COMPONENTS
     floor = jnp.minimum(request.floor * allowance / jnp.maximum(system.unknowns - fit.dof, 1), 1)
@@ -93,6 +94,17 @@ def std(fit: Any, request: Request) -> tuple[Array, Array]:
             extra += jnp.where(faint, safe.norm(x) / x.size**0.5, 0)
         value += jnp.where(request.floor > 0, extra, 0)
     return value.reshape(fit.x.shape), error.reshape(fit.x.shape)
+
+
+def _noise_bound(fit: Any) -> Scalar:
+    """The greatest noise that the data allow, if the fit leaves no degree of freedom; and else 0.
+
+    Such a fit estimates the noise as 0, yet the noise may be as large as the faintest components of
+    the data. Taking the whole residual for noise gives that size.
+    """
+    evidence, norm = constant((fit._state.evidence, fit.residual_norm))
+    bound = norm * safe.sqrt(safe.divide(1, evidence.traces.rr))
+    return jnp.where(evidence.observations - evidence.dof < 1, bound, 0)
 
 
 def _deviations(engine: Engine, args: tuple) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core.checks import Shape
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator, Product
 from invjax.regularization._filters import Filter
@@ -14,6 +13,8 @@ from invjax.regularization._filters import Filter
 Scalar = Float[Array, ""]
 Strengths = Float[Array, " penalties"]
 
+# A residual within this many times eps of the data's size is what rounding alone would leave.
+EXACT_FIT = 30
 # An axis of the data that is shorter than this holds channels rather than a series.
 _SHORTEST_SERIES = 8
 
@@ -107,10 +108,6 @@ class System(eqx.Module):
         before = jax.lax.slice_in_dim(padded, 0, -2, axis=axis)
         total = before + jax.lax.slice_in_dim(padded, 2, None, axis=axis)
         return total if self.observed is None else jnp.where(self.observed, total, 0)
-
-    def within_rounding(self, residual_norm: Scalar) -> Bool[Array, ""]:
-        """Whether a residual is no more than the rounding of the data would leave."""
-        return residual_norm <= 30 * self.eps * safe.norm(self.y)
 
     def column_lengths(self, operator: Operator) -> Float[Array, " n"]:
         """The length of each column, to within a factor of about two, from twelve products."""

@@ -140,7 +140,7 @@ class Conjugate(Normal):
 
     def criteria(self, rule: StrengthRule, method: Filter, points: Array) -> Array:
         """The log-determinant is never formed: its slope is integrated from point to point."""
-        engine = dataclasses.replace(self, searching=True)
+        engine = dataclasses.replace(self, searching=True, slopes_only=True)
 
         def both(u: Array) -> tuple[Scalar, Strengths]:
             trial = engine.trial(jnp.exp(u), method)
@@ -152,7 +152,9 @@ class Conjugate(Normal):
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         assert method is not None
-        slope = partial(dataclasses.replace(self, searching=True)._split_slope, rule, method)
+        slope = partial(
+            dataclasses.replace(self, searching=True, slopes_only=True)._split_slope, rule, method
+        )
         start = jnp.zeros(self.system.strengths, self.system.dtype)
         found = search.walk(slope, start, self.limits(), 50 * self.probing.loose_rtol)
         return self, Choice(found, method)
@@ -216,20 +218,9 @@ class ConjugateTrial(NormalTrial):
 
         return jax.vmap(alone)(jnp.arange(len(self.columns) - 1))
 
-    def _least(self, y: Array, x: Array) -> Scalar:
-        """y'(I - P) y, as the objective at its minimum x."""
-        system = self.engine.system
-        if self.engine.searching:
-            x = jax.lax.stop_gradient(x)  # At a minimum the first derivative needs no solve.
-        return jnp.sum((y - system.forward(x)) ** 2) + self.strengths @ system.roughness(x)
-
     @property
     def _probes(self) -> slice:
         return slice(-1 if self.engine.searching else None)
-
-    @property
-    def objective(self) -> Scalar:
-        return self._least(self.engine.system.y, self.solution)
 
     @cached_property
     def dof(self) -> Scalar:

@@ -82,6 +82,7 @@ class Engine(eqx.Module):
         system: The scaled problem, once attached.
         depth: To which order `trial` must have right derivatives in the operators.
         searching: Whether trials serve a search, and so may be less precise.
+        slopes_only: Whether trials are differentiated once at most.
         null_dim: The dimension of the penalties' common null space.
         singular: Whether A shares a null vector with the penalties.
     """
@@ -89,6 +90,7 @@ class Engine(eqx.Module):
     system: System = eqx.field(default=None, kw_only=True)
     depth: int = eqx.field(static=True, default=0, kw_only=True)
     searching: bool = eqx.field(static=True, default=False, kw_only=True)
+    slopes_only: bool = eqx.field(static=True, default=False, kw_only=True)
     null_dim: Scalar = eqx.field(default=None, kw_only=True)
     singular: Bool[ArrayLike, ""] = eqx.field(default=False, kw_only=True)
 
@@ -163,7 +165,8 @@ class Engine(eqx.Module):
         return self, self.polished(rule, method, self.scan(rule, method))
 
     def polished(self, rule: StrengthRule, method: Filter, found: search.Found) -> Choice:
-        return Choice(search.polish(partial(self.slope, rule, method), found), method)
+        slope = partial(dataclasses.replace(self, slopes_only=True).slope, rule, method)
+        return Choice(search.polish(slope, found), method)
 
     def scan(self, rule: StrengthRule, method: Filter) -> search.Found:
         engine = dataclasses.replace(self, searching=self.system.strengths > 1)

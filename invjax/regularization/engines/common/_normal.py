@@ -142,7 +142,14 @@ class NormalTrial(EngineTrial, abc.ABC):
     @property
     def objective(self) -> Scalar:
         # A sum of squares: y'y - y'A x would cancel when the noise is small.
-        return self.misfit + self.strengths @ self.engine.system.roughness(self.solution)
+        return self._least(self.engine.system.y, self.solution)
+
+    def _least(self, y: Array, x: Array) -> Scalar:
+        """y'(I - P) y, as the objective at its minimum x."""
+        system = self.engine.system
+        if self.engine.slopes_only:
+            x = jax.lax.stop_gradient(x)  # At a minimum the first derivative needs no solve.
+        return jnp.sum((y - system.forward(x)) ** 2) + self.strengths @ system.roughness(x)
 
     @property
     def residual_dof(self) -> Scalar:
@@ -253,7 +260,8 @@ class FactoredTrial(NormalTrial):
     def status(self, side: Array | None) -> Array:
         """Refinement mends x, but the traces and the determinant keep the factor's own error."""
         x, penalized = self.solution, self.dof - self.null_dim
-        sound = safe.norm(self._probed[1][-1] - x) <= _FACTOR_ERROR * safe.norm(x)
+        error, size = jnp.sum(jnp.stack([self._probed[1][-1] - x, x]) ** 2, axis=1)
+        sound = error <= _FACTOR_ERROR**2 * size
         # The null space is always fitted in full, so beyond rounding this cannot be negative.
         rounding = (
             self.engine.system.eps**0.2
