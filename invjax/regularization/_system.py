@@ -19,6 +19,13 @@ EXACT_FIT = 30
 _SHORTEST_SERIES = 8
 
 
+def neighbours(v: Array, axis: int) -> Array:
+    """For each entry, the sum of the two beside it along `axis`."""
+    padded = jnp.pad(v, [(int(i == axis),) * 2 for i in range(v.ndim)])
+    before = jax.lax.slice_in_dim(padded, 0, -2, axis=axis)
+    return before + jax.lax.slice_in_dim(padded, 2, None, axis=axis)
+
+
 class Units(eqx.Module):
     """How the user's problem was brought to unit size. None of it carries a derivative.
 
@@ -101,12 +108,7 @@ class System(eqx.Module):
 
     def neighbours(self, v: Array) -> Array:
         """For each observed datum, the sum of `v` at the two data beside it."""
-        if v.ndim == 0:
-            return jnp.zeros_like(v)
-        axis = self.series_axis
-        padded = jnp.pad(v, [(int(i == axis),) * 2 for i in range(v.ndim)])
-        before = jax.lax.slice_in_dim(padded, 0, -2, axis=axis)
-        total = before + jax.lax.slice_in_dim(padded, 2, None, axis=axis)
+        total = neighbours(v, self.series_axis) if v.ndim else jnp.zeros_like(v)
         return total if self.observed is None else jnp.where(self.observed, total, 0)
 
     def column_lengths(self, operator: Operator) -> Float[Array, " n"]:

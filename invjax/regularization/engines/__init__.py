@@ -4,6 +4,7 @@
 |---|---|---|
 | `_svd` | spectral | the SVD, or with one penalty the generalized SVD |
 | `_fourier` | spectral | the FFT, for periodic convolutions |
+| `_kronecker` | spectral | an SVD of each factor of a Kronecker product |
 | `_dense` | spectral | a dense Cholesky factor, for several penalties |
 | `_sparse` | sparse | a banded factor |
 | `_krylov` | matrix-free | Golub-Kahan bidiagonalization, with no penalty |

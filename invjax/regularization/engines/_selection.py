@@ -18,6 +18,7 @@ from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate
 from invjax.regularization.engines._dense import Dense
 from invjax.regularization.engines._fourier import Fourier, is_periodic
+from invjax.regularization.engines._kronecker import Separable, is_separable
 from invjax.regularization.engines._krylov import Krylov
 from invjax.regularization.engines._sparse import Banded
 from invjax.regularization.engines._svd import Svd
@@ -129,7 +130,8 @@ def assumptions(request: Request, engine: Engine) -> Bool[ArrayLike, ""]:
 def _best(request: Request) -> Engine:
     """The first engine that suits, and failing that the first that can do the job."""
     system = request.system
-    if (system.unknowns <= _SMALL and system.y.size * system.unknowns < 1e8) or is_periodic(system):
+    small = system.unknowns <= _SMALL and system.y.size * system.unknowns < 1e8
+    if small or is_periodic(system) or is_separable(system, _SVD_WORK_FOR_OPERATORS):
         return _spectral(request)
     candidates: list[Callable[[Request], Engine]] = []
     if system.penalties:
@@ -160,6 +162,8 @@ def _spectral(request: Request, remedy: str = "") -> Engine:
     system = request.system
     if is_periodic(system):
         return Fourier()
+    if is_separable(system, _MOST_SVD_WORK):
+        return Separable()
     m, n = system.y.size, system.unknowns
     rows = m + sum(J.out_size for J in system.penalties) + n * bool(system.penalties)
     size = 5 * rows * n * system.dtype.itemsize

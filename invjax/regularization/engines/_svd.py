@@ -49,9 +49,10 @@ def _reduce(system: System) -> tuple[Array, Array | None, Array | None]:
     return Q[: len(A)], Q[len(A) :], R
 
 
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, the values and V. LAPACK is quicker on a tall matrix, so a wide one is transposed."""
     if matrix.shape[0] < matrix.shape[1]:
-        return _svd(matrix.T)[::-1]
+        return thin_svd(matrix.T)[::-1]
     U, values, Vt = lapack.svd(matrix, full_matrices=False)
     return U, values, Vt.T
 
@@ -64,7 +65,7 @@ def _separate(U: Array, d: Array, W: Array, Q2: Array) -> tuple[Array, Array, Ar
     smooth, image = d > 0.5**0.5, Q2 @ W
     others = jnp.diag(jnp.where(smooth, 0, jnp.linspace(1, 2, len(d), dtype=d.dtype)))
     block = lapack.qr(jnp.concatenate([jnp.where(smooth[None, :], image, 0), others]), mode="r")
-    _, sines, rotation = _svd(block)
+    _, sines, rotation = thin_svd(block)
     both = smooth[:, None] & smooth[None, :]
     rotation = jnp.where(both, rotation[:, ::-1], jnp.eye(len(d), dtype=d.dtype))
     return U @ rotation, W @ rotation, jnp.where(smooth, sines[::-1], jnp.sqrt(1 - d**2))
@@ -91,7 +92,7 @@ class Svd(Spectral):
 
     def prepare(self, system: System) -> Self:
         M, Q2, R = _reduce(system)
-        U, d, V = _svd(M)
+        U, d, V = thin_svd(M)
         index, n = jnp.arange(len(d), dtype=system.dtype), system.unknowns
         d = jnp.where((index < system.observations) & (d > system.eps * d[0] / 2), d, 0)
         if Q2 is None:
