@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 
 import invjax as ij
 from benchmarks.regularization_studies import CLASSICAL, classical_problems
+from invjax.studies.neumaier import _least_tikhonov_error
 
 LEVELS = (0.001, 0.01, 0.1)
 
@@ -27,7 +28,7 @@ def problems(n=64):
 
     times, lifetimes = np.geomspace(1e-3, 30, n), np.geomspace(1e-2, 10, n)
     chords = 2 * np.sqrt(np.maximum(edges[None] ** 2 - edges[:-1, None] ** 2, 0))
-    return dict(zip(CLASSICAL, classical_problems(), strict=True)) | {
+    return dict(zip(CLASSICAL, classical_problems, _least_tikhonov_error(), strict=True)) | {
         "Laplace, two peaks": (
             np.exp(-np.outer(times, 1 / lifetimes)),
             peak(0.3, 0.06) + 0.7 * peak(0.65, 0.08),
@@ -54,12 +55,18 @@ def default_fits(A, draws):
     return jax.vmap(one)(draws)
 
 
-def simulate(A, x, draws, correlation=0.0, seed=0):
-    """`default_fits` of noisy data. Each result has an axis for the level and one for the draw."""
-    white = np.random.default_rng(seed).standard_normal((len(LEVELS), draws, 100 + len(A)))
+def noisy(A, x, draws, correlation, rng):
+    """Rows of data: `draws` at each of the levels in turn."""
+    white = rng.standard_normal((len(LEVELS), draws, 100 + len(A)))
     noise = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)[..., 100:]
     y = A @ x + np.sqrt(np.mean((A @ x) ** 2)) * np.array(LEVELS)[:, None, None] * noise
-    results = jax.device_get(default_fits(A, y.reshape(-1, len(A))))
+    return y.reshape(-1, len(A))
+
+
+def simulate(A, x, draws, correlation=0.0, seed=0):
+    """`default_fits` of noisy data. Each result has an axis for the level and one for the draw."""
+    y = noisy(A, x, draws, correlation, np.random.default_rng(seed))
+    results = jax.device_get(default_fits(A, y))
     return [np.reshape(result, (len(LEVELS), draws, *result.shape[1:])) for result in results]
 
 
@@ -109,6 +116,37 @@ def warning():
         ends = (f"{rates[i]:.0f} %: {names[i]}" for i in (rates.argmin(), rates.argmax()))
         print(f"| {correlation:g} | {rates[:8].mean():.1f} % | {rates[8:].mean():.1f} % |", end="")
         print(f" {' | '.join(ends)} | {scores.mean():.2f} +- {scores.std():.2f} |")
+
+
+@jax.jit
+def correlated_fits(A, draws):
+    def one(y):
+        fit = ij.regularize(A, y, noise=ij.noise.Autoregressive())
+        return ij.regularize(A, y).x, fit.x, fit.noise.correlation, fit.std()
+
+    return jax.vmap(one)(draws)
+
+
+def estimated(correlation, draws=50, seed=0):
+    """On the classical problems: the error over the best Tikhonov solution's, with white noise
+    assumed and with the correlation estimated; that estimate; and the coverage of the band."""
+    rng, rows = np.random.default_rng(seed), []
+    for A, x in classical_problems():
+        y = noisy(A, x, draws, correlation, rng)
+        *solutions, found, band = jax.device_get(correlated_fits(A, y))
+        errors = np.linalg.norm(solutions - x[None], axis=2) / _least_tikhonov_error(A, x, y)
+        rows.append([*errors, found, np.mean(np.abs(solutions[1] - x) <= 1.96 * band, axis=1)])
+    return np.concatenate(rows, axis=1)
+
+
+def autoregressive():
+    print("| Correlation | White noise assumed | `Autoregressive()` | Estimate | Coverage |")
+    print("|---|---|---|---|---|")
+    for correlation in (0.0, 0.6, 0.9):
+        *ratios, found, covered = estimated(correlation)
+        errors = " | ".join("{:.2f} / {:.1f}".format(*np.percentile(r, [50, 95])) for r in ratios)
+        estimate = f"{found.mean():.2f} +- {found.std():.2f}"
+        print(f"| {correlation:g} | {errors} | {estimate} | {100 * covered.mean():.0f} % |")
 
 
 def images(n=128):
@@ -176,5 +214,6 @@ def blurred(levels=(0.001, 0.004, 0.02, 0.08)):
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("band", "warning", "blurred"):
-        {"band": band, "warning": warning, "blurred": blurred}[study]()
+    studies = {study.__name__: study for study in (band, warning, autoregressive, blurred)}
+    for name in sys.argv[1:] or studies:
+        studies[name]()

@@ -19,14 +19,17 @@ from invjax._core.checks import (
     as_count,
     as_key,
     as_real,
+    as_scalar,
+    check_between,
     check_finite,
     check_positive,
     check_shape,
     known_value,
 )
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
+from invjax.operators import Decorrelation
 
-__all__ = ["Gaussian", "Noise", "Poisson"]
+__all__ = ["Autoregressive", "Gaussian", "Noise", "Poisson"]
 
 
 class Noise(eqx.Module):
@@ -201,6 +204,66 @@ class _Sum(Noise):
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"
+
+
+class Autoregressive(Noise):
+    """Normal noise whose correlation between data k places apart is `correlation**k`.
+
+    The data follow each other along the last axis that has 8 entries or more. Other axes, and other
+    leaves of a pytree, are independent series.
+
+    Args:
+        correlation: that of neighbours, above -1 and below 1. If it is left out, `regularize`
+            estimates it, and `fit.noise.correlation` is the estimate.
+        std: the deviation of each datum. `regularize` estimates the level and takes none.
+
+    Raises:
+        ValueError: for an argument out of range. Sampling and an estimator's `uncertainty` raise if
+            either is left out.
+    """
+
+    correlation: Float[Array, ""] | None
+    std: Float[Array, ""] | None
+
+    def __init__(
+        self, correlation: ArrayLike | None = None, *, std: ArrayLike | None = None
+    ) -> None:
+        self.correlation = self.std = None
+        if correlation is not None:
+            self.correlation = as_scalar(correlation, "correlation")
+            check_between(self.correlation, "correlation", -1, 1)
+        if std is not None:
+            self.std = as_scalar(std, "std")
+            check_positive(self.std, "std", or_zero=True)
+
+    def _parameters(self) -> tuple[Array, Array]:
+        if self.correlation is None or self.std is None:
+            raise ValueError(
+                "Only regularize estimates the parameters of Autoregressive. Give both here, as in "
+                "Autoregressive(0.6, std=0.1)."
+            )
+        return self.correlation, self.std
+
+    def root(self, mean: PyTree) -> Callable[[Array], Array]:
+        """The recursion that makes each series from white noise."""
+        (correlation, std), layout = self._parameters(), Layout.of(mean)
+
+        def colour(white: Array) -> Array:
+            series = jnp.atleast_1d(white)
+            series = Decorrelation(correlation, None, series.shape).inverse(series)
+            return std.astype(white.dtype) * series.reshape(white.shape)
+
+        return lambda z: layout.flatten(jax.tree.map(colour, layout.unflatten(z)))
+
+    def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
+        """The mean plus correlated noise."""
+        flat = _flatten(mean)
+        return flat + self.root(mean)(jax.random.normal(key, flat.shape, flat.dtype))
+
+    def check(self, mean: PyTree) -> Bool[Array, ""]:
+        """Refuse a model with a parameter left out."""
+        correlation, std = self._parameters()
+        return (jnp.abs(correlation) < 1) & (std >= 0)
 
 
 def _flatten(data: PyTree) -> Float[Array, " m"]:

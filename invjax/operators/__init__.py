@@ -30,6 +30,7 @@ from invjax.operators._sharded import ROW_AXIS, from_blocks
 from invjax.operators._whiten import whiten
 from invjax.operators.adapters._convert import as_operator
 from invjax.operators.adapters._function import from_function
+from invjax.operators.structured._autoregression import Decorrelation, series_axis
 from invjax.operators.structured._blocks import Kronecker, Stack, kron, stack
 from invjax.operators.structured._convolution import Boundary, Convolution, convolution
 from invjax.operators.structured._diagonal import Diagonal, Identity, diagonal, identity

@@ -3,6 +3,7 @@
 A call goes through these files in order.
 
 - `_regularize` and `_arguments` check it, and whiten it into a `System` (`_system`).
+  `_autoregression` estimates the correlation of the noise, if that is asked for.
 - `engines` picks the way to solve it. `_filters` says what is made of each singular component.
 - `_solve` is the compiled program. It brings the problem to unit size (`_scaling`), has the engine
   search for the strength, and evaluates the fit there, with the derivatives of that optimum

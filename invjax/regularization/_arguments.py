@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
+from invjax.noise import Autoregressive
 from invjax.operators import Diagonal, Operator, as_operator, matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
@@ -91,6 +92,27 @@ def method(
     if general or (not checks.is_traced(ordered) and zero):
         return Tikhonov(), zero
     return checks.cast_floats(ordered, dtype), True
+
+
+def noise(value: Any, A: Operator, covariance: Any) -> Autoregressive | None:
+    """The model of correlated noise, if there is one."""
+    if value is None:
+        return None
+    if not isinstance(value, Autoregressive):
+        raise TypeError(
+            f"noise must be noise.Autoregressive(), not {value!r}. For other Gaussian noise give "
+            "weights or covariance. For counts, give weights of 1 / counts or use an Estimator."
+        )
+    if covariance is not None:
+        raise ValueError("Give noise or covariance, not both.")
+    if value.std is not None:
+        raise ValueError(
+            "regularize estimates the noise level, so leave std out of Autoregressive. Give a "
+            "known level to Discrepancy or to fit.std."
+        )
+    if max(A.out_shape, default=1) < 3:
+        raise ValueError(f"Autoregressive needs a series of data, but y has shape {A.out_shape}.")
+    return value
 
 
 class _Factor(Operator):

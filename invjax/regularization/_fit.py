@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.result import Result
 from invjax._core.status import Status
+from invjax.noise import Autoregressive
 from invjax.regularization import _arguments, _state
 from invjax.regularization._correlation import verdict
 from invjax.regularization._filters import Filter
@@ -64,6 +65,11 @@ class Fit(Result):
         return self._state.engine.name
 
     @property
+    def noise(self) -> Autoregressive | None:
+        """The `noise=` of the call, with its `correlation` filled in. `refit` keeps it as it is."""
+        return self._state.setup.noise
+
+    @property
     def correlation_score(self) -> Scalar:
         """A test of the weighted residual for correlation between neighbouring data.
 
@@ -79,7 +85,7 @@ class Fit(Result):
 
     @property
     def weighted_residual(self) -> Float[Array, "..."]:
-        """The residual after `weights` or `covariance`, which should be white. NaN if missing."""
+        """The whitened residual, which should look like white noise. It is NaN at missing data."""
         setup = self._single().setup
         white, observed = setup.whiten(self.residual), setup.system.observed
         return white if observed is None else jnp.where(observed, white, jnp.nan)

@@ -1,13 +1,15 @@
 """The verb: check the arguments, pick an engine, and solve."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from invjax._core import checks
-from invjax.operators import Product, as_operator, null_space, whiten
-from invjax.regularization import _arguments
+from invjax.noise import Autoregressive
+from invjax.operators import Decorrelation, Product, as_operator, null_space, whiten
+from invjax.regularization import _arguments, _autoregression
 from invjax.regularization._filters import Filter
 from invjax.regularization._fit import Fit, run
 from invjax.regularization._system import Setup, System
@@ -31,6 +33,7 @@ def regularize(
     max_steps: int | None = None,
     rtol: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
+    noise: Autoregressive | None = None,
 ) -> Fit:
     """Minimise `sum(weights * (y - A x)**2) + sum_i strength[i] * |J_i x|**2`.
 
@@ -60,6 +63,9 @@ def regularize(
         max_steps: the most steps of one matrix-free solve.
         rtol: the relative residual at which such a solve ends; 1e-6 by default.
         key: for the probes.
+        noise: `noise.Autoregressive()`, if neighbouring data have correlated noise. Unless it holds
+            the correlation, that is estimated too, at the cost of about six fits, and is held fixed
+            in derivatives. It applies to the weighted data.
 
     Returns:
         A `Fit`, with the solution `x`, the `strength`, the residuals, and `std()` for error bars.
@@ -100,16 +106,30 @@ def regularize(
     rule = strength if isinstance(strength, StrengthRule) else None
     general = penalty is not None or prior_covariance is not None
     method, plain = _arguments.method(method, order, rule, general, len(penalties), dtype)
+
+    weighted = weights is not None or covariance is not None
+    whitener = white.A.left if weighted and isinstance(white.A, Product) else None
+    valid, pattern = jnp.asarray(white.valid) & plain, A
+    if (noise := _arguments.noise(noise, A, covariance)) is not None:
+        start = checks.as_real(_autoregression.START, "correlation", dtype)
+        correlation = start if noise.correlation is None else noise.correlation.astype(dtype)
+        valid &= jnp.abs(correlation) < 1
+        last = Decorrelation(correlation, white.observed, A.out_shape)
+        whitener = last if whitener is None else Product(last, whitener)
+        white = white._replace(A=Product(whitener, A), y=last.apply(white.y))
+        pattern = Product(Decorrelation(start, None, A.out_shape), A)
+
     lift, definite = _arguments.lift(white.A, prior_covariance, method, bool(penalties), dtype)
     forward = white.A if lift is None else Product(white.A, lift)
     fixed = all(not checks.is_traced(J) or null_space(J) is not None for J in penalties)
     system = System(forward, white.y, penalties, white.observed, lift, fixed_penalties=fixed)
-
-    request = _selection.Request(system, A, rule, method, checks.as_key(key))
+    request = _selection.Request(system, A, pattern, rule, method, checks.as_key(key))
     solver = _selection.select(request, engine, probes, max_steps, rtol)
-    weighted = weights is not None or covariance is not None
-    whitener = white.A.left if weighted and isinstance(white.A, Product) else None
-    valid = jnp.asarray(white.valid) & plain & definite & _selection.assumptions(request, solver)
-    unweighted = checks.as_real(y, "y", dtype) if weighted else None
-    setup = Setup(system, whitener, unweighted, method, valid, A.in_shape, listed)
+    valid &= definite & _selection.assumptions(request, solver)
+    unweighted = None if whitener is None else checks.as_real(y, "y", dtype)
+    setup = Setup(system, whitener, unweighted, method, valid, noise, A.in_shape, listed)
+    if noise is not None and noise.correlation is None:
+        correlation = _autoregression.estimate(solver, setup, strength)
+        setup = _autoregression.with_correlation(setup, correlation)
+        setup = dataclasses.replace(setup, noise=Autoregressive(correlation))
     return run(solver, setup, strength, prepared=False)

@@ -41,10 +41,11 @@ def _warn_of_correlation(fit: "Fit") -> None:
         if fit.rule is None
         else "A or the penalty does not suit the data: try a penalty of lower order"
     )
+    model = "noise=ij.noise.Autoregressive() or " if fit.noise is None else ""
     checks.warn(
         "The residuals are serially correlated (see fit.correlation_score), so the strength and "
-        "the error bars may be far off. If the noise is correlated, give its covariance=. If it is "
-        f"white, {smoothed}. plot.result(fit) shows the residuals.",
+        f"the error bars may be far off. If the noise is correlated, give {model}its covariance=. "
+        f"If it is white, {smoothed}. plot.result(fit) shows the residuals.",
         ModelWarning,
     )
 

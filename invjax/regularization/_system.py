@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core.checks import Shape
 from invjax._numerics.linear.probes import irregular
-from invjax.operators import Operator, Product
+from invjax.noise import Autoregressive
+from invjax.operators import Decorrelation, Operator, Product, series_axis
 from invjax.regularization._filters import Filter
 
 Scalar = Float[Array, ""]
@@ -15,8 +16,6 @@ Strengths = Float[Array, " penalties"]
 
 # A residual within this many times eps of the data's size is what rounding alone would leave.
 EXACT_FIT = 30
-# An axis of the data that is shorter than this holds channels rather than a series.
-_SHORTEST_SERIES = 8
 
 
 def neighbours(v: Array, axis: int) -> Array:
@@ -66,7 +65,8 @@ class System(eqx.Module):
     """Minimise |y - A w|^2 + sum_i t_i |J_i w|^2, and return x = lift w.
 
     No penalties stands for the identity, and so does no lift. `fixed_penalties` says that no
-    derivative will be taken that could move their null space.
+    derivative will be taken that could move their null space. `decorrelation` is set only while
+    the noise's correlation is being estimated, and is the part of the whitening that depends on it.
     """
 
     A: Operator
@@ -75,6 +75,7 @@ class System(eqx.Module):
     observed: Bool[Array, "..."] | None
     lift: Operator | None
     units: Units = eqx.field(default=None)
+    decorrelation: Decorrelation | None = None
     fixed_penalties: bool = eqx.field(static=True, default=False)
 
     @property
@@ -102,12 +103,17 @@ class System(eqx.Module):
 
     @property
     def series_axis(self) -> int:
-        """The axis along which data follow each other: the last that is long, or the longest."""
-        lengths = [min(length, _SHORTEST_SERIES) for length in self.y.shape]
-        return max(range(len(lengths)), key=lambda axis: (lengths[axis], axis))
+        return series_axis(self.y.shape)
 
     def neighbours(self, v: Array) -> Array:
-        """For each observed datum, the sum of `v` at the two data beside it."""
+        """For each observed datum, the sum of `v` at the two data beside it.
+
+        That is how the covariance of white noise changes as a correlation sets in. With a
+        `decorrelation`, it is how that of the whitened noise changes with the correlation.
+        """
+        if self.decorrelation is not None:
+            past, transposed = jax.vjp(self.decorrelation.past, v)
+            return past + transposed(v)[0]
         total = neighbours(v, self.series_axis) if v.ndim else jnp.zeros_like(v)
         return total if self.observed is None else jnp.where(self.observed, total, 0)
 
@@ -163,6 +169,7 @@ class Setup(eqx.Module):
         unweighted: y as it was given, if there is a whitener.
         method: The filter, or None if the rule is to choose the order.
         valid: False if a traced argument is out of range.
+        noise: The model of correlated noise that is part of the whitener, if any.
         shape: That of x.
         listed: Whether the penalties came as a list, so that the strengths form a vector.
     """
@@ -172,6 +179,7 @@ class Setup(eqx.Module):
     unweighted: Float[Array, "..."] | None
     method: Filter | None
     valid: Bool[Array, ""]
+    noise: Autoregressive | None
     shape: Shape = eqx.field(static=True)
     listed: bool = eqx.field(static=True)
 

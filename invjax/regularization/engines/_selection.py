@@ -42,10 +42,14 @@ class Refusal(ValueError):
 
 
 class Request(NamedTuple):
-    """A problem, with `A` as it was before whitening. A `method` of None leaves the order open."""
+    """A problem, with `A` as it was before whitening. A `method` of None leaves the order open.
+
+    `pattern` has an entry wherever the whitened A may have one, whatever the weights.
+    """
 
     system: System
     A: Operator
+    pattern: Operator
     rule: StrengthRule | None
     method: Filter | None
     key: PRNGKeyArray
@@ -176,7 +180,7 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     system = request.system
     operators = [system.A, *system.penalties]
     if system.observed is not None:  # Weights leave the pattern as it is, and may change.
-        operators[0] = request.A
+        operators[0] = request.pattern
     if max(map(_pattern.gram_work, operators)) >= _GRAM_WORK:
         raise Refusal("The sparse engine cannot take operators this dense.")
     pattern = _pattern.gram_pattern(operators)
