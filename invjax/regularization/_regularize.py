@@ -125,7 +125,7 @@ def regularize(
     system = System(forward, white.y, penalties, white.observed, lift, fixed_penalties=fixed)
     request = _selection.Request(system, A, pattern, rule, method, checks.as_key(key))
     solver = _selection.select(request, engine, probes, max_steps, rtol)
-    valid &= definite & _selection.assumptions(request, solver)
+    valid = valid & definite & _selection.assumptions(request, solver)
     unweighted = None if whitener is None else checks.as_real(y, "y", dtype)
     setup = Setup(system, whitener, unweighted, method, valid, noise, A.in_shape, listed)
     if noise is not None and noise.correlation is None:

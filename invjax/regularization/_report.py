@@ -18,7 +18,8 @@ def report(fit: "Fit") -> None:
         return
     _raise_for_bad_input(fit)
     warn_if_failed(fit, "regularize")
-    _warn_of_unseen_unknowns(np.argwhere(np.atleast_1d(np.asarray(fit.unseen))))
+    if (unseen := checks.known_value(fit.unseen)) is not None:
+        _warn_of_unseen_unknowns(np.argwhere(np.atleast_1d(unseen)))
     if checks.known_value(fit.correlated_noise):
         _warn_of_correlation(fit)
 

@@ -204,11 +204,19 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     anchored[anchors] = True
     engine = Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
     # A traced call gets no second try, so it starts with the digits that it is likely to need.
-    # Smoothing over w points by differences of order k takes a strength of about w^(2k).
-    k = min(bandwidth, 4)
-    if checks.is_traced(system, jax.device_put(0)) and min(n / 3, 1000) ** (2 * k) * system.eps > 1:
+    if checks.is_traced(system, jax.device_put(0)) and _may_outrun_digits(request):
         return engine.with_more_digits(system) or engine
     return engine
+
+
+def _may_outrun_digits(request: Request) -> bool:
+    """Whether smoothing over a third of the unknowns, or over 1000, is beyond a Cholesky factor.
+
+    Smoothing over w points by differences of order k takes a strength of about w^(2k).
+    """
+    pattern: Any = _pattern.gram_pattern([request.penalty])
+    order = min(int(np.diff(pattern.indptr).max()) // 2, 8)
+    return min(request.system.unknowns / 3, 1000) ** (2 * order) * request.system.eps > 1
 
 
 def _matrix_free(request: Request) -> Engine:
