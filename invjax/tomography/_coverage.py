@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from invjax._core import checks
 from invjax._core.result import ModelWarning
-from invjax.tomography._geometry import Geometry
+from invjax.tomography._geometry import FanBeam, Geometry
 
 TURN = 2 * np.pi
 # The fewest detectors over which a share can change without leaving a mark.
@@ -70,7 +70,7 @@ def overlap(geometry: Geometry) -> float:
     return min(geometry.center + 0.5, geometry.detectors - 0.5 - geometry.center)
 
 
-def ray_weights(geometry: Geometry) -> Float[np.ndarray, "views detectors"]:
+def ray_weights(geometry: Geometry, dtype: np.dtype) -> Float[np.ndarray, "views detectors"]:
     """Each ray's arc, times its share of its line.
 
     A ray's claim on its line fades towards the ends of the scan (Noo et al. 2002) and towards the
@@ -84,15 +84,22 @@ def ray_weights(geometry: Geometry) -> Float[np.ndarray, "views detectors"]:
         _fade((count / 2 - np.abs(index - (count - 1) / 2)) / width)
         for index in (detectors, 2 * geometry.center - detectors)
     )
-    span = circle.arcs().sum()
-    claim = own * _fade(circle.inside(angles) / (span / 8))
-    opposite = circle.inside(opposite_angles(geometry, angles, detectors))
-    weights = circle.arcs() * claim / (claim + other * _fade(opposite / (span / 8)))
-    if np.any(geometry._fan_angles(detectors)):
-        return weights
-    # Where both sides of the axis are seen alike, parallel views from opposite sides interleave.
-    one_sided = np.abs(own - other) / (own + other)
-    return one_sided * weights + (1 - one_sided) * Circle(geometry.angles, np.pi).arcs()
+    arcs = circle.arcs()
+    claim, opposite_claim = (
+        _fade(circle.inside(at) / (arcs.sum() / 8))
+        for at in (angles, opposite_angles(geometry, angles, detectors))
+    )
+    # The arithmetic is in place, since the array is as large as a sinogram.
+    weights = (opposite_claim / claim).astype(dtype) * (other / own).astype(dtype)
+    weights = np.add(weights, 1, out=np.empty(geometry.shape, dtype))
+    np.divide(arcs.astype(dtype), weights, out=weights)
+    if not isinstance(geometry, FanBeam):
+        # Where both sides of the axis are seen alike, views from opposite sides interleave.
+        interleaved = Circle(geometry.angles, np.pi).arcs().astype(dtype)
+        weights -= interleaved
+        weights *= (np.abs(own - other) / (own + other)).astype(dtype)
+        weights += interleaved
+    return weights
 
 
 def _fade(fraction: np.ndarray) -> np.ndarray:
@@ -161,8 +168,12 @@ def _goes_past_an_end(geometry: Geometry, circle: Circle, sinogram: np.ndarray) 
 
 def _stands_out(values: np.ndarray, sinogram: np.ndarray) -> bool:
     """Whether an eighth of `values` is, on average, well above both 0 and the noise."""
-    peak = np.quantile(np.abs(sinogram[:: 1 + len(sinogram) // 32]), 0.99)
-    parts = np.array_split(values, min(8, values.size))
-    steps = np.abs(np.diff(sinogram[:: 1 + len(sinogram) // 32], prepend=0))
+    if not values.any():
+        return False
+    sample, parts = (
+        sinogram[:: 1 + len(sinogram) // 32],
+        np.array_split(values, min(8, values.size)),
+    )
+    peak, steps = np.quantile(np.abs(sample), 0.99), np.abs(np.diff(sample, prepend=0))
     noise = np.median(steps) / np.sqrt(parts[-1].size)  # about one standard error of a mean
     return max(abs(part.mean()) for part in parts) > max(_CUT_OFF * peak, 5 * noise)

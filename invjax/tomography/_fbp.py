@@ -108,9 +108,8 @@ def fbp(
     view = View(*table[0])
     table[:, View._fields.index("center")] += (margins := _margins(view, sizes))[0]
     cosines = _cosines(view, sizes) / (view.pitch * grid.pixel_size)
-    table, weights, cosines = (
-        array.astype(data.dtype) for array in (table, coverage.ray_weights(plane), cosines)
-    )
+    table, cosines = table.astype(data.dtype), cosines.astype(data.dtype)
+    weights = coverage.ray_weights(plane, data.dtype)
     ramp = _Ramp(filter, cutoff, margins)
 
     work = len(table) * math.prod(grid.shape)
