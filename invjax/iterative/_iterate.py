@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.compiling import jit
+from invjax._core.progress import compiled_progress
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -22,6 +23,9 @@ from invjax.iterative._system import System, with_derivative, without_derivative
 from invjax.iterative.methods._bounds import spread
 from invjax.operators import Operator, as_operator, whiten
 from invjax.rules import StoppingRule
+
+# With this many unknowns and data, a step takes far longer than reporting it to a progress bar.
+_LONG = 2**18
 
 
 def iterate(
@@ -94,7 +98,11 @@ def iterate(
     parameters = checks.cast_floats(method._parameters(), y.dtype)
     system = System(A, y, _start(x0, method, A, y), parameters, gathered, checks.as_key(key))
     rule = checks.cast_floats(stop, y.dtype)
-    solution, required = _solve(system, rule, observed, jnp.asarray(valid), max_steps, full_history)
+    is_long = A.in_size + A.out_size >= _LONG and not checks.is_traced(system, rule)
+    total = max_steps if stop is None or full_history else None
+    with compiled_progress("iterate", total, is_long=is_long) as counts:
+        options = max_steps, full_history, counts
+        solution, required = _solve(system, rule, observed, jnp.asarray(valid), *options)
 
     if checks.is_false(solution._code != Status.NON_FINITE_INPUT):
         raise ValueError(
@@ -159,6 +167,7 @@ def _solve(
     valid: Array,
     max_steps: int,
     full_history: bool,
+    counts: bool,
 ) -> tuple[Solution, list[Requirement]]:
     """The compiled part. It also returns the requirements, so that the caller can raise."""
     # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
@@ -170,7 +179,7 @@ def _solve(
         key = apart(fixed.key)
         tracker = with_probes(rule._probing(), stepper, y, linear=fixed.method._linear, key=key)
     observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
-    search = Search(tracker, rule, observations, safe.magnitude(y), max_steps, full_history)
+    search = Search(tracker, rule, observations, safe.magnitude(y), max_steps, full_history, counts)
 
     states = tracker.start(x0)
     state, start = search.progress(jnp.int32(0), states)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from invjax._core.progress import count_step
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import either
@@ -58,6 +59,7 @@ class Search(eqx.Module):
     unit: Array
     max_steps: int = eqx.field(static=True)
     full_history: bool = eqx.field(static=True)
+    counts: bool = eqx.field(static=True)  # whether each step is reported to a progress bar
 
     def progress(self, step: Array, states: Any) -> tuple[Any, Progress]:
         """The state of the iterate, and what a rule may see of it."""
@@ -92,6 +94,8 @@ class Search(eqx.Module):
         def advance(carry: tuple) -> tuple:
             step, states, memory, outcome = carry
             states = self.tracker.advance(states)
+            if self.counts:
+                count_step()
             state, progress = self.progress(step + 1, states)
             memory, verdict = judge(memory, progress)
             return step + 1, states, memory, self._update(outcome, state, progress, verdict, limit)
