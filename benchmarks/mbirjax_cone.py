@@ -3,8 +3,7 @@
 import sys
 import time
 
-import jax
-import mbirjax
+import mbirjax  # It uses all cores only if it comes before any use of JAX.
 import numpy as np
 
 side, views = map(int, sys.argv[1:])
@@ -16,8 +15,8 @@ model = mbirjax.ConeBeamModel(
 )
 model.set_params(delta_det_channel=2.0, delta_det_row=2.0, delta_voxel=1.0)
 model.set_params(recon_shape=(side,) * 3)
-volume = jax.numpy.ones((side,) * 3)
+volume = np.ones((side,) * 3, "float32")
 for _ in range(2):  # The first call compiles.
     start = time.perf_counter()
-    jax.block_until_ready(model.back_project(model.forward_project(volume)))
+    np.asarray(model.back_project(model.forward_project(volume)))
 print(time.perf_counter() - start)

@@ -2,7 +2,7 @@
 
 ASTRA's CPU code uses one thread either way. The cone's peers are found through two variables:
 PARALLELPROJ_C_LIB is the library file of conda-forge's libparallelproj 1.10, and MBIRJAX_PYTHON the
-interpreter of an environment that has mbirjax.
+interpreter of an environment that has mbirjax, which pins its own JAX.
 """
 
 import ctypes
