@@ -14,7 +14,15 @@ from jaxtyping import PyTree
 from invjax._core import checks
 from invjax._core.batching import BATCH_AXIS, batch_mesh, chunked_map
 from invjax._core.checks import Shape
-from invjax.operators import ROW_AXIS, Operator, Sparse, as_operator, from_blocks
+from invjax.operators import (
+    ROW_AXIS,
+    Operator,
+    Projection,
+    Sparse,
+    ViewSharded,
+    as_operator,
+    from_blocks,
+)
 
 __all__ = ["batch_map", "shard_rows", "spread"]
 
@@ -68,7 +76,8 @@ def shard_rows(
     It serves every method that only applies A: SIRT, Landweber, MLEM, CGLS and `Estimator`.
 
     Args:
-        A: a matrix, or an operator with entries. If no process can hold all of it, a function
+        A: a matrix, an operator with entries, or a projector with `model="linear"`, which is
+            shared out by whole views. If no process can hold all of a matrix, a function
             that takes a `slice` of the rows and returns that block. Each process calls it only
             for its own devices.
         out_shape: the shape of the data. It is required with a function.
@@ -77,6 +86,10 @@ def shard_rows(
     Returns:
         An `Operator` without entries, whose products run on all the devices.
     """
+    if isinstance(A, Projection):
+        if out_shape is not None and checks.as_shape(out_shape, "out_shape") != A.out_shape:
+            raise ValueError(f"out_shape is {out_shape}, but this projector gives {A.out_shape}.")
+        return ViewSharded(A, _mesh(devices, ROW_AXIS))
     if not callable(A) or hasattr(A, "matvec"):
         whole = A if isinstance(A, Operator) or checks.is_scipy_sparse(A) else as_operator(A)
         A, shape = _slicer(whole)

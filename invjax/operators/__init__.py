@@ -5,7 +5,8 @@ Every verb passes its matrix through `as_operator`, and from then on uses only t
 
 - `_base` has that class, its algebra and the sparse matrix; `_dense` and `_sharded` are the other
   stored matrices. `_entries` and `_entrywise` compute with entries.
-- `_projection` is tomography's projector that stores nothing.
+- `_projection` is tomography's projector that stores nothing, and `_subsets` splits any
+  operator's views into ordered subsets.
 - `adapters` wraps arrays, functions and other libraries' operators.
 - `structured` has differences, convolutions and blocks, and what solvers can know of each.
 - `_whiten` folds weights or a covariance into the operator and the data.
@@ -26,7 +27,8 @@ from invjax.operators._kernels.projection.definition import Sizes, View
 from invjax.operators._kernels.projection.primitive import LONGEST_AXIS, back_project
 from invjax.operators._kernels.sweep import sweep
 from invjax.operators._projection import Projection
-from invjax.operators._sharded import ROW_AXIS, from_blocks
+from invjax.operators._sharded import ROW_AXIS, ViewSharded, from_blocks
+from invjax.operators._subsets import Subsets, split_views
 from invjax.operators._whiten import whiten
 from invjax.operators.adapters._convert import as_operator
 from invjax.operators.adapters._function import from_function

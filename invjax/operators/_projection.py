@@ -50,8 +50,8 @@ class Projection(Operator):
 
     def entries(self) -> Entries:
         raise NoEntriesError(
-            'A projector with model="linear" stores no rows or entries. Use CGLS, SIRT or MLEM, or '
-            'in two dimensions model="line" or "strip".'
+            'A projector with model="linear" stores no rows or entries. Use CGLS, or SIRT or MLEM '
+            'with subsets=, or in two dimensions model="line" or "strip".'
         )
 
 

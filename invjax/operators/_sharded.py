@@ -1,4 +1,4 @@
-"""A sparse matrix whose rows are spread over devices."""
+"""A sparse matrix whose rows are spread over devices, and a projector whose views are."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from invjax._core.checks import Shape
-from invjax.operators._base import Assembled, NoEntriesError, Sparse
+from invjax.operators._base import Assembled, NoEntriesError, Operator, Sparse
 from invjax.operators._kernels.csr import Csr, Entries
 from invjax.operators._kernels.product import product
+from invjax.operators._projection import Projection
 
 ROW_AXIS = "rows"
 _SPLIT, _WHOLE = PartitionSpec(ROW_AXIS), PartitionSpec()
@@ -54,6 +55,49 @@ class RowSharded(Assembled):
             "A matrix that is spread over devices is never gathered. Use a method that only "
             "applies it: SIRT, Landweber, MLEM, CGLS or an Estimator."
         )
+
+
+class ViewSharded(Operator):
+    """A projector of which each device takes an equal run of the views."""
+
+    whole: Projection
+    mesh: Mesh = eqx.field(static=True)
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.whole.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.whole.out_shape
+
+    def apply(self, x: Array) -> Array:
+        return self._on_shares(Projection.apply, x, _WHOLE, _SPLIT)[: self.out_shape[0]]
+
+    def apply_transpose(self, y: Array) -> Array:
+        def summed(share: Projection, part: Array) -> Array:
+            return jax.lax.psum(share.apply_transpose(part), ROW_AXIS)
+
+        return self._on_shares(summed, self._padded(y, "constant"), _SPLIT, _WHOLE)
+
+    def entries(self) -> Entries:
+        return self.whole.entries()
+
+    def _padded(self, by_views: Any, mode: str) -> Array:
+        """With views added at the end, until the devices can share them evenly."""
+        extra = -self.out_shape[0] % self.mesh.size
+        return jnp.pad(by_views, [(0, extra)] + [(0, 0)] * (by_views.ndim - 1), mode)
+
+    def _on_shares(
+        self, function: Callable, array: Array, takes: PartitionSpec, gives: PartitionSpec
+    ) -> Array:
+        def local(table: Array, pixel_size: Array, array: Array) -> Array:
+            return function(Projection(table, pixel_size, self.whole.sizes), array)
+
+        specs: dict[str, Any] = {"in_specs": (_SPLIT, _WHOLE, takes), "out_specs": gives}
+        mapped = jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)
+        table = self._padded(self.whole.table, "edge")
+        return mapped(table, jnp.asarray(self.whole.pixel_size), array)
 
 
 def from_blocks(mesh: Mesh, block_of: Callable[[slice], Sparse], out_shape: Shape) -> RowSharded:

@@ -26,7 +26,7 @@ def run_workers(*argument_lists):
             worker.kill()
 
 
-@pytest.mark.parametrize("name", ["rows", "batches"])
+@pytest.mark.parametrize("name", ["rows", "views", "batches"])
 @pytest.mark.slow
 def test_three_devices_give_the_answers_of_one(name):
     assert run_workers([name]) == ["equal on 3 devices"]

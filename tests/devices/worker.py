@@ -8,6 +8,7 @@ import numpy as np
 
 import invjax as ij
 from invjax import kinetics as kin
+from invjax import tomography as tomo
 from tests.oracles import close
 
 
@@ -52,6 +53,28 @@ def rows():
     ]
 
 
+def views():
+    """7 views, which 3 devices do not share evenly."""
+    cone = tomo.ConeBeam(
+        np.arange(7.0), detectors=(6, 10), source_to_axis=20, source_to_detector=30
+    )
+    A, y = tomo.projector(cone, (4, 6, 7)), tomo.shepp_logan(6, dimensions=3).sinogram(cone)
+    sharded = ij.devices.shard_rows(A)
+    close(sharded.T @ y, A.T @ y)
+    for solve in (
+        lambda A: ij.iterate(A, y, ij.CGLS(), stop=ij.GCV(probes=3)).x,
+        lambda A: ij.iterate(A, y, ij.SIRT(subsets=2), max_steps=3).x,
+        lambda A: jax.grad(penalized)(jnp.ones(A.in_shape), y, A),
+    ):
+        close(solve(sharded), solve(A), 1e-8)
+    program = jax.jit(lambda A, y: A.T @ y).lower(sharded, y).compile().as_text()
+    (kernel,) = (line for line in program.splitlines() if '_target="invjax_project"' in line)
+    assert "f64[3,7]" in kernel  # the table of each device's own views
+    with ij.devices.spread():
+        stack = jnp.stack([y, 2 * y, 3 * y])
+        close(ij.devices.batch_map(lambda y: A.T @ y, stack)[2], 3 * (A.T @ y))
+
+
 def batches():
     scan = ij.problems.pet_scan(8, views=12, counts=1e4)
     slices = np.random.default_rng(0).normal(scan.y, size=(7, *scan.y.shape))
@@ -90,5 +113,5 @@ if __name__ == "__main__":
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     else:
         jax.config.update("jax_num_cpu_devices", 3)
-    {"rows": rows, "batches": batches}[name]()
+    {"rows": rows, "views": views, "batches": batches}[name]()
     print(f"equal on {jax.device_count()} devices")

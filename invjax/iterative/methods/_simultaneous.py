@@ -6,6 +6,7 @@ They differ only in D and M. The forms are those of Hansen and Jorgensen (2018),
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -15,6 +16,7 @@ from invjax._numerics import safe
 from invjax.iterative._method import Requirement, Stepper, in_range, size_of
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
+from invjax.iterative.methods._ordered import Ordered
 from invjax.iterative.methods._radius import spectral_radius
 from invjax.operators import Operator, entrywise, row_sums, with_entries
 
@@ -112,6 +114,20 @@ class _Steps(Stepper):
         return state.residual
 
 
+class _OrderedSteps(_Steps):
+    """SIRT by ordered subsets. `columns` has an image for each subset."""
+
+    ordered: Ordered
+
+    def advance(self, y: Array, state: _State) -> _State:
+        def update(A: Operator, subset: Array, x: Array) -> Array:
+            rows, data = (self.ordered.part(array, subset) for array in (self.rows, y))
+            correction = A.apply_transpose(rows * (data - A.apply(x)))
+            return clip(x + self.columns[subset] * correction, self.box)
+
+        return self.start(y, self.ordered.sweep(update, state.x))
+
+
 class Landweber(Simultaneous):
     """Gradient descent on the sum of squares: `x += relaxation * A'(y - A x)`. Any operator.
 
@@ -205,18 +221,41 @@ class SIRT(Simultaneous):
     Args:
         relaxation: between 0 and `2 / rho`, as for `Landweber`. Here rho is at most 1, and the
             default is 1.
-        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each step ends clipped.
+        subsets: above 1, a step updates x once for each of this many interleaved subsets of the
+            views, which are the first axis of y (OS-SART). Early on, one step
+            then does the work of about that many. A must be a projector or have entries.
+        lower, upper: bounds on x, as numbers or as arrays shaped like it. Each update ends clipped.
     """
+
+    subsets: int = eqx.field(static=True)
 
     _squares_entries = False
 
-    def _gather(self, A: Operator, y: Array, weighted: bool) -> None:
-        return None
+    def __init__(
+        self,
+        *,
+        relaxation: ArrayLike | None = None,
+        subsets: int = 1,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(relaxation=relaxation, lower=lower, upper=upper)
+        self.subsets = checks.as_count(subsets, "subsets")
+
+    def _gather(self, A: Operator, y: Array, weighted: bool) -> Ordered | None:
+        return Ordered(A, self.subsets, y) if self.subsets > 1 else None
 
     def _set_up(
-        self, A: Operator, gathered: None, y: Array, x0: Array, key: PRNGKeyArray
+        self, A: Operator, gathered: Ordered | None, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        return super()._set_up(A, A.absolute(), y, x0, key)
+        steps, required = super()._set_up(A, A.absolute(), y, x0, key)
+        if gathered is None:
+            return steps, required
+        assert isinstance(steps, _Steps)
+        relaxation = jnp.ones((), y.dtype) if self.relaxation is None else self.relaxation
+        required.append(Requirement(relaxation < 2, "With subsets, relaxation must be below 2."))
+        columns = safe.divide(relaxation, gathered.column_sums(y, absolute=True))
+        return _OrderedSteps(A, steps.rows, columns, steps.box, gathered), required
 
     def _divisors(self, entries: Operator, y: Array, x0: Array) -> tuple[Array, Array]:
         return row_sums(entries, y), row_sums(entries.T, y)

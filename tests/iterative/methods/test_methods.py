@@ -139,7 +139,7 @@ def call(method=None, **options):
         (call(ij.MLEM(), y=[1, -2, 1]), r"y\[1\] is -2"),
         (call(ij.MLEM(), x0=0.0), "x0 must be"),
         (call(ij.MLEM(), A=np.eye(3) - 0.1), "no negative entries"),
-        (call(ij.MLEM(), weights=np.ones(3)), "no weights"),
+        (call(ij.MLEM(), weights=np.full(3, 2.0)), "no weights"),
         (call(ij.MLEM(), stop=ij.GCV(space="image")), "linear"),
         (call(ij.Landweber(relaxation=0.2)), "relaxation must be .* below 0.125"),
         (call(ij.SIRT(relaxation=2.1)), "relaxation must be .* below 2"),
