@@ -9,11 +9,14 @@ import numpy as np
 
 from invjax import estimation, iterative, kinetics, regularization
 from invjax.plot import _choice, _kinetics
+from invjax.plot._estimate import fit_and_residuals
 from invjax.plot._panels import Figure, check_single, fit_panel, is_one_axes, panels, residual_panel
 from invjax.plot._solution import image, solution
 
 
-def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -> Figure:
+def result(
+    result: Any, *, std: Any = None, shape: Any = None, grid: Any = None, ax: Any = None
+) -> Figure:
     """Draw the natural picture of a result.
 
     | Result of | Picture |
@@ -21,6 +24,7 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
     | `iterate` | the solution, and the stopping curve |
     | `regularize` | the solution and its error, the criterion or L-curve, the fit, the residuals |
     | an `Estimator`, or its `uncertainty` | the estimate, with its band or error map if known |
+    | a least-squares `uncertainty` | also the fit to the data with its band, and the residuals |
     | `monte_carlo` | the ratio of true to predicted deviation, with its own error |
     | `kinetics.fit` | the fits over their residuals; for an image, the outcome's map and error |
 
@@ -28,6 +32,7 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
         result: What one of those calls returned.
         std: A standard deviation that is already at hand, in place of computing it.
         shape: Of the image that a flat solution stands for.
+        grid: For a least-squares `uncertainty`, where each datum lies, in place of its index.
         ax: Where to draw. A single `Axes` gets the first panel alone. Two fewer than there are
             panels leave out the fit to the data and the residuals.
 
@@ -36,8 +41,13 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
 
     Raises:
         TypeError: if `result` is no result of invjax.
-        ValueError: for a batch of results, or a `shape` or an `ax` that does not suit it.
+        ValueError: for a batch of results, or a `shape`, `grid` or `ax` that does not suit it.
     """
+    is_curve_fit = isinstance(result, estimation.Uncertainty) and result._has_data_view
+    if grid is not None and not is_curve_fit:
+        raise ValueError(
+            "grid applies to the uncertainty of a least-squares fit with a residual for each datum."
+        )
     if isinstance(result, kinetics.Fit):
         if std is not None or shape is not None:
             raise ValueError("std and shape do not apply to a kinetic fit.")
@@ -58,12 +68,18 @@ def result(result: Any, *, std: Any = None, shape: Any = None, ax: Any = None) -
     else:
         count = 2 if is_image and std is not None else 1
         total = count + (choice is not None)
-        with_data = isinstance(result, regularization.Fit) and np.size(ax) != total
-        figure, axes = panels(ax, total + 2 * with_data, columns=max(total, 2))
+        with_data = (is_curve_fit or isinstance(result, regularization.Fit)) and np.size(
+            ax
+        ) != total
+        figure, axes = panels(
+            ax, total + 2 * with_data, columns=3 if is_curve_fit and total == 1 else max(total, 2)
+        )
         draw(ax=axes[:count])
         if choice:
             choice(result, ax=axes[count])
-        if with_data:
+        if with_data and is_curve_fit:
+            fit_and_residuals(result, axes[-2:], grid)
+        elif with_data:
             fit_panel(axes[-2], result.fitted + result.residual, result.fitted)
             residual_panel(axes[-1], result.weighted_residual, correlated=result.correlated_noise)
     if isinstance(result, estimation.MonteCarloCheck):

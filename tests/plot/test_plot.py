@@ -88,6 +88,19 @@ def test_an_estimate_with_its_uncertainty(ax):
     assert_allclose(bars, [[0.02, 1.98], [1.02, 2.98]])
 
 
+def test_a_curve_fit_has_its_band_and_its_residuals(rng):
+    t, y = np.linspace(1, 2, 9), np.append(rng.normal(size=8), np.nan)
+    line = ij.Estimator.least_squares(lambda slope, y, t: 3 * (y - slope * t), 0.0)
+    u = line.uncertainty(y, args=t, weights=np.isfinite(y))
+    _, fitted, residuals = plot.result(u, grid=t, ax=Figure()).axes
+    np.testing.assert_allclose(fitted.lines[1].get_xydata().T, [t[:8], u.x * t[:8]])
+    top = fitted.collections[0].get_paths()[0].vertices[:, 1].max()
+    np.testing.assert_allclose(top, (u.x + 1.96 * u.std()) * t[7])
+    np.testing.assert_allclose(residuals.lines[0].get_ydata(), 3 * (y - u.x * t))
+    with pytest.raises(ValueError, match="grid has 2 entries"):
+        plot.result(u, grid=t[:2], ax=Figure())
+
+
 def test_what_cannot_be_drawn_is_refused(fit, ax):
     with pytest.raises(TypeError, match=r"use plot\.solution"):
         plot.result(Y, ax=ax)
