@@ -149,6 +149,17 @@ def test_a_guess_is_judged_by_its_error_bars_under_a_baseline(kind):
             est.at(np.float32(best + std * np.eye(4)[i]), y, t)
 
 
+def test_a_large_constant_in_the_objective_changes_nothing():
+    y, t = np.float32(measured(0)), np.float32(GRID)
+    expected, std = by_scipy(np.float64(y))
+    est = ij.Estimator(
+        lambda p, y, a: plain_objective(p, y, a[0]) + a[1], np.float32(START + [0, 0, 0, 100])
+    )
+    for constant in (-1000.0, 1e6, 1e14):
+        x = np.float64(est(y + 100, (t, constant)).x) - [0, 0, 0, 100]
+        assert np.all(np.abs(x - expected) < 0.01 * std)
+
+
 def test_error_bars_and_derivatives_follow_tiny_units():
     y, t = np.float32(measured(0)), np.float32(GRID)
     expected, std = by_scipy(np.float64(y))

@@ -45,7 +45,7 @@ class Quadratic(eqx.Module):
 
     # The share of the digits that the default tolerance asks for: it is eps**digits. Newton's
     # method doubles its digits in each step, so the last ones cost next to nothing.
-    digits: ClassVar[float] = 0.8
+    digits: ClassVar[float] = 1.0
 
     def times(self, v: Array) -> Array:
         """The curvature times a vector."""

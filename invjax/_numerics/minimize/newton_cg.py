@@ -28,10 +28,10 @@ _QUASI_NEWTON_STEPS = 80
 _STEPS_PER_PRECONDITIONER = 20
 # The default tolerance is eps to this power. Each further digit costs as many products as the last.
 _DIGITS = 0.6
-# The relative residual to which CG solves for a step: at most, and for the last steps in float32,
-# whose tolerance leaves no room for what a rough solve misses.
+# The largest relative residual to which CG solves for a step.
 _LOOSEST_FORCING = 0.3
-_FINAL_FORCING = 0.01
+# The residual of a solve may hide a step this many times as long, at a condition number of 1e7.
+_HIDDEN = 3e3
 # Steps without progress after which to give up, where rounding would explain them.
 _PATIENCE_AT_ROUNDING = 5
 # Up to this many unknowns, products are cheap enough for a full test of the curvature.
@@ -49,10 +49,12 @@ class _Point(NamedTuple):
     # The norm of the gradient on the free set, in the scaling of the Hessian's diagonal.
     slope: Float[Array, ""]
     memory: Memory
+    # How much of the decrement CG may have missed, if it met a curvature lost in rounding.
+    unresolved: Float[Array, ""]
 
     def distance(self, lengths: Array) -> Distance:
         """How far the minimum is, if the direction is Newton's step."""
-        decrement = jnp.sqrt(jnp.abs(jnp.vdot(self.gradient, self.direction)))
+        decrement = jnp.sqrt(jnp.abs(jnp.vdot(self.gradient, self.direction))) + self.unresolved
         return Distance(self.x, lengths, self.value, decrement, self.direction)
 
 
@@ -128,7 +130,10 @@ class NewtonCG(NamedTuple):
             return jax.lax.while_loop(lambda state: running(state, limit), phase, state)
 
         zeros, zero, count = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.int32(0)
-        point, no = _Point(start, zero, zeros, zeros, zero, Memory.empty(start)), jnp.array(False)
+        point, no = (
+            _Point(start, zero, zeros, zeros, zero, Memory.empty(start), zero),
+            jnp.array(False),
+        )
         state = State(point, zero, no, no, zero + jnp.inf, count, count, count, no, count + RUNNING)
         state = jax.lax.while_loop(running, with_new_preconditioner, state)
         return state._replace(
@@ -203,6 +208,7 @@ class NewtonCG(NamedTuple):
             (solved.code == int(Status.INDEFINITE_PRECONDITIONER), solved.code),
             ((converged | state.stationary) & indefinite, solved.code),
             (state.stationary, Status.SUCCESS),
+            (stalled & ~passes & (point.unresolved > 0), Status.OUT_OF_DIGITS),
             (stalled & ~passes, verdict),
             otherwise=RUNNING,
         )
@@ -247,7 +253,7 @@ class NewtonCG(NamedTuple):
         slope = jnp.linalg.norm(descent / lengths)
 
         probe, probe_rtol = curvature_probe(lengths, free)
-        for_step = descent, self._forcing(old.slope, slope, tolerance), jnp.int32(2 * len(free))
+        for_step = descent, self._forcing(old, slope, tolerance), jnp.int32(2 * len(free))
         for_test = probe, probe_rtol, _test_steps(state, start, lengths, inside)
         b, rtol, max_steps = either(state.stationary, for_test, for_step)
         solved = cg(
@@ -264,18 +270,26 @@ class NewtonCG(NamedTuple):
             jnp.any(solved.x != 0), solved.x, memory.solve(descent, inverse, lengths)
         )
         direction = jnp.where(free, direction, jnp.clip(alone, self.lower, self.upper) - new.x)
-        return new._replace(direction=direction, slope=slope, memory=memory), solved
+        unresolved = (
+            jnp.linalg.norm(solved.residual / lengths) / float(jnp.finfo(slope.dtype).eps) ** 0.5
+        )
+        unresolved = jnp.where(solved.code == int(Status.SINGULAR_HESSIAN), unresolved, 0)
+        return new._replace(
+            direction=direction, slope=slope, memory=memory, unresolved=unresolved
+        ), solved
 
-    def _forcing(self, old_slope: Array, slope: Array, tolerance: Array) -> Array:
+    def _forcing(self, old: _Point, slope: Array, tolerance: Array) -> Array:
         """The relative residual to which to solve for Newton's step.
 
         It is as accurate as the last step proved the model to be (Eisenstat and Walker, 1996), but
-        no more so than the tolerance needs.
+        no more so than the tolerance needs. The last steps decide success, so what their solves may
+        hide must be small beside the misfit.
         """
-        forcing = jnp.where(old_slope > 0, (slope / old_slope) ** 2, 1)
+        forcing = jnp.where(old.slope > 0, (slope / old.slope) ** 2, 1)
         forcing = jnp.maximum(forcing, _LOOSEST_FORCING * safe.divide(tolerance, slope))
-        final = (slope <= 10 * tolerance) & (self.rtol is None and slope.dtype == jnp.float32)
-        return jnp.minimum(forcing, jnp.where(final, _FINAL_FORCING, _LOOSEST_FORCING))
+        final = (slope <= 10 * tolerance) & (self.rtol is None)
+        needed = jnp.maximum(0.01 * jnp.sqrt(2 * jnp.abs(old.value)) / slope, 1) / _HIDDEN
+        return jnp.minimum(jnp.where(final, jnp.fmin(forcing, needed), forcing), _LOOSEST_FORCING)
 
 
 def _decreases(at: Distance, old: _Point, new: _Point, size: Array) -> tuple[Array, Array]:

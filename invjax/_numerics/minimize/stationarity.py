@@ -103,7 +103,8 @@ def verdict(at: Distance, data: DataScale, reached: ArrayLike = False) -> Int[Ar
     eps, n = at.eps, len(at.x)
     distance = jnp.where(reached, 0, at.decrement)
     accuracy = max(_OTHERS_ACCURACY, eps**0.5)
-    signal = data.signal(at) + accuracy * at.misfit
+    # If the data are constant and x is 0, only the objective's value has a size.
+    signal = data.signal(at) + jnp.where(data.varies(eps), 0, 4 * accuracy * at.misfit)
     # How far one unit in the last place of every datum or unknown can move the residual.
     rounding = eps * jnp.maximum(at.extent, data.level)
     # The misfit that would be left at the minimum.
@@ -152,8 +153,7 @@ def _each_has_digits(at: Distance, data: DataScale, accuracy: float) -> Bool[Arr
 
 def lost_in_rounding(at: Distance) -> Float[Array, ""]:
     """A decrement that is not worth another step: rounding, and far below any error bar."""
-    last_places = jnp.clip(1e-4 * at.misfit, at.eps**2 * at.extent, 2 * at.eps * at.extent)
-    return last_places + 2 * at.eps * at.misfit
+    return jnp.clip(1e-4 * at.misfit, at.eps**2 * at.extent, 2 * at.eps * at.extent)
 
 
 def may_be_rounding(at: Distance, size: Array) -> Bool[Array, ""]:

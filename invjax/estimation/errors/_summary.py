@@ -72,8 +72,8 @@ def _unknowns(names: list[str], columns: np.ndarray, notes: list[str], level: fl
         ratio = abs(value) / std if std > 0 else math.inf
         digits = int(np.clip(np.floor(np.log10(max(ratio, 1))) + 3, 3, 15))
         share = f"({100 / ratio:.2g} %)" if ratio > 1 else ""
-        span = f"{low:.{digits}g} to {high:.{digits}g}"
-        rows.append([name, f"{value:.{digits}g}", f"{std:.2g}", share, span, note])
+        span = f"{low:#.{digits}g} to {high:#.{digits}g}"
+        rows.append([name, f"{value:#.{digits}g}", f"{std:.2g}", share, span, note])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 

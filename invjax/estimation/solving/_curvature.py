@@ -19,7 +19,7 @@ from invjax._numerics.minimize.stationarity import Distance
 from invjax.estimation._problem import Problem
 from invjax.estimation.solving._preconditioner import precondition
 
-# Each of these is a power of eps. x is known to about eps**0.8, so an eigenvalue of the scaled
+# Each of these is a power of eps. x itself is rounded, so an eigenvalue of the scaled
 # Hessian below `_RESOLVED` cannot be told from zero by one look at it. A solve with the Hessian
 # asks for as many digits. Below `_ACCURATE`, an eigenvalue has lost half of its digits, and no
 # care can find one below `_UNRESOLVABLE`.
