@@ -20,6 +20,22 @@ def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
     return [(name + jax.tree_util.keystr(path), leaf) for path, leaf in pairs]
 
 
+def entry_names(x: PyTree) -> list[str]:
+    """A name for each unknown, from its place in the pytree: `rate`, `peak.width[1]` or `x[0]`."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(x):
+        keys = (getattr(key, "key", getattr(key, "name", None)) for key in path)
+        parts = (
+            str(key) if name is None else f".{name}" for key, name in zip(path, keys, strict=True)
+        )
+        stem = "".join(parts)
+        stem = stem[1:] if stem.startswith(".") else f"x{stem}"
+        names += [
+            stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))
+        ]
+    return names
+
+
 def is_numbers(node: Any) -> bool:
     """Whether this is a list of numbers, or of such lists, which stands for one array."""
     if not isinstance(node, list) or not node:

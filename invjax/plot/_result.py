@@ -68,9 +68,8 @@ def result(
     else:
         count = 2 if is_image and std is not None else 1
         total = count + (choice is not None)
-        with_data = (is_curve_fit or isinstance(result, regularization.Fit)) and np.size(
-            ax
-        ) != total
+        has_room = np.ndim(ax) == 0 or np.size(ax) != total
+        with_data = has_room and (is_curve_fit or isinstance(result, regularization.Fit))
         figure, axes = panels(
             ax, total + 2 * with_data, columns=3 if is_curve_fit and total == 1 else max(total, 2)
         )

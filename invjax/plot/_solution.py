@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from invjax._core.layout import entry_names
 from invjax.plot._panels import Axes, Figure, envelope, is_one_axes, literal, outline, panels
 
 _Z95 = 1.96
@@ -46,6 +47,8 @@ def solution(
         label = "estimate" if std is None else "estimate, with 95 % interval"
         axes.errorbar(at, values, errors, fmt="o", capsize=3, label=label)
         axes.locator_params(axis="x", integer=grid is None)
+        if grid is None and isinstance(x, dict):
+            axes.set_xticks(at, entry_names(x), parse_math=False)
     else:
         (line,) = axes.plot(*outline(at, values), label="estimate")
         if std is not None:
@@ -54,7 +57,11 @@ def solution(
             axes.fill_between(where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band")
     if truth is not None:
         axes.plot(*outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
-    axes.set(xlabel="index" if grid is None else "", ylabel="x", title="Solution")
+    axes.set(
+        xlabel="index" if grid is None and not (few and isinstance(x, dict)) else "",
+        ylabel="x",
+        title="Solution",
+    )
     axes.legend(loc="best")
     return figure
 

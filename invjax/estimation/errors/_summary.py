@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import PyTree
 
+from invjax._core.layout import entry_names
 from invjax.estimation.errors._linear import Point
 
 # Weaker correlations are not listed, nor more than so many of the strongest.
@@ -18,7 +17,7 @@ def text(
     result: Any, point: Point, columns: np.ndarray, covariance: np.ndarray, level: float
 ) -> str:
     """The summary of an `Uncertainty`. The columns hold each value, deviation and interval."""
-    problem, names = point.problem, _names(result.x)
+    problem, names = point.problem, entry_names(result.x)
     lines = [str(result.status) if result.success else f"{result.status}. {result.status.message}"]
     facts = [f"objective {float(result.value):.6g}"]
     if problem.least_squares:
@@ -43,22 +42,6 @@ def text(
         correlations = covariance / np.outer(deviations, deviations)
     tables = *_unknowns(names, columns, notes.tolist(), level), *_correlations(names, correlations)
     return "\n".join([*lines, "", *tables])
-
-
-def _names(x: PyTree) -> list[str]:
-    """A name for each unknown, from its place in the pytree: `rate`, `peak.width[1]` or `x[0]`."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(x):
-        keys = (getattr(key, "key", getattr(key, "name", None)) for key in path)
-        parts = (
-            str(key) if name is None else f".{name}" for key, name in zip(path, keys, strict=True)
-        )
-        stem = "".join(parts)
-        stem = stem[1:] if stem.startswith(".") else f"x{stem}"
-        names += [
-            stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))
-        ]
-    return names
 
 
 def _unknowns(names: list[str], columns: np.ndarray, notes: list[str], level: float) -> list[str]:
