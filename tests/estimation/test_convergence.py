@@ -153,7 +153,7 @@ def test_a_large_constant_in_the_objective_changes_nothing():
     y, t = np.float32(measured(0)), np.float32(GRID)
     expected, std = by_scipy(np.float64(y))
     est = ij.Estimator(
-        lambda p, y, a: plain_objective(p, y, a[0]) + a[1], np.float32(START + [0, 0, 0, 100])
+        lambda p, y, a: plain_objective(p, y, a[0]) + a[1], np.float32(START + 100 * np.eye(4)[3])
     )
     for constant in (-1000.0, 1e6, 1e14):
         x = np.float64(est(y + 100, (t, constant)).x) - [0, 0, 0, 100]

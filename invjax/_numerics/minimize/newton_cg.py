@@ -192,7 +192,8 @@ class NewtonCG(NamedTuple):
         close = stationarity.may_be_rounding(at, size)
         # A line search may refuse many steps for good reasons, unless the point is close.
         wasted = state.settled & ~closer & (by_newton | close)
-        idle = jnp.where(fell, 0, state.idle + wasted.astype(jnp.int32))
+        sharply = closer & (at.decrement < state.least_decrement / 4)
+        idle = jnp.where(fell | sharply, 0, state.idle + wasted.astype(jnp.int32))
 
         # After a refusal, go to the minimum of the parabola through what it showed.
         shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - actual))), 0.1, 0.5)
