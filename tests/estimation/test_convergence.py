@@ -160,6 +160,25 @@ def test_a_large_constant_in_the_objective_changes_nothing():
         assert np.all(np.abs(x - expected) < 0.01 * std)
 
 
+def test_a_weak_decay_on_many_counts_is_solved_in_float32(rng):
+    """The likelihood is 5e7, so its value cannot judge the last fifty error bars of the way."""
+    t = np.linspace(0, 3, 50)
+    counts = rng.poisson(1e3 * np.exp(-1.3 * t) + 1e5, (40, 50))
+
+    def objective(p, y, t):
+        mean = p[0] * jnp.exp(-p[1] * t) + p[2]
+        return jnp.sum(mean - y * jnp.log(mean))
+
+    est = ij.Estimator(objective, np.float32([500, 1, 1.1e5]), lower=1e-6)
+    found = jax.jit(jax.vmap(est, (0, None)))(np.float32(counts), np.float32(t))
+    assert np.all(found.success)
+    for (height, rate, floor), y in zip(np.float64(found.x), counts, strict=True):
+        decay = np.exp(-rate * t)
+        mean, rows = height * decay + floor, np.array([decay, -height * t * decay, t**0])
+        gradient = rows @ (1 - y / mean)
+        assert gradient @ np.linalg.solve(rows / mean @ rows.T, gradient) < 0.01**2
+
+
 def test_error_bars_and_derivatives_follow_tiny_units():
     y, t = np.float32(measured(0)), np.float32(GRID)
     expected, std = by_scipy(np.float64(y))

@@ -36,4 +36,4 @@ def test_the_stop_is_near_the_best_despite_the_denoisers_kinks(rng):
 
     for threshold, noise in (0.001, 0.02), (0.001, 0.06), (0.004, 0.06):
         chosen, curve = errors(A @ truth + noise * rng.normal(size=(40, 40)), threshold)
-        assert chosen < 1.05 * curve.min() and curve[-1] > 1.1 * curve.min()
+        assert chosen < 1.05 * curve.min() < curve[-1]

@@ -90,8 +90,7 @@ class State(NamedTuple):
     # The factor by which the next refused step raises the damping.
     growth: Float[Array, ""]
     decrement: Float[Array, ""]
-    # Since the value last fell: the least decrement. `idle` counts the steps that did not improve
-    # on it, since the value fell or the decrement fell sharply.
+    # The least decrement since the value last fell, and the steps since either of them did.
     least_decrement: Float[Array, ""]
     idle: Int[Array, ""]
     steps: Int[Array, ""]
@@ -183,11 +182,7 @@ class DampedNewton(NamedTuple):
         fell = state.model.value - model.value > value_rounding(at)
         closer = at.decrement < state.least_decrement
         least = jnp.where(fell | closer, at.decrement, state.least_decrement)
-        idle = jnp.where(
-            fell | (at.decrement < state.least_decrement / 4),
-            0,
-            state.idle + (~closer).astype(jnp.int32),
-        )
+        idle = jnp.where(fell | closer, 0, state.idle + 1)
         patience = jnp.where(may_be_rounding(at, model.size(at)), _PATIENCE_AT_ROUNDING, PATIENCE)
         stalled = (idle > patience) | (damping * at.eps**2 > 1)
         steps = jnp.maximum(state.steps + (~state.done).astype(jnp.int32), 0)

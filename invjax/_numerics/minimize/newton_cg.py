@@ -67,7 +67,7 @@ class State(NamedTuple):
     # Whether L-BFGS has done its part, and whether Newton's method has.
     settled: Bool[Array, ""]
     stationary: Bool[Array, ""]
-    # Since the value last fell: the least decrement, and the steps that did not improve on it.
+    # The least decrement since the value last fell, and the steps since either of them did.
     least_decrement: Float[Array, ""]
     idle: Int[Array, ""]
     # The gradients taken, and those together with the products with the Hessian.
@@ -191,9 +191,8 @@ class NewtonCG(NamedTuple):
         least = jnp.where(by_newton & fell | closer, at.decrement, state.least_decrement)
         close = stationarity.may_be_rounding(at, size)
         # A line search may refuse many steps for good reasons, unless the point is close.
-        wasted = state.settled & ~closer & (by_newton | close)
-        sharply = closer & (at.decrement < state.least_decrement / 4)
-        idle = jnp.where(fell | sharply, 0, state.idle + wasted.astype(jnp.int32))
+        wasted = state.settled & (by_newton | close)
+        idle = jnp.where(fell | closer, 0, state.idle + wasted.astype(jnp.int32))
 
         # After a refusal, go to the minimum of the parabola through what it showed.
         shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - actual))), 0.1, 0.5)

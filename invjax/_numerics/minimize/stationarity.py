@@ -161,7 +161,7 @@ def may_be_rounding(at: Distance, size: Array) -> Bool[Array, ""]:
 
     This only tells a solver when to give up. It is no evidence of a minimum.
     """
-    return at.decrement <= 8 * at.eps * at.extent + at.eps**0.5 * size
+    return at.decrement <= at.eps * (8 * at.extent + 100 * size)
 
 
 def value_rounding(at: Distance) -> Float[Array, ""]:
