@@ -79,7 +79,7 @@ class ART(BoundedMethod):
         orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)
         box, required = self._box(x0)
         # The sums tell a matrix of zeros from one whose squares underflow.
-        size = jnp.maximum(safe.sqrt(jnp.max(squares)), jnp.max(jnp.abs(sums)))
+        size = jnp.max(jnp.maximum(jnp.sqrt(squares), jnp.abs(sums)))
         converges = (relaxation > 0) & (relaxation < 2)
         required += [
             in_range(size, y, squared=True),

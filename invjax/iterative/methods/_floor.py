@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core import checks
-from invjax._numerics import safe
 
 _SHORT = 1 / 3  # a row is short below this fraction of the typical length
 _FEW = 0.25  # short rows are the fringe of a scan only if they are at most this share of all
@@ -31,20 +30,24 @@ def least_square_length(floor: Array | None, squares: Array, sums: Array, y: Arr
     if floor is not None:
         return floor**2 * jnp.max(squares)
     filled = squares > 0
-    # The geometric mean, which a few very long rows do not move as they do the largest.
     logs = jnp.log(jnp.where(filled, squares, 1))
-    count = jnp.sum(filled, dtype=y.dtype)
-    least = _SHORT**2 * jnp.exp(safe.divide(jnp.sum(logs), count))
-    short = filled & (squares < least)
-
-    # The choice below is a yes or a no, so it has no derivative.
+    # Apart from the typical length, all that follows is a yes or a no, and has no derivative.
     squares, sums, y = jax.lax.stop_gradient((squares, sums, y))
     lengths = jnp.sqrt(squares)
-    # A row that adds up k equal pixels has a sum of sqrt(k) times its length.
-    averaging = jnp.sum(sums) > 2 * jnp.sum(lengths)
-    fringe = jnp.sum(short, dtype=y.dtype) <= _FEW * count
+    # The sums are written as products, which compile much faster than reductions do.
+    columns = jnp.stack([logs, filled.astype(y.dtype), sums - 2 * lengths]).reshape(3, -1)
+    total_log, count, excess = columns @ jnp.ones(y.size, y.dtype)
+    # The geometric mean, which a few very long rows do not move as they do the largest.
+    least = _SHORT**2 * jnp.exp(total_log / jnp.maximum(count, 1))
+    short = filled & (squares < least)
+
+    # A row that adds up k equal pixels has a sum of sqrt(k) times its length. So the sums exceed
+    # twice the lengths only if the rows add up several unknowns, with mostly positive weights.
+    averaging = excess > 0
+    fringe = jnp.vdot(short.astype(y.dtype), jnp.ones_like(y)) <= _FEW * count
     # Without noise, a datum over its row's sum is a weighted mean of x, at any scale of that row.
     # So a short row's mean far above all the others' is its noise, divided by a tiny number.
-    means = safe.divide(jnp.abs(y), jnp.maximum(sums, lengths))
-    largest = jnp.max(means, where=short, initial=0), jnp.max(means, where=~short, initial=0)
-    return jnp.where(averaging & fringe & (largest[0] > _IMPLAUSIBLE * largest[1]), least, 0)
+    means = jnp.where(filled, jnp.abs(y) / jnp.maximum(sums, lengths), 0)
+    others = _IMPLAUSIBLE * means + jnp.finfo(y.dtype).tiny  # which wins if all the data are 0
+    noisy = short.ravel()[jnp.argmax(jnp.where(short, means, others))]
+    return jnp.where(averaging & fringe & noisy, least, 0)
