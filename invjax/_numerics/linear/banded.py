@@ -75,8 +75,10 @@ def add_rows(factor: Float[Array, "n 1+b 1"], rows: Float[Array, "n count 1+b"])
     empty = jnp.zeros(rows.shape[2], rows.dtype).at[0].set(jnp.finfo(rows.dtype).eps)
 
     def rotate(row: Array, pivot_row: Array) -> tuple[Array, Array]:
-        inverse = jax.lax.rsqrt(pivot_row[0] ** 2 + row[0] ** 2)
-        cosine, sine = pivot_row[0] * inverse, row[0] * inverse
+        # Scaled to about 1, so that the second derivative of the root does not overflow.
+        pair = jnp.stack([pivot_row[0], row[0]])
+        pair *= jax.lax.stop_gradient(1 / (pivot_row[0] + jnp.abs(row[0])))
+        cosine, sine = pair * jax.lax.rsqrt(pair[0] ** 2 + pair[1] ** 2)
         rest = jnp.pad((cosine * row - sine * pivot_row)[1:], (0, 1))
         return rest, cosine * pivot_row + sine * row
 

@@ -38,12 +38,13 @@ class Normal(Engine):
         """B^-1 rhs and a status, with derivatives by the implicit function theorem.
 
         A derivative takes a solve of its own, which has no way to return a status. So a derivative
-        whose solve fails is NaN.
+        whose iteration does not converge is NaN. A factor needs no such guard: it is the same for
+        every solve, and the fit's status has judged it.
         """
 
         def with_code(_: Any, v: Array) -> Array:
             x, code = solver(v[:-1])
-            usable = (code == int(Status.SUCCESS)) | (v[-1] == 1)
+            usable = (code == int(Status.SUCCESS)) | (v[-1] == 1) | isinstance(self, Factored)
             return jnp.append(jnp.where(usable, x, jnp.nan), code.astype(x.dtype))
 
         # The status rides as a spare unknown: `has_aux` would batch it under any vmap or jacfwd.
