@@ -44,15 +44,37 @@ class Noise(eqx.Module):
 
     @abc.abstractmethod
     def root(self, mean: PyTree) -> Callable[[Array], Array]:
-        """The linear map z -> L z on flattened data, where L L' is their covariance."""
+        """A square root of the covariance.
+
+        Args:
+            mean: the mean of the data, which may be any pytree.
+
+        Returns:
+            The linear map z -> L z on flattened data, where L L' is their covariance.
+        """
 
     @abc.abstractmethod
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
-        """One flattened sample of the data."""
+        """One sample of the data.
+
+        Args:
+            mean: the mean of the data, which may be any pytree.
+            key: a JAX random key.
+
+        Returns:
+            The sample, flattened to a vector.
+        """
 
     @abc.abstractmethod
     def check(self, mean: PyTree) -> Bool[Array, ""]:
-        """Raise if the model cannot have this mean. Traced values give False instead."""
+        """Raise if the model cannot have this mean.
+
+        Args:
+            mean: the mean of the data, which may be any pytree.
+
+        Returns:
+            Whether it can. This is False only for traced values, because others raise.
+        """
 
     def _deviation(self, mean: PyTree) -> Float[Array, " m"] | None:
         """The deviation of each datum, if they are known to be independent."""
@@ -61,7 +83,16 @@ class Noise(eqx.Module):
     def sample(
         self, mean: PyTree, *, key: PRNGKeyArray | None = None, draws: int | None = None
     ) -> PyTree:
-        """Noisy data shaped like `mean`, in floating point. `draws` adds a leading axis."""
+        """Simulate noisy data.
+
+        Args:
+            mean: the mean of the data, which may be any pytree.
+            key: draws the noise. The default is a fixed key.
+            draws: how many samples to stack along a new leading axis. None gives one, with no axis.
+
+        Returns:
+            Data shaped like `mean`, in floating point.
+        """
         mean = as_arrays(mean, "mean", tree_dtype(mean))
         layout = Layout.of(mean)
         check_finite_leaves(mean, "mean")
@@ -104,13 +135,12 @@ class Poisson(Noise):
 
 
 class Gaussian(Noise):
-    """Additive normal noise. Give one of:
+    """Additive normal noise. Samples and error bars are differentiable in its parameters.
 
-    - `std`: one deviation for all data, or a pytree like the data whose leaves broadcast to theirs.
-      0 marks an exact datum.
-    - `covariance`: a positive definite (m, m) matrix over the m flattened data.
-
-    Samples and error bars are differentiable in either.
+    Args:
+        std: one deviation for all data, or a pytree like the data whose leaves broadcast to theirs.
+            0 marks an exact datum.
+        covariance: in place of `std`, a positive definite (m, m) matrix over the m flattened data.
     """
 
     std: PyTree | None

@@ -1,5 +1,6 @@
 """Every Python example in the README, the manual and the docstrings runs, and every link works."""
 
+import enum
 import inspect
 import re
 import textwrap
@@ -65,3 +66,50 @@ def test_links_lead_to_files(page):
     prose = EXAMPLE.sub("", page.read_text(encoding="utf-8"))
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def gaps(value):
+    """What the docstring of a public function or class leaves out."""
+    text = inspect.getdoc(value) if inspect.isfunction(value) else value.__doc__
+    if not text:
+        return ["a docstring"]
+    arguments = [*interface.signature(value).parameters] if is_called_by_users(value) else []
+    sections = re.findall(r"^ *(?:Args|Attributes):\n((?: +.*\n|\n)*)", text + "\n", re.MULTILINE)
+    described = re.findall(r"^ +([\w*, ]+):", "".join(sections), re.MULTILINE)
+    words = ["cls", *re.findall(r"\w+", " ".join(described))]
+    missing = [name for name in arguments if name not in words]
+    returns = inspect.isfunction(value) and value.__annotations__.get("return") is not None
+    return missing + ["Returns"] * (returns and "Returns:" not in text)
+
+
+def is_called_by_users(value):
+    """False for results and other classes that only the library makes."""
+    if inspect.isfunction(value):
+        return True
+    if issubclass(value, enum.Enum | Exception) or inspect.isabstract(value):
+        return False
+    private = any(name.startswith("_") for name in interface.signature(value).parameters)
+    return not private and value in dict(interface.public_objects()).values()
+
+
+def overrides(value):
+    """Whether it is a method whose base class says what it takes and returns."""
+    owner, _, name = value.__qualname__.partition(".")
+    bases = getattr(inspect.getmodule(value), owner).__mro__[1:] if name else ()
+    return any(name in vars(base) for base in filter(interface.is_ours, bases))
+
+
+def test_every_public_name_documents_its_arguments_and_its_result():
+    found = {name: gaps(value) for name, value in PUBLIC.items() if not overrides(value)}
+    assert {name: lacks for name, lacks in found.items() if lacks} == {}
+
+
+def test_the_search_for_gaps_finds_them():
+    def scaled(x, factor) -> float:
+        """Multiply x by factor.
+
+        Args:
+            x: a number.
+        """
+
+    assert gaps(scaled) == ["factor", "Returns"]

@@ -40,7 +40,11 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def gamma1(self) -> Scalar:
-        """Return the supremum of |phi(t)| sqrt(t). Noise grows by at most gamma1 / h."""
+        """The constant of the noise, which grows by at most gamma1 / h.
+
+        Returns:
+            The supremum of |phi(t)| sqrt(t).
+        """
 
     @abc.abstractmethod
     def gamma2(self, order: ArrayLike) -> Scalar:

@@ -34,6 +34,15 @@ class ParentFraction(Result):
     _shown: ClassVar[tuple[str, ...]] = ("initial", "final", "half_time", "steepness")
 
     def __call__(self, time: Any, unit: str = "s") -> Float[Array, "..."]:
+        """Evaluate the curve.
+
+        Args:
+            time: counted from the injection, in any shape.
+            unit: of `time`.
+
+        Returns:
+            The fraction at each time.
+        """
         time = checks.as_real(time, "time", self.half_time.dtype)
         seconds = as_seconds(time.ravel(), "time", unit).reshape(time.shape)
         return _hill(seconds / self.half_time, self.initial, self.final, self.steepness)

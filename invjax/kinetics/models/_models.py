@@ -104,14 +104,35 @@ class Model(Analysis):
 
     @abc.abstractmethod
     def system(self, p: Params) -> System:
-        """The differential equation, given a scalar for each parameter."""
+        """The differential equation of the model.
+
+        Args:
+            p: a scalar for each parameter, by name.
+
+        Returns:
+            The `System` at these parameters.
+        """
 
     def derived(self, p: Params) -> Params:
-        """Further quantities to report, each of which gets a standard error."""
+        """Further quantities to report, each of which gets a standard error.
+
+        Args:
+            p: a scalar for each parameter, by name.
+
+        Returns:
+            The quantities, by name.
+        """
         return {}
 
     def exponentials(self, p: Params) -> list[tuple[Array, Array]]:
-        """The impulse response as pairs (amplitude, rate), with no rate negative."""
+        """The impulse response, as a sum of exponentials.
+
+        Args:
+            p: a scalar for each parameter, by name.
+
+        Returns:
+            Pairs (amplitude, rate), with no rate negative.
+        """
         raise NotImplementedError
 
     def _transfer(self) -> Transfer:

@@ -20,7 +20,9 @@ _LARGE = 100_000  # entries
 def backend() -> Literal["native", "jax"]:
     """What runs sparse products, sweeps and projections on the CPU: C++ kernels, or plain JAX.
 
-    It is `"jax"` if the kernels were not built, or if the environment has `INVJAX_BACKEND=jax`.
+    Returns:
+        `"native"` for the kernels. It is `"jax"` if they were not built, or if the environment has
+            `INVJAX_BACKEND=jax`.
     """
     choice = os.environ.get("INVJAX_BACKEND") or None
     check_choice(choice, ("native", "jax", None), "INVJAX_BACKEND")
