@@ -219,6 +219,36 @@ def test_the_gradient_of_a_product_needs_memory_for_one_view_only():
     assert memory(200) - memory(100) < 100 * 128 * 8 * 20  # a view's working arrays have 128 x 128
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+def test_only_the_cpu_gets_the_kernel(platform):
+    A = tomo.projector(*scan("cone"))
+    traced = jax.jit(lambda x: A.T @ (A @ x)).trace(np.ones(A.in_shape, "float32"))
+    program = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert ("custom_call @invjax_project" in program) == (platform == "cpu")
+
+
+@pytest.mark.slow
+def test_regularize_and_an_estimator_match_dense_algebra(rng):
+    geometry, shape = scan("cone")
+    A, matrix, y = (
+        tomo.projector(geometry, shape),
+        joseph(geometry, shape, 1),
+        rng.random(geometry.shape),
+    )
+    gain = np.linalg.solve(matrix.T @ matrix + 3 * np.eye(A.in_size), matrix.T)
+    close(
+        ij.regularize(A, y, penalty=ij.operators.identity(shape), strength=3.0).x.ravel(),
+        gain @ y.ravel(),
+        1e-6,
+    )
+    ridge = ij.Estimator(
+        lambda x, y, A: jnp.sum((A @ x - y) ** 2) + 3 * jnp.sum(x**2), np.zeros(shape)
+    )
+    u = ridge.uncertainty(y, ij.noise.Gaussian(std=1.0), A)
+    close(u.x.ravel(), gain @ y.ravel(), 1e-6)
+    close(u.std().ravel(), np.linalg.norm(gain, axis=1), 1e-6)
+
+
 CONE = scan("cone")[0]
 
 
