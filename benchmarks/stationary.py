@@ -122,7 +122,8 @@ def art_on(which):
     compare(f"ART sweep, {label}", *calls, "Numba", 1)
 
     def sweeps(A, y, count, **options):
-        return ij.iterate(A, y, ij.ART(relaxation=0.025), max_steps=count, **options).x
+        published = ij.ART(relaxation=0.025, floor=0)  # which is what the peers run
+        return ij.iterate(A, y, published, max_steps=count, **options).x
 
     def with_residuals():
         x = np.zeros(A.in_size)
