@@ -16,6 +16,7 @@ from invjax._core.checks import (
     check_real,
     known_value,
 )
+from invjax._core.compiling import quickly
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import Status
@@ -376,7 +377,7 @@ class Estimator(eqx.Module):
         options = self._options(call.problem)
         if call.name == "x":
             options = Options(None, 1, options.rtol, options.find_scale)
-        with inner_failures_explained():
+        with inner_failures_explained(), quickly(call.problem.tiny):
             solved = solve(call.problem, call.start, options, judge)
             code = known_value(solved.found.code)
         if code == Status.NON_FINITE_INPUT:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array, Bool, Float, PyTree
 
 from invjax._core.layout import Layout
@@ -23,6 +25,27 @@ from invjax.estimation._losses import Loss
 
 # Second derivatives by forward mode cost the square of the number of unknowns.
 _MOST_BY_FORWARD_MODE = 16
+# The operations of one Jacobian, up to which a problem is not worth optimizing for.
+_TINY = 300_000
+
+
+@functools.lru_cache(maxsize=256)
+def _work(program: Any) -> float:
+    """About how many operations a program takes. A loop or a kernel may take any number."""
+
+    def count(jaxpr: Any) -> float:
+        total = 0.0
+        for eqn in jaxpr.eqns:
+            inner = list(core.jaxprs_in_params(eqn.params))
+            if eqn.primitive.name in ("scan", "while") or eqn.primitive.name.startswith("invjax"):
+                return math.inf
+            sizes = [
+                var.aval.size for var in (*eqn.invars, *eqn.outvars) if hasattr(var.aval, "size")
+            ]
+            total += sum(map(count, inner)) if inner else max(sizes, default=0)
+        return total
+
+    return count(program.jaxpr)
 
 
 class Units(NamedTuple):
@@ -99,6 +122,11 @@ class Problem(eqx.Module):
     def count(self) -> Any:
         """How many residuals have any weight."""
         return self.function.size if self.weights is None else jnp.sum(self.used, dtype=jnp.int32)
+
+    @property
+    def tiny(self) -> bool:
+        """Whether a solve takes less time than the Python that calls it."""
+        return self.dense and self.x_layout.size * _work(self.function.program) <= _TINY
 
     @property
     def chunk(self) -> int:

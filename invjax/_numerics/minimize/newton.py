@@ -117,14 +117,15 @@ class DampedNewton(NamedTuple):
 
     It has converged when Newton's decrement on the free set is below `rtol` times the model's
     `size`. If it stops making progress before that, `stationarity.verdict` decides, with what
-    `data` says of the data. An unknown with equal bounds is fixed.
+    `data` says of the data. With None, that is left to the caller.
+    An unknown with equal bounds is fixed.
     """
 
     evaluate: Callable[[Array], Quadratic]
     lower: ArrayLike = -jnp.inf
     upper: ArrayLike = jnp.inf
     rtol: ArrayLike | None = None
-    data: DataScale = DataScale()
+    data: DataScale | None = DataScale()
 
     def fresh(self, x: Float[Array, " n"]) -> State:
         """A state whose next step starts a solve. `x` gives only the shapes."""
@@ -192,7 +193,7 @@ class DampedNewton(NamedTuple):
         code = first_status(
             (state.done, state.code),
             (after.meets(at.eps**model.digits if self.rtol is None else self.rtol), Status.SUCCESS),
-            (stalled, verdict(at, self.data)),
+            (stalled, Status.NOT_STATIONARY if self.data is None else verdict(at, self.data)),
             otherwise=RUNNING,
         )
         return after._replace(code=code)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from invjax._core.checks import known_value, warn
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.result import ModelWarning, SolveWarning, warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -82,7 +82,8 @@ def assess(
 ) -> Uncertainty:
     """The uncertainty of an answer. With no noise model it is the classical one."""
     problem, x = solved.problem, solved.found.x
-    code, free, score, unread, classical = _assess(problem, solved.found, noise, valid)
+    with quickly(problem.tiny):
+        code, free, score, unread, classical = _assess(problem, solved.found, noise, valid)
     if noise is None:
         # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
         # on them is the classical formula.

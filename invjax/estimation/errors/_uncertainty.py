@@ -20,7 +20,7 @@ from invjax._core.checks import (
     known_value,
     warn,
 )
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves
 from invjax._core.memory import check_fits
 from invjax._core.result import Result, SolveWarning, warn_if_failed
@@ -381,7 +381,11 @@ class Uncertainty(Result):
         return eqxi.nondifferentiable(self._single(), name=f"Uncertainty.{name}")
 
     def _run(self, function: Callable, *arguments: Any, point: Point | None = None) -> Any:
-        return _run(function, self._single() if point is None else point, self.success, *arguments)
+        """`function` of the point, guarded by `success`. Those that sample pass their own point."""
+        with quickly(point is None and self._point.problem.tiny):
+            return _run(
+                function, self._single() if point is None else point, self.success, *arguments
+            )
 
     def _flat(self, tree: PyTree, name: str) -> Array:
         layout, tree = (

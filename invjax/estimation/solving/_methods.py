@@ -72,7 +72,8 @@ def _is_damped(options: Options) -> bool:
 
 def _damped(problem: Problem, options: Options) -> DampedNewton:
     if options.method == "newton":
-        return newton(problem.value_and_gradient, **problem.bounds, rtol=options.rtol)
+        plain = newton(problem.value_and_gradient, **problem.bounds, rtol=options.rtol)
+        return plain._replace(data=None)
 
     def solver(problem: Problem) -> DampedNewton:
         linearized = with_jacobian(problem.residual)
@@ -83,7 +84,7 @@ def _damped(problem: Problem, options: Options) -> DampedNewton:
         model = solver(dataclasses.replace(problem, anchor=anchor)).evaluate(x)
         return _Anchored(model.value, model.gradient, model.curvature, anchor)
 
-    plain = solver(problem)
+    plain = solver(problem)._replace(data=None)
     return plain._replace(evaluate=evaluate) if keeps_anchor(problem, options) else plain
 
 

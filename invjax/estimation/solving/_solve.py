@@ -128,15 +128,14 @@ def _solution(problem: Problem, x: Array, ok: Array) -> Array:
 
 @jit
 def _with_derivatives(problem: Problem, found: Found, find_scale: bool) -> tuple:
-    """The scale of the loss, x in the problem's units, and x in the user's."""
+    """The scale of the loss, x in the problem's units and in the user's, and its `_outputs`."""
     ok = found.code == int(Status.SUCCESS)
     if find_scale:
         problem = with_scale_derivatives(problem, found.x, ok, _solution)
     x = _solution(problem, found.x, ok)
-    return problem.scale, x, problem.for_user(x)
+    return problem.scale, x, problem.for_user(x), *_outputs(problem, found._replace(x=x))
 
 
-@jit
 def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Array | None]:
     """The anchor, the objective and the residual at the answer. A failed one has no derivatives."""
     problem, x = guarded((problem, found.x), found.code == int(Status.SUCCESS))
@@ -165,7 +164,6 @@ def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Solv
         found = judged(constant(problem), found)
     if may_have_kinks(problem) and known_value(found.code) != Status.SUCCESS:
         found = _with_kinks_named(constant(problem), found)
-    scale, x, user_x = _with_derivatives(problem, found, options.find_scale)
-    problem, found = dataclasses.replace(problem, scale=scale), found._replace(x=x)
-    anchor, value, residual = _outputs(problem, found)
-    return Solved(dataclasses.replace(problem, anchor=anchor), found, user_x, value, residual)
+    scale, x, user_x, anchor, *outputs = _with_derivatives(problem, found, options.find_scale)
+    problem = dataclasses.replace(problem, scale=scale, anchor=anchor)
+    return Solved(problem, found._replace(x=x), user_x, *outputs)
