@@ -83,9 +83,12 @@ def _linear(forward: Callable, backward: Callable, v: PyTree, like: Array) -> Ar
     one acts on pairs of an input and an output.
     """
     no_input, no_output = jax.tree.map(jnp.zeros_like, (v, like))
+    # JAX transposes the solve only if every part of its input depends on v. An empty sum does.
+    zero = sum(jnp.sum(leaf.ravel()[:0]).astype(like.dtype) for leaf in v)
+    padded = jax.tree.map(lambda leaf: leaf + jnp.asarray(zero, leaf.dtype), (v, no_output))
     return jax.lax.custom_linear_solve(
         lambda pair: pair,
-        (v, no_output),
+        padded,
         lambda _, pair: (no_input, forward(pair[0])),
         lambda _, pair: (backward(pair[1]), no_output),
     )[1]
