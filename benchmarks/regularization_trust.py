@@ -127,7 +127,7 @@ def correlated_fits(A, draws):
     return jax.vmap(one)(draws)
 
 
-def estimated(correlation, draws=50, seed=0):
+def estimated(correlation, draws=10, seed=0):
     """On the classical problems: the error over the best Tikhonov solution's, with white noise
     assumed and with the correlation estimated; that estimate; and the coverage of the band."""
     rng, rows = np.random.default_rng(seed), []
