@@ -1,6 +1,5 @@
 """Which files belong together, by the naming rules of BIDS."""
 
-import contextlib
 import os
 import re
 from collections.abc import Iterator
@@ -82,26 +81,31 @@ def _place(path: Path) -> tuple[Path, Path]:
 
 
 def _raw_root(root: Path, inside: Path) -> Path | None:
-    """The raw data set of a derivative: around it, in a usual place beside it, or as linked."""
+    """The raw data set of a derivative: around it, inside it, or wherever else it seems to be."""
     homes = [f.parent for f in (root, *root.parents[:2]) if f.name == "derivatives"][:1]
     if not inside.parts:
         return next(iter(homes), None)
-    usual = [base / name for base in (root, *homes, root.parent) for name in _RAW_FOLDERS]
-    for folder in (*homes, *usual):
-        if folder != root and (folder / inside.parts[0]).is_dir():
+    for folder in (*homes, *(base / name for base in (root, *homes) for name in _RAW_FOLDERS)):
+        if (folder / inside.parts[0]).is_dir():
             return folder
-    described = [root / _DESCRIPTION] if (root / _DESCRIPTION).is_file() else []
-    with contextlib.suppress(FileError, OSError, ValueError):  # nothing else needs this file
-        for link in Sidecar(described).links():
-            folder = root / unquote(link.removeprefix("file://").removeprefix("file:"))
-            if (folder / _DESCRIPTION).is_file() and (folder / inside).is_dir():
-                if not folder.is_relative_to(root):  # it may be a path on another machine
-                    warn(
-                        f"{described[0]} links to {folder}, so that was taken as its raw "
-                        "data set. If it is not, give raw= (--raw)."
-                    )
-                return folder
+    for folder in _possible_sources(root):
+        if folder != root and (folder / inside).is_dir():
+            # It may hold another study, whose people have the same labels.
+            warn(f"{folder} was taken as the raw data set of {root}. If not, give raw= (--raw).")
+            return folder
     return next(iter(homes), None)
+
+
+def _possible_sources(root: Path) -> list[Path]:
+    """The local data sets that a derivative's description links to, then the folders beside it."""
+    try:
+        description = Sidecar([root / _DESCRIPTION])
+        links = [root / unquote(re.sub("^file:(//)?", "", link)) for link in description.links()]
+        folders = [folder for folder in links if (folder / _DESCRIPTION).is_file()]
+    except (OSError, ValueError):  # nothing else needs this file, or its links
+        return []
+    derived = description.keyword("DatasetType") == "DERIVATIVE"
+    return folders + [root.parent / name for name in _RAW_FOLDERS] * derived
 
 
 def _folders(path: Path, raw: PathLike | None = None) -> list[Path]:

@@ -164,10 +164,10 @@ def _wide_regions(table: Table, columns: list[Column]) -> list[Column]:
         return column.role != "time" or (framed and bool((np.diff(table[column.place]) <= 0).any()))
 
     def is_companion(column: Column) -> bool:
-        return bool((match := _COMPANION.fullmatch(column.name)) and match[1] in names)
+        return bool((match := _COMPANION.fullmatch(column.name)) and match[1].casefold() in names)
 
     framed = len(by_role(table, columns, "start", "end", "duration")) > 1
-    names = {column.name for column in columns}
+    names = {column.name.casefold() for column in columns}
     columns = [column for column in columns if not is_companion(column)]
     regions = [*filter(is_region, columns)]
     places = {region.place for region in regions}

@@ -3,6 +3,7 @@
 import dataclasses
 import fnmatch
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -23,11 +24,17 @@ def read_definitions(path: PathLike, text: TextOptions) -> dict[str, list[str]]:
     names = table.text(_column(table, "region|regionname|name|group", "region"))
     members = table.text(_column(table, "members?|constituentregion|labels?", "member"))
     regions: dict[str, list[str]] = {}
+    spellings: dict[str, str] = {}
     for row, (name, member) in enumerate(zip(names, members, strict=True)):
         if not (name and member):
             raise table._error("this row needs both a region and a member. Fill them in.", row)
-        regions.setdefault(name, []).append(member)
+        regions.setdefault(spellings.setdefault(_folded(name), name), []).append(member)
     return regions
+
+
+def _folded(name: str) -> str:
+    """A name without its case, or the way in which a system composes its accents."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _column(table: Table, pattern: str, usual: str) -> int:
@@ -52,10 +59,10 @@ def with_volumes(scan: Scan, given: PathLike | None, text: TextOptions) -> Scan:
         warn(f"{cause}. Leave --volumes out to use each person's own.", ModelWarning)
     names = table.text(_column(table, "name|region|regionname|structname", "name"))
     sizes = table[_column(table, "vol.*|n?voxels|numvoxels|voxelcount", "volume-mm3")]
-    if (sizes < 0).any():
-        raise table._error("the volume is negative. Correct it.", int(np.argmax(sizes < 0)))
-    known = {name.casefold(): size for name, size in zip(names, sizes, strict=True)}
-    volumes = [known.get(name.casefold(), np.nan) for name in scan.regions or ()]
+    if (wrong := (sizes < 0) | np.isinf(sizes)).any():
+        raise table._error("the volume is negative or infinite. Correct it.", int(wrong.argmax()))
+    known = {_folded(name): size for name, size in zip(names, sizes, strict=True)}
+    volumes = [known.get(_folded(name), np.nan) for name in scan.regions or ()]
     return dataclasses.replace(scan, volumes=np.array(volumes))
 
 
@@ -64,10 +71,10 @@ def rows_named(regions: list[str], members: Members) -> tuple[list[int], list[st
 
     A member is a name, a pattern with * and ?, or several of those between commas. Case is free.
     """
-    names, rows, unknown = [name.casefold() for name in regions], set[int](), []
+    names, rows, unknown = [*map(_folded, regions)], set[int](), []
     for member in [members] if isinstance(members, str) else members:
-        for part in [member] if member.strip().casefold() in names else member.split(","):
-            wanted = part.strip().casefold()
+        for part in [member] if _folded(member) in names else member.split(","):
+            wanted = _folded(part)
             found = [row for row, name in enumerate(regions) if name == part.strip()]
             found = found or [row for row, name in enumerate(names) if name == wanted]
             found = found or [row for row, n in enumerate(names) if fnmatch.fnmatchcase(n, wanted)]

@@ -54,7 +54,7 @@ class Sidecar:
         return values
 
     def keyword(self, name: str) -> str:
-        """A field that holds one of DICOM's words, of which NONE is one. It is "" if absent."""
+        """A field's word in capitals, or "" if it is absent. Here NONE is a word like any other."""
         return str(self._get(name) or "").strip().upper()
 
     def all_ones(self, name: str) -> bool:

@@ -38,13 +38,18 @@ def without_dft_titles(cells: Cells, path: Path) -> tuple[Cells, dict[str, float
     ]
     unit = f" ({titles[2].cells[0]})" if is_unit(titles[2].cells[0]) else ""
     header = Row(titles[0].line, [*times, *(name + unit for name in names)])
+    if (width := sum(map(bool, body[0].cells))) > len(header.cells):
+        cause = f"has {width} cells, but the DFT title lines name {len(header.cells)} columns."
+        raise FileError(
+            path, f"{cause} Write Times for starts and ends, and name every curve.", body[0].line
+        )
     numbers = (to_number(size, ".") or to_number(size, ",") or 0 for size in sizes)
     volumes = {name: size for name, size in zip(names, numbers, strict=True) if size > 0}
     return cells._replace(rows=[header, *body], comment=None), volumes
 
 
 def _is_mark(row: Row) -> bool:
-    return row.cells[0] in ("DFT", "DFT1") and len(row.cells) > 1
+    return row.cells[0].upper() in ("DFT", "DFT1") and len(row.cells) > 1
 
 
 def _extended(names: list[str], parts: list[str]) -> list[str]:

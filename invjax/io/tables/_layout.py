@@ -20,7 +20,11 @@ def find_table(cells: Cells, path: Path) -> tuple[Row | None, list[Row]]:
     if rows[0].cells == ["", *map(str, range(len(rows[0].cells) - 1))] and _counts(rows[1:]):
         return _rectangle(rows[0], rows[1:], path, cells.delimiter)  # pandas' unnamed columns
     numeric = _numeric_columns(rows)
-    start = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), min(1, len(rows) - 1))
+    # In a table of words alone, the header is the first row that is as wide as the last.
+    named = next(i for i, row in enumerate(rows) if _filled_width(row) >= _filled_width(rows[-1]))
+    start = next(
+        (i for i, row in enumerate(rows) if _is_data(row, numeric)), min(named + 1, len(rows) - 1)
+    )
     # A row of numbers with a slip in it must reach the check of its cells, not pass as a title.
     while start and _is_damaged_data(rows[start - 1], numeric):
         start -= 1

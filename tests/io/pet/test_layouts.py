@@ -19,7 +19,7 @@ LONG = [
 PETFIT = "sub,region,volume_mm3,BMI,frame_start,frame_end,TAC,seg_meanTAC\n"
 LAYOUTS = {
     "petfit": PETFIT + "\n".join(LONG),
-    "PETPAL": "frame_start(min),frame_end(min),A,A_unc,B,B_unc\n"
+    "PETPAL": "frame_start(min),frame_end(min),A,A_unc,B,b_UNC\n"
     "0,1,1.5,.1,2.5,.2\n1,3,3.5,.3,4.5,.4",
     "kinfitr": "Times,Weights,StartTime,Duration,A,B\n0,0,0,0,0,0\n"
     "30,1,0,60,1.5,2.5\n120,1,60,120,3.5,4.5",

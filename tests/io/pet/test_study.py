@@ -104,10 +104,13 @@ def test_derivatives_kept_elsewhere_find_their_blood(put, tmp_path):
     assert io.read_scan(path).blood is None
     assert io.read_scan(path, raw=tmp_path / "data").blood_files == (own,)
     put("work/prep/dataset_description.json", {"DatasetLinks": {"raw": own.parents[2].as_uri()}})
-    with pytest.warns(UserWarning, match="was taken as its raw data set"):
+    with pytest.warns(UserWarning, match="was taken as the raw data set"):
         assert io.read_scan(path).blood_files == (own,)
     shutil.move(tmp_path / "data", tmp_path / "work/rawdata")
-    assert io.read_scan(path).blood.plasma.tolist() == [0, 8, 2]
+    assert io.read_scan(path).blood is None, "only a derivative looks beside itself"
+    put("work/prep/dataset_description.json", {"DatasetType": "derivative"})
+    with pytest.warns(UserWarning, match="rawdata was taken as the raw data set"):
+        assert io.read_scan(path).blood.plasma.tolist() == [0, 8, 2]
 
 
 def test_regions_are_merged_by_the_persons_own_volumes(put):
@@ -117,7 +120,7 @@ def test_regions_are_merged_by_the_persons_own_volumes(put):
         assert_allclose(io.read_scan(path, regions=regions).curves, [[3, 4], [7, 9]])
     put("prep/sub-1/anat/sub-1_desc-preproc_seg-y_morph.tsv", "not this one")
     put("prep/sub-1/anat/sub-1_desc-preproc_seg-x_morph.tsv", MORPH)
-    table = put("r.csv", "region,member\nCb,Left-Cb\nPutamen,Putamen\nCb,Right-Cb\n")
+    table = put("r.csv", "Ours\nregion,member\nCb,Left-Cb\nPutamen,Putamen\nCB,Right-Cb\n")
     for given in (regions, table):
         scan = io.read_scan(path, regions=given, reference="cb")
         assert (scan.regions, scan.volumes.tolist()) == (["Cb", "Putamen"], [400, 50])
