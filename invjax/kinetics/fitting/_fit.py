@@ -131,8 +131,9 @@ def fit(
         options = options.at(errors.values)._replace(shared_errors=errors)
     found = _run(_make_study(options, dtype), data, dtype, names)
     given: dict[str, Any] = {"model": model, "frames": frames, "input": input, "weights": weights}
+    own = tuple(name for name in options.free if name in shared + model._always_shared)
     one_delay = "delay" in options.fixed and "delay" not in options.shared + options.varying
-    given |= {"free": options.free, "shared": options.shared, "_one_delay": one_delay}
+    given |= {"free": options.free, "shared": options.shared or own, "_one_delay": one_delay}
     result = Fit(**found, **given, _names=names)
     warn_if_failed(result, "kinetics.fit")
     warn_of_doubts(result, method)

@@ -29,7 +29,7 @@ class Fit(Result):
         history: the iterates, if the method was asked to keep them.
         free: the names of the parameters that were fitted for each curve.
         shared: the names of those that were fitted once for all curves. `params` repeats their
-            values for each curve. A single curve has nothing to share, and has them in `free`.
+            values for each curve. A single curve may have them in `free` too.
         model, frames, input, weights: as given to `fit`.
     """
 

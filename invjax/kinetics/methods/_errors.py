@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from invjax._numerics import safe
+from invjax._numerics.linear import dense
 from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
 from invjax.kinetics.inputs import total
@@ -68,7 +69,7 @@ class Optimum:
         spread = jnp.maximum(noise, self.resolution) * safe.sqrt(jnp.sum(root**2, axis=0))
         std = safe.sqrt(total(row**2 for row in self.whitened))
         if self.inside is not None:
-            gram = jnp.matmul(self.jacobian.T, self.jacobian, precision="highest")
+            gram = dense.gram(self.jacobian)
             slopes = self.slopes - _times(_times(root, gram).T, self.whitened)
             held = set_by_bound(
                 self.quantities(self.x, {}), noise * std, slopes, self.x, self.inside
