@@ -1,4 +1,4 @@
-"""Shared parameters and the check of the delay, on simulated and on measured scans."""
+"""Shared parameters and the check of the delay, on measured scans."""
 
 import warnings
 
@@ -28,29 +28,6 @@ def _pbr28():
 
 def _fit(curves, frames, blood, weights, **options):
     return kin.fit(kin.TwoTissue(), curves, frames, blood, weights=weights, **options)
-
-
-def simulated(draws=200):
-    """The truth is the fit of one measured scan's six regions. Their noise runs from 1 to 4 %."""
-    curves, frames, blood, weights, _ = next(_pbr28())
-    truth = _fit(curves, frames, blood, weights, shared=["delay"]).params
-    rng, duration = np.random.default_rng(0), np.array(frames.duration)
-    # The frames are moved to begin at the injection, so that an early tracer is still seen to rise.
-    frames = kin.Frames(frames.start - frames.start[0], duration)
-    blood = kin.Blood(blood.time + 30, blood.plasma, blood.whole_blood)
-    errors, covered, failed = [], {name: [] for name in ("delay", "K1", "vB", "VT")}, 0
-    for delay in np.linspace(-50, 50, draws):
-        truth["delay"] = float(delay)
-        clean = np.array(kin.simulate(kin.TwoTissue(), truth, frames, blood))
-        size = np.geomspace(0.01, 0.04, 6)[:, None] * clean.mean(1, keepdims=True)
-        y = clean + size * np.sqrt(60 / duration) * rng.normal(size=clean.shape)
-        found = _fit(y, frames, blood, duration, shared=["delay"])
-        errors.append(abs(found.params["delay"][0] - delay))
-        failed, std = failed + int(np.sum(~found.success)), found.std()
-        for name, hits in covered.items():
-            hits.append(np.abs(found.params[name] - truth[name]) < 1.96 * std[name])
-    print(f"delay off by {np.median(errors):.2f} / {max(errors):.2f} s; not SUCCESS: {failed}")
-    print(", ".join(f"{name} {np.mean(hits):.1%}" for name, hits in covered.items()))
 
 
 def measured():
@@ -85,4 +62,4 @@ def dispersion():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    harness.main(simulated, measured, dispersion)
+    harness.main(measured, dispersion)

@@ -38,7 +38,10 @@ _MAX_STEPS = 60
 # for it has several minima.
 _TRIALS = 7
 _DELAY_TRIALS = 19
-_STARTS = {"delay": 0.0, "vB": 0.05, "dispersion": 0.0}
+_STARTS = {"delay": 0.0, "vB": 0.05}
+# The dispersion trades against the delay and vB, along a valley that often has two minima, one of
+# them at 0. So the whole search is made from each of these shares of its range.
+_DISPERSIONS = (0.07, 0.3, 0.65)
 
 
 class _Pooled(GaussNewton):
@@ -134,50 +137,60 @@ def _bounds(options: Options) -> tuple[Array, Array]:
 
 
 def _trials(name: str, low: Array, high: Array) -> Float[Array, " trials"]:
-    """Values across the bounds: even for a time, and closer near the lower bound for the rest."""
+    """Values across the bounds: even for the delay, and else closer near the lower bound."""
     if name == "delay":
         return jnp.linspace(low, high, _DELAY_TRIALS)
     cells = (jnp.arange(_TRIALS, dtype=low.dtype) + 0.5) / _TRIALS
-    return low + (high - low) * (cells**2 if name == "dispersion" else (300**cells - 1) / 299)
+    return low + (high - low) * (300**cells - 1) / 299
 
 
 def _search(options: Options, rows: Rows) -> State:
-    """Try values of one parameter after another, and then take damped steps from the best.
-
-    Both phases are one loop, so that the program holds one copy of the curves' fit.
-    """
+    """The best end of the descents from one start, or from one for each trial dispersion."""
     lower, upper = _bounds(options)
     axes = [_trials(*each) for each in zip(options.shared, lower, upper, strict=True)]
     middles = [
-        _STARTS.get(name, axis[len(axis) // 2])
-        for name, axis in zip(options.shared, axes, strict=True)
+        _STARTS.get(n, axis[len(axis) // 2]) for n, axis in zip(options.shared, axes, strict=True)
     ]
+    start = jnp.clip(jnp.array(middles, lower.dtype), lower, upper)
     # The delay goes first, since a wrong one distorts all the others.
     order = sorted(range(len(axes)), key=lambda i: options.shared[i] != "delay")
-    values = jnp.concatenate([axes[i] for i in order])
-    moved = jnp.array([i for i in order for _ in range(len(axes[i]))])
+    trials = {i: axes[i] for i in order if options.shared[i] != "dispersion"}
 
     # This is a few hundredths of a standard error, and above the noise of the curves' own solves.
     rtol: Any = max(1e-4, 3 * float(jnp.finfo(lower.dtype).eps) ** 0.5)
     if isinstance(options.method, LM) and options.method.rtol is not None:
         rtol = options.method.rtol
     solver = DampedNewton(lambda x: _pooled(options, rows, x), lower, upper, rtol)
+    if "dispersion" not in options.shared:
+        return _descend(solver, start, trials)
+    i = options.shared.index("dispersion")
+    values = lower[i] + (upper[i] - lower[i]) * jnp.array(_DISPERSIONS, lower.dtype)
+    ends = jax.lax.map(
+        lambda v: _descend(solver, start.at[i].set(v), trials or {i: v[None]}), values
+    )
+    return jax.tree.map(lambda leaf: leaf[jnp.argmin(ends.model.value)], ends)
+
+
+def _descend(solver: DampedNewton, start: Array, trials: dict[int, Array]) -> State:
+    """Try the values of one parameter after another, and then take damped steps from the best.
+
+    Both phases are one loop, so that the program holds one copy of the curves' fit.
+    """
+    values = jnp.concatenate(list(trials.values()))
+    moved = jnp.array([i for i, axis in trials.items() for _ in range(len(axis))])
 
     def advance(carry: tuple[Array, State]) -> tuple[Array, State]:
         k, best = carry
         trying = k < len(values)
-        start = jnp.where(trying, best.x.at[moved[k]].set(values[k]), best.x)
-        new = solver.step(best._replace(steps=jnp.where(trying, FRESH, best.steps)), start)
-        worse = (
-            trying & (k > 0) & ~(new.model.value < best.model.value) & ~jnp.isnan(best.model.value)
-        )
-        return k + 1, either(worse, best, new)
+        point = jnp.where(trying, best.x.at[moved[k]].set(values[k]), best.x)
+        new = solver.step(best._replace(steps=jnp.where(trying, FRESH, best.steps)), point)
+        better = (k == 0) | (new.model.value < best.model.value) | jnp.isnan(best.model.value)
+        return k + 1, either(better | ~trying, new, best)
 
     def unfinished(carry: tuple[Array, State]) -> Array:
         return (carry[0] < len(values)) | (~carry[1].done & (carry[1].steps < _MAX_STEPS))
 
-    first = solver.fresh(jnp.clip(jnp.array(middles, lower.dtype), lower, upper))
-    state = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
+    state = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), solver.fresh(start)))[1]
     return state._replace(code=jnp.where(state.done, state.code, int(Status.MAX_STEPS)))
 
 

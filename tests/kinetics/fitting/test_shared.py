@@ -100,16 +100,19 @@ def test_bad_arguments_are_named(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The delay is fitted")
 def test_intervals_cover_the_truth(rng):
-    truth = {"delay": 0, "vB": 0.05, "K1": K1, "VT": K1 / K2}
-    covered = {name: [] for name in truth}
-    for truth["delay"] in np.linspace(-20, 50, 300):
-        found = fit(noisy(regions(truth["delay"]), rng, LEVELS))
+    # This blood is 45 s late, so that the scan sees the tracer arrive at every delay.
+    blood, truth = kin.Blood(TIME + 45, PLASMA, WHOLE), {"vB": 0.05, "K1": K1, "VT": K1 / K2}
+    covered = {name: [] for name in (*truth, "delay")}
+    for delay in np.linspace(-50, 50, 300):
+        found = fit(noisy(regions(delay + 45), rng, LEVELS), blood)
+        assert found.success.all() and abs(found.params["delay"][0] - delay) < 1
         std = found.std()
-        for name, value in truth.items():
+        for name, value in (truth | {"delay": delay}).items():
             covered[name].append(np.abs(found.params[name] - value) < 1.96 * std[name])
-    assert all(0.92 < np.mean(hits) < 0.98 for hits in covered.values())
+    shares = {name: float(np.mean(hits)) for name, hits in covered.items()}
+    print(shares)
+    assert all(0.92 < share < 0.98 for share in shares.values())
 
 
 @pytest.mark.slow
