@@ -103,9 +103,10 @@ def test_bad_arguments_are_named(options, message):
 def test_intervals_cover_the_truth(rng):
     # This blood is 45 s late, so that the scan sees the tracer arrive at every delay.
     blood, truth = kin.Blood(TIME + 45, PLASMA, WHOLE), {"vB": 0.05, "K1": K1, "VT": K1 / K2}
+    compiled = jax.jit(fit)  # traced blood is not padded, which makes each fit quicker
     covered = {name: [] for name in (*truth, "delay")}
     for delay in np.linspace(-50, 50, 300):
-        found = fit(noisy(regions(delay + 45), rng, LEVELS), blood)
+        found = compiled(noisy(regions(delay + 45), rng, LEVELS), blood)
         assert found.success.all() and abs(found.params["delay"][0] - delay) < 1
         std = found.std()
         for name, value in (truth | {"delay": delay}).items():
@@ -164,6 +165,6 @@ def test_srtm2_on_an_image_has_less_scatter_than_srtm_and_honest_errors(rng):
     )
     assert two.success.all() and two.std()["BPND"].dtype == np.float32
     assert_allclose(two.params["k2_ref"][0], 0.13, rtol=0.02)
-    for name, truth in (("BPND", binding), ("R1", delivery)):
+    for name, truth in (("BPND", np.float32(binding)), ("R1", np.float32(delivery))):
         assert np.std(two.params[name] - truth) < 0.9 * np.std(one.params[name] - truth)
         assert 0.92 < np.mean(np.abs(two.params[name] - truth) < 1.96 * two.std()[name]) < 0.98
