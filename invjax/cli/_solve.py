@@ -80,6 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"bars: {', '.join(_ITERATIONS)} (default: tikhonov, of the order that gml picks)",
     )
     add("--noise-std", type=number, metavar="S", help="the noise level, for --rule discrepancy")
+    add("--noise", choices=("ar1",), help="neighbouring data have correlated noise: estimate that")
     add("--weights", metavar="FILE", help="one for each datum; 0 marks a missing one")
     add("--shape", type=_shape, metavar="RxC", help="x is an image of this shape, row by row")
     add("--order", type=int, metavar="P", help="the smoothness order (default: chosen, or 0)")
@@ -190,13 +191,16 @@ def _regularize(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: An
         order=args.order,
         method=getattr(ij, _FILTERS[args.method])() if args.method else None,
         engine=args.engine,
+        noise=ij.noise.Autoregressive() if args.noise else None,
     )
-    facts = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")
-    return fit, fit.std(kind=args.std or "posterior"), {name: getattr(fit, name) for name in facts}
+    names = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")
+    facts = {name: getattr(fit, name) for name in names}
+    facts["correlation"] = None if fit.noise is None else fit.noise.correlation
+    return fit, fit.std(kind=args.std or "posterior"), facts
 
 
 def _iterate(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: Any) -> tuple:
-    filters_only = ("penalty", "strength", "order", "engine", "std")
+    filters_only = ("penalty", "strength", "order", "engine", "std", "noise")
     refuse(args, filters_only, f"does not apply to --method {args.method}")
     ending = {"stop": rule or ij.GCV()} if args.steps is None else {"max_steps": args.steps}
     sol = ij.iterate(A, y, getattr(ij, _ITERATIONS[args.method])(), weights=weights, **ending)

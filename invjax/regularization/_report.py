@@ -42,7 +42,8 @@ def _warn_of_correlation(fit: "Fit") -> None:
         if fit.rule is None
         else "A or the penalty does not suit the data: try a penalty of lower order"
     )
-    model = "noise=ij.noise.Autoregressive() or " if fit.noise is None else ""
+    model = "noise=ij.noise.Autoregressive() (--noise ar1 in the command) or "
+    model = model if fit.noise is None else ""
     checks.warn(
         "The residuals are serially correlated (see fit.correlation_score), so the strength and "
         f"the error bars may be far off. If the noise is correlated, give {model}its covariance=. "

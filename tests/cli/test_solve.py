@@ -48,6 +48,14 @@ def test_a_given_strength_with_an_image_penalty_and_a_missing_datum(command):
     assert_allclose(results()[0]["x"], np.linalg.solve(weighted @ A + 0.5 * D.T @ D, weighted @ Y))
 
 
+@pytest.mark.slow
+def test_correlated_noise_is_estimated_as_in_the_library(command):
+    assert command(f"{SOLVE} --noise ar1").status == 0
+    fit = ij.regularize(A, Y, noise=ij.noise.Autoregressive())
+    table, summary = results()
+    assert_allclose([*table["x"], summary["correlation"]], [*fit.x, fit.noise.correlation])
+
+
 def test_an_iteration_has_no_error_bars(command):
     assert command(f"{SOLVE} --method cgls --steps 1").status == 0
     table, summary = results()

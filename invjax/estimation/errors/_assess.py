@@ -105,7 +105,7 @@ def assess(
     else:
         warn_if_failed(result, "uncertainty")
     if (known := known_value(score)) is not None and known > THRESHOLD:
-        remedy = "give it as noise=ij.noise.Gaussian(covariance=...)"
+        remedy = "give noise=ij.noise.Autoregressive(correlation, std=...), or its covariance"
         warn(
             f"Neighbouring residuals are correlated ({known:.1f} deviations above white noise), so "
             "the error bars are probably too small. Either the model misses a feature of the data "
