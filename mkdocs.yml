@@ -56,5 +56,6 @@ nav:
   - Reference:
       - reference.md
       - papers.md
+      - upgrading.md
       - benchmarks.md
       - contributing.md

@@ -47,7 +47,7 @@ def cg(
     rtol: ArrayLike,
     max_steps: ArrayLike,
     precondition: LinearMap | None = None,
-    lengths: ArrayLike = 1.0,
+    lengths: Array | None = None,
 ) -> CGResult:
     """Solve M x = b from zero until |b - M x| <= rtol |b|, for a symmetric positive definite M.
 
@@ -56,13 +56,14 @@ def cg(
     The solve ends early, with a status, along a direction whose curvature is negative or is lost
     in rounding. It has no reverse mode: wrap it in `jax.lax.custom_linear_solve`.
     """
-    unit = safe.magnitude(b / lengths)
+    weights = 1 if lengths is None else 1 / lengths
+    unit = safe.magnitude(weights * b)
     b = b / unit
-    target = rtol**2 * jnp.vdot(b / lengths, b / lengths)
+    target = rtol**2 * jnp.vdot(weights * b, weights * b)
     eps = float(jnp.finfo(b.dtype).eps)
 
     def status(residual: Array, steps: Array, *failures: tuple[Array, Status]) -> Array:
-        size = jnp.vdot(residual / lengths, residual / lengths)
+        size = jnp.vdot(weights * residual, weights * residual)
         return first_status(
             *failures,
             (~jnp.isfinite(size), Status.BREAKDOWN),

@@ -307,10 +307,10 @@ def _test_steps(state: State, start: Array, lengths: Array, inside: Array) -> In
 
     Descent ends on a saddle only if a symmetry of the start keeps it there. The usual sign of that
     is a free unknown that never moved, or a start that is the answer. Without such a sign, a large
-    problem gets a twelfth of the work that its solve took.
+    problem gets a twentieth of the work that its solve took.
     """
     at = state.point.distance(lengths)
     unmoved = jnp.any(inside & (at.x == start))
     unmoved |= jnp.linalg.norm(lengths * (at.x - start)) <= at.eps**0.5 * at.extent
     suspect = unmoved | (len(start) <= ALWAYS_TESTED)
-    return jnp.maximum(state.work // 12, jnp.where(suspect, _FULL_TEST_STEPS, 2)).astype(jnp.int32)
+    return jnp.maximum(state.work // 20, jnp.where(suspect, _FULL_TEST_STEPS, 2)).astype(jnp.int32)
