@@ -4,16 +4,19 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 BUILD_INPUTS := pyproject.toml setup.py $(shell find invjax -name '*.h' -o -name '*.cc')
 
-.PHONY: demo test test-slow notebooks lint docs installs sanitize benchmark
+.PHONY: demo test test-slow test-thorough notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
 
 test: $(VENV)/.installed
-	$(PYTEST) --dist loadfile -m "not slow and not notebook"
+	$(PYTEST) --dist loadfile -m "not slow and not thorough and not notebook"
 
 test-slow: $(VENV)/.installed
-	$(PYTEST) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m "slow and not thorough"
+
+test-thorough: $(VENV)/.installed
+	$(PYTEST) --dist loadfile -m thorough
 
 notebooks: $(VENV)/.installed
 	$(PYTEST) -m notebook tests/test_notebooks.py

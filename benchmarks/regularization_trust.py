@@ -28,7 +28,7 @@ def problems(n=64):
 
     times, lifetimes = np.geomspace(1e-3, 30, n), np.geomspace(1e-2, 10, n)
     chords = 2 * np.sqrt(np.maximum(edges[None] ** 2 - edges[:-1, None] ** 2, 0))
-    return dict(zip(CLASSICAL, classical_problems, _least_tikhonov_error(), strict=True)) | {
+    return dict(zip(CLASSICAL, classical_problems(), strict=True)) | {
         "Laplace, two peaks": (
             np.exp(-np.outer(times, 1 / lifetimes)),
             peak(0.3, 0.06) + 0.7 * peak(0.65, 0.08),

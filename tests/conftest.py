@@ -33,6 +33,41 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# The tests of a file share their compiled programs, so it is whole files that are slow.
+SLOW_FILES = {
+    "test_docs.py",
+    "test_transforms.py",
+    "core/test_threads.py",
+    "estimation/test_convergence.py",
+    "estimation/test_correlation.py",
+    "estimation/test_nist.py",
+    "estimation/test_one_mode.py",
+    "estimation/test_tomography.py",
+    "estimation/test_weights_and_losses.py",
+    "iterative/methods/test_cgls.py",
+    "iterative/test_stopping.py",
+    "iterative/test_transforms.py",
+    "kinetics/fitting/test_derivatives.py",
+    "kinetics/fitting/test_doubts.py",
+    "kinetics/fitting/test_shared.py",
+    "kinetics/methods/test_graphical.py",
+    "kinetics/methods/test_paper.py",
+    "regularization/engines/test_engines.py",
+    "regularization/test_derivatives.py",
+    "regularization/test_digits.py",
+    "regularization/test_reference.py",
+    "regularization/test_trust.py",
+    "studies/test_uptake.py",
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.relative_to(Path(__file__).parent).as_posix() in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of measured data and other tools' answers."""

@@ -169,7 +169,7 @@ def looped_loss(verb, loop, weight, p):
     [(verb, loop) for verb in (iterate, regularize) for loop in LOOPS]
     + [(estimator, "scan"), (uncertainty, "scan"), (kinetics, "batch_map")],
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
     """The first reverse pass does not enter the verb, which is when JAX drops a custom rule."""
     expected = compiled(verb)(POINT, data_of(verb), ALL)["grad"]
@@ -179,7 +179,7 @@ def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
 
 
 @every_verb
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_hessian_through_a_checkpointed_scan(verb):
     def loop(function, items):
         return scanned(jax.checkpoint(function), items)
@@ -190,7 +190,7 @@ def test_the_hessian_through_a_checkpointed_scan(verb):
 
 
 @every_verb
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_float32_stays_float32(verb):
     shapes = traced(verb, np.float32).out_info
     assert all(shapes[name].dtype == np.float32 for name in ("value", "grad", "jvp", "hessian"))
@@ -203,12 +203,12 @@ def host_calls(verb, *platforms):
 
 
 @every_verb
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_accelerator_programs_never_call_the_host(verb):
     assert not host_calls(verb, "cuda", "tpu")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_search_for_host_calls_finds_the_cpu_kernels():
     assert ("invjax_product" in host_calls(estimator, "cpu")) == (ij.backend() == "native")
 

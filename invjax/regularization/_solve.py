@@ -154,7 +154,8 @@ def _status(
         (solved != int(Status.SUCCESS), solved),
         (choice.code != int(Status.SUCCESS), choice.code),
         ((choice.side < 0).any(), rule._at_lower_end),
-        (residual <= coarse, Status.OUT_OF_DIGITS),
+        # Rounding above a quarter of the noise moves x by a good part of its error bar.
+        (residual <= 4 * coarse, Status.OUT_OF_DIGITS),
         ((choice.side > 0).any(), Status.STRENGTH_AT_UPPER_END),
     )
 

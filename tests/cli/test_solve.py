@@ -48,7 +48,7 @@ def test_a_given_strength_with_an_image_penalty_and_a_missing_datum(command):
     assert_allclose(results()[0]["x"], np.linalg.solve(weighted @ A + 0.5 * D.T @ D, weighted @ Y))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_correlated_noise_is_estimated_as_in_the_library(command):
     assert command(f"{SOLVE} --noise ar1").status == 0
     fit = ij.regularize(A, Y, noise=ij.noise.Autoregressive())

@@ -18,7 +18,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_second_derivative_through_a_chunked_batch(name):
     data = jnp.stack([PROBLEM.noisy(level) for level in (0.03, 0.04, 0.05)])
 

@@ -27,12 +27,12 @@ def run_workers(*argument_lists):
 
 
 @pytest.mark.parametrize("name", ["rows", "views", "batches"])
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_three_devices_give_the_answers_of_one(name):
     assert run_workers([name]) == ["equal on 3 devices"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_processes_give_the_answers_of_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -245,7 +245,7 @@ def test_the_derivative_of_an_undetermined_answer_is_not_a_number(rng):
     assert np.isnan(slope).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_smoothed_total_variation_has_the_same_gradient_in_float32_on_any_background(rng):
     truth = np.kron(rng.integers(0, 3, (3, 3)), np.ones((8, 8)))
     blur = ij.operators.convolution(np.ones((3, 3), "f") / 9, (24, 24), boundary="reflect")

@@ -90,10 +90,12 @@ def fit_of(model, **options):
     return ij.Estimator.least_squares(lambda p, y, first: model(p, first) - y, START, **options)
 
 
-slow = lambda model: pytest.param(model, marks=pytest.mark.slow)  # noqa: E731
+thorough = lambda model: pytest.param(model, marks=pytest.mark.thorough)  # noqa: E731
 
 
-@pytest.mark.parametrize("model", [by_odeint, by_loop, slow(by_diffrax), slow(by_forward_diffrax)])
+@pytest.mark.parametrize(
+    "model", [by_odeint, by_loop, thorough(by_diffrax), thorough(by_forward_diffrax)]
+)
 def test_estimates_covariances_and_gradients_match_scipy(model):
     u = fit_of(model).uncertainty(Y, args=0.1)
     x, covariance = by_scipy(Y, 0.1)
@@ -125,7 +127,7 @@ def everything(model, kind):
     return jax.jit(run)(Y, 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "kind"), [(by_own_rule, "newton"), (by_own_rule, "newton-cg"), (by_loop, "newton")]
 )
@@ -144,7 +146,7 @@ def test_the_error_of_differenced_gradients_is_small(model, kind):
         assert_allclose(ours, exact, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [by_own_rule, by_loop])
 def test_error_bars_have_derivatives_and_predictions_a_band(model):
     def std(first, model):
@@ -161,7 +163,7 @@ def test_error_bars_have_derivatives_and_predictions_a_band(model):
     assert_allclose(u.propagate(lambda p: model(p, 0.1))[1], band, rtol=1e-5, atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_solver_that_fails_at_a_trial_point_costs_only_that_step():
     def model(p, first, throw):
         # It fails for rates above 1.05, and the first step from 0.3 overshoots them.

@@ -71,7 +71,7 @@ def test_probed_maps_know_their_error_and_smoothing_reduces_it(thorax):
     assert misses[True] < 0.75 * misses[False]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_halves_of_a_measured_scan_differ_as_predicted(reference_data):
     difference, u = problems.split_scan(reference_data)
     std = u.std(probes=32)

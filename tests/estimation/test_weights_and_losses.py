@@ -116,7 +116,7 @@ def test_robust_intervals_cover_despite_gross_outliers(rng, loss):
     assert np.all((coverage > 0.92) & (coverage < 0.98))
 
 
-@pytest.mark.parametrize("loss", ["huber", pytest.param("cauchy", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("loss", ["huber", pytest.param("cauchy", marks=pytest.mark.thorough)])
 def test_a_robust_fit_matches_scipy_and_its_derivative_follows_the_scale(rng, loss):
     y, est = noisy(rng, outliers=0.05), ij.Estimator.least_squares(residual, START, loss=loss)
     solve = jax.jit(lambda y: jax.jvp(lambda y: est(y, T).x, (y,), (y - decay(TRUTH, T),)))

@@ -63,7 +63,9 @@ def test_extreme_units_in_float32(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.thorough)]
+)
 @given(powers=st.tuples(*[st.floats(-0.95, 0.95)] * 2))
 def test_any_units_give_the_transformed_answer_or_no_success(name, dtype, powers):
     s, a = float(np.finfo(dtype).max) ** np.array(powers)

@@ -15,7 +15,7 @@ def covariance(correlation, m):
     return scipy.linalg.toeplitz(correlation ** np.arange(m))
 
 
-@pytest.mark.parametrize("engine", ["spectral", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["spectral", pytest.param("sparse", marks=pytest.mark.thorough)])
 def test_a_given_correlation_is_a_covariance_that_starts_again_after_a_gap(engine, rng):
     (A, y), J = blur(20, 12), differences(12)
     weights, seen = rng.uniform(1, 3, 20), np.arange(20) != 8
@@ -36,7 +36,7 @@ def test_a_given_correlation_is_a_covariance_that_starts_again_after_a_gap(engin
     close(np.array([fit.dof, fit.noise_std]), np.array([dof, noise_std]), 1e-9)
 
 
-@pytest.mark.parametrize("engine", ["spectral", pytest.param("sparse", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["spectral", pytest.param("sparse", marks=pytest.mark.thorough)])
 def test_the_estimate_is_that_of_greatest_likelihood(engine, rng):
     (A, clean), J = blur(200, 12, noise=0), differences(12, 2)
     solve = quick(lambda y: ij.regularize(A, y, penalty=J, noise=Autoregressive(), engine=engine))

@@ -43,7 +43,7 @@ def along_a_line(A, y, **options):
         pytest.param(
             blur(20, 12),
             {"penalty": [differences(12, 2), np.eye(12)[:4]], **MATRIX_FREE},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.thorough,
         ),
     ],
     ids=["tied", "several", "sparse", "conjugate", "krylov", "several by conjugate"],
@@ -54,7 +54,7 @@ def test_the_gradient_through_a_chosen_strength(problem, options):
     np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_second_derivative_through_a_chosen_strength():
     slope = jax.grad(along_a_line(*tied(), penalty=differences(12), strength=ij.GCV()))
     run = quick(lambda step: jax.jvp(slope, (step,), (1.0,)))
@@ -81,7 +81,7 @@ def test_the_hessian_of_a_ridge_solution_at_tied_singular_values():
     close(*quick(lambda v: (hessian(by_verb)(v), hessian(by_formula)(v)))(point), 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_bad_item_leaves_the_gradient_of_the_others_alone():
     A, y = blur(20, 12)
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 GRID = np.linspace(0, 1, 40)
 BLUR, J = np.maximum(1 - 13 * np.abs(GRID[:, None] - GRID[None]), 0), differences(40, 2)
-slow = pytest.mark.slow
+thorough = pytest.mark.thorough
 
 
 @pytest.mark.parametrize(
@@ -26,10 +26,10 @@ slow = pytest.mark.slow
     [
         ("spectral", np.float32),
         ("matrix-free", np.float64),
-        pytest.param("sparse", np.float32, marks=slow),
-        pytest.param("matrix-free", np.float32, marks=slow),
-        pytest.param("spectral", np.float64, marks=slow),
-        pytest.param("sparse", np.float64, marks=slow),
+        pytest.param("sparse", np.float32, marks=thorough),
+        pytest.param("matrix-free", np.float32, marks=thorough),
+        pytest.param("spectral", np.float64, marks=thorough),
+        pytest.param("sparse", np.float64, marks=thorough),
     ],
 )
 @given(st.integers(0, 10_000), st.floats(0, 1), st.booleans())
@@ -78,7 +78,7 @@ def test_a_strength_beyond_the_normal_equations_is_solved_or_refused(rng):
     assert smooth(1e35).status == ij.Status.OUT_OF_DIGITS
 
 
-@slow
+@thorough
 def test_float32_smooths_a_long_signal_with_gaps_under_jit(rng):
     n = 3000
     y = np.sin(np.linspace(0, 6, n)) + 0.3 * rng.standard_normal(n)

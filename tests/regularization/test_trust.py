@@ -40,7 +40,7 @@ def test_the_band_is_the_error_expected_under_the_floored_prior():
     close((posterior / fit.noise_std) ** 2, np.diag(C @ C.T + lost @ prior @ lost.T), 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_fft_and_the_svd_agree_on_the_band_and_the_score(rng):
     A = ij.operators.convolution(np.hanning(13), 96, boundary="periodic")
     y = A @ np.sin(np.arange(96) * np.pi / 16) + 0.1 * rng.standard_normal(96)
@@ -54,8 +54,8 @@ def test_the_fft_and_the_svd_agree_on_the_band_and_the_score(rng):
     ("engine", "options"),
     [
         ("sparse", {"penalty": 2}),
-        pytest.param("matrix-free", {"order": 1}, marks=pytest.mark.slow),
-        pytest.param("matrix-free", {"penalty": 2}, marks=pytest.mark.slow),
+        pytest.param("matrix-free", {"order": 1}, marks=pytest.mark.thorough),
+        pytest.param("matrix-free", {"penalty": 2}, marks=pytest.mark.thorough),
     ],
 )
 def test_every_engine_hears_correlated_noise(engine, options, rng):

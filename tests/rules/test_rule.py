@@ -61,7 +61,7 @@ def test_it_chooses_the_strength_of_least_risk(rule, unit):
     close(fit.strength, best_strength(), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("engine", "tolerance"), [("sparse", 1e-4), ("matrix-free", 0.5)])
 def test_the_other_engines_supply_it(engine, tolerance):
     rule = PredictiveRisk(NOISE)
@@ -69,7 +69,7 @@ def test_the_other_engines_supply_it(engine, tolerance):
     close(fit.strength, best_strength(), tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_derivatives_reach_its_fields():
     def strength(noise_std):
         return ij.regularize(A, Y, strength=PredictiveRisk(noise_std), order=0).strength

@@ -149,7 +149,7 @@ def test_fdk_puts_a_ball_in_its_place():
     assert abs(volume[8, 18, 23] - 2) < 0.04
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("geometry", "shape"),
     [

@@ -102,7 +102,7 @@ LARGE = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", LARGE)
 def test_the_backends_agree_across_many_tiles(kind, monkeypatch, rng):
     A = tomo.projector(*LARGE[kind], model="linear")
@@ -147,7 +147,7 @@ def test_the_axes_of_a_cone():
         assert np.unravel_index(view.argmax(), view.shape) == (10 - 2 * 4, 10 + 2 * 3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["fan", "cone"])
 def test_derivatives_in_the_geometry_match_finite_differences(backend, kind, rng):
     shape = scan(kind)[1]
@@ -227,7 +227,7 @@ def test_only_the_cpu_gets_the_kernel(platform):
     assert ("custom_call @invjax_project" in program) == (platform == "cpu")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_regularize_and_an_estimator_match_dense_algebra(rng):
     geometry, shape = scan("cone")
     A, matrix, y = (

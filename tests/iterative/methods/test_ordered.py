@@ -57,7 +57,7 @@ def test_osem_with_a_mask_and_a_background(name, subsets):
     close(sol.history.residual_norm[2], np.linalg.norm(residual), 1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_traced_matrix_and_the_gradient():
     def total(A, y):
         return (solve(A, ij.MLEM(background=2.0, subsets=3), y).x ** 2).sum()
@@ -68,7 +68,7 @@ def test_a_traced_matrix_and_the_gradient():
     close(np.vdot(gradient, direction), expected, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [ij.SIRT, ij.MLEM])
 def test_gcv_stops_sooner_at_as_good_an_image(kind, rng):
     geometry = tomo.ParallelBeam(np.arange(60) * np.pi / 60, detectors=48)

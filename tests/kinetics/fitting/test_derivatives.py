@@ -18,7 +18,7 @@ def total_vt(model, curves, plasma, **options):
     ("model", "options"),
     [
         (kin.TwoTissue(), {"method": kin.LM(rtol=1e-10)}),
-        pytest.param(kin.OneTissue(), {"method": kin.GLLS()}, marks=pytest.mark.slow),
+        pytest.param(kin.OneTissue(), {"method": kin.GLLS()}, marks=pytest.mark.thorough),
     ],
     ids=["LM", "GLLS"],
 )
@@ -43,7 +43,7 @@ def test_gradients_in_curves_and_blood_ignore_bad_neighbours(model, options, rng
     np.testing.assert_allclose(by_plasma @ d_plasma, along(0 * d_curve, d_plasma), rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_second_derivatives_under_vmap(rng):
     y, direction = noisy(clean(), rng), rng.normal(size=37)
 

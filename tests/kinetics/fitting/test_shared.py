@@ -99,7 +99,7 @@ def test_bad_arguments_are_named(options, message):
         fit(np.ones((8, 37)), **options)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_intervals_cover_the_truth(rng):
     # This blood is 45 s late, so that the scan sees the tracer arrive at every delay.
     blood, truth = kin.Blood(TIME + 45, PLASMA, WHOLE), {"vB": 0.05, "K1": K1, "VT": K1 / K2}
@@ -116,7 +116,7 @@ def test_intervals_cover_the_truth(rng):
     assert all(0.92 < share < 0.98 for share in shares.values())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_gradient_goes_through_the_shared_value(rng):
     y, change = noisy(regions(5)[:3], rng), rng.normal(size=(3, 37))
 
@@ -146,7 +146,7 @@ def test_a_known_dispersion_is_undone():
     assert_allclose(undone, regions(0), atol=2e-3 * undone.max())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_dispersion_is_found_beside_the_delay():
     found = fit(regions(6), smeared(8), shared=["delay", "dispersion"])
     assert found.success.all()
@@ -154,7 +154,7 @@ def test_the_dispersion_is_found_beside_the_delay():
     assert_allclose(found.params["vB"], 0.05, rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_srtm2_on_an_image_has_less_scatter_than_srtm_and_honest_errors(rng):
     binding, delivery = rng.uniform(0.5, 2.5, 6000), rng.uniform(0.8, 1.2, 6000)
     reference = kin.Reference(clean(k3=0.0, vB=0.0))

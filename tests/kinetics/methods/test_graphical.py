@@ -55,7 +55,7 @@ TARGETS = clean(K1=0.15, k2=0.15 / (12 / 13) / (1 + BINDING), k3=0.0, vB=0.0)
     [
         (kin.MRTM(), {}),
         (kin.MRTM(20, "min"), {"fixed": {"k2_ref": 0.13}}),
-        pytest.param(kin.MRTM(), {"shared": ["k2_ref"]}, marks=pytest.mark.slow),
+        pytest.param(kin.MRTM(), {"shared": ["k2_ref"]}, marks=pytest.mark.thorough),
         (kin.SRTM2(), {"fixed": {"k2_ref": 0.13}}),
     ],
     ids=["MRTM", "MRTM2", "MRTM2 shared", "SRTM2"],

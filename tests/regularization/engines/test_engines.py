@@ -71,7 +71,7 @@ def test_conjugate_gradients_choose_well_on_an_ill_posed_problem():
     assert abs(fit.strength - exact.strength) < 3 * fit.strength_std
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", [ij.GML(), ij.GCV()], ids=["GML", "GCV"])
 def test_conjugate_gradients_choose_several_strengths(rule):
     (A, x, y), penalties = image(), gradient(SHAPE)
