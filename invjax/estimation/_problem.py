@@ -17,6 +17,7 @@ from invjax._core.layout import Layout
 from invjax._core.traced import Traced
 from invjax._numerics import safe
 from invjax._numerics.linear.cg import LinearMap
+from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
 from invjax._numerics.one_mode.curvature import gradient_jacobians
 from invjax._numerics.one_mode.detection import Modes
 from invjax._numerics.one_mode.jacobians import by_forward, by_reverse, with_jacobians
@@ -220,7 +221,7 @@ class Problem(eqx.Module):
             return _one_mode_gradient(self, x)
         if self.differentiate is jax.grad:
             return jax.value_and_grad(self.value)(x)
-        return jax.jacfwd(lambda x: (self.value(x),) * 2, has_aux=True)(x)[::-1]
+        return with_jacobian(self.value)(x)
 
     def gradient(self, x: Array) -> Array:
         """The gradient of the objective in x."""
@@ -265,9 +266,7 @@ def _one_mode_gradient(problem: Problem, x: Array) -> tuple[Array, Array]:
         return lambda arrays: method(*jax.tree.unflatten(structure, arrays)[::-1])
 
     if problem.modes.working == "forward":
-        forward = on_arrays(
-            lambda p, x: jax.jacfwd(lambda x: (p.value(x),) * 2, has_aux=True)(x)[::-1]
-        )
+        forward = on_arrays(lambda p, x: with_jacobian(p.value)(x))
         return with_jacobians(arrays, function=forward, jacobians=by_forward)
     if not problem.dense:
         return with_differences(arrays, function=on_arrays(Problem.value), gradient=True)

@@ -14,6 +14,7 @@ from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics.linear import dense, probes
 from invjax._numerics.linear.cg import CGResult, LinearMap, cg, curvature_probe, on_free
 from invjax._numerics.linear.covariance import least_squares_covariance
+from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
 from invjax._numerics.minimize.newton_cg import ALWAYS_TESTED
 from invjax._numerics.minimize.stationarity import Distance
 from invjax.estimation._problem import Problem
@@ -117,7 +118,7 @@ def factored(x: Array, problem: Problem, free: Array) -> Factored:
 def _factor_least_squares(x: Array, problem: Problem, free: Array) -> tuple[Array, ...]:
     """H = J'J + sum(r Hessian(r)). Starting from the QR of J does not square its condition."""
     eps = float(jnp.finfo(x.dtype).eps)
-    jacobian, residual = jax.jacfwd(lambda x: (problem.residual(x),) * 2, has_aux=True)(x)
+    residual, jacobian = with_jacobian(problem.residual)(x)
     gradient, square = dense.transpose_times(jacobian, residual)
     fit = least_squares_covariance(jacobian, free)
     # In the basis in which J'J is the identity, H is `middle`.
