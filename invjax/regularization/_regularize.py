@@ -77,7 +77,7 @@ def regularize(
         - `MAX_STEPS`, `LINEAR_SOLVE_FAILED`, `BREAKDOWN`: a matrix-free solve did not converge.
         - `NOT_STATIONARY`: the search for several strengths did not.
         - `NON_FINITE_INPUT`, `INVALID_INPUT`, `SINGULAR_HESSIAN`: under `jit` or `vmap`, what would
-          otherwise raise. The numbers are then NaN.
+            otherwise raise. The numbers are then NaN.
 
     Raises:
         ValueError: for a wrong shape, input that is not finite, options that conflict or that the
