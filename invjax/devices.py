@@ -20,7 +20,7 @@ from invjax.operators import (
     Projection,
     Sparse,
     ViewSharded,
-    as_operator,
+    as_real_operator,
     from_blocks,
 )
 
@@ -91,7 +91,7 @@ def shard_rows(
             raise ValueError(f"out_shape is {out_shape}, but this projector gives {A.out_shape}.")
         return ViewSharded(A, _mesh(devices, ROW_AXIS))
     if not callable(A) or hasattr(A, "matvec"):
-        whole = A if isinstance(A, Operator) or checks.is_scipy_sparse(A) else as_operator(A)
+        whole = A if isinstance(A, Operator) or checks.is_scipy_sparse(A) else as_real_operator(A)
         A, shape = _slicer(whole)
         out_shape = shape if out_shape is None else out_shape
         if np.prod(out_shape) != np.prod(shape):
@@ -100,7 +100,7 @@ def shard_rows(
         raise ValueError("out_shape is required when A is a function of a slice of rows.")
 
     def block_of(rows: slice) -> Sparse:
-        block = as_operator(A(rows)).to_sparse()
+        block = as_real_operator(A(rows)).to_sparse()
         if block.out_size != rows.stop - rows.start:
             raise ValueError(f"A gave {block.out_size} rows for rows {rows.start} to {rows.stop}.")
         return block
@@ -115,7 +115,7 @@ def _slicer(whole: Any) -> tuple[Callable[[slice], Any], Shape]:
     matrix = whole.to_scipy()
 
     def block_of(rows: slice) -> Sparse:
-        stored = as_operator(matrix[rows]).to_sparse()
+        stored = as_real_operator(matrix[rows]).to_sparse()
         return Sparse(stored.matrix, whole.in_shape, stored.out_shape, whole.dtype is None)
 
     return block_of, whole.out_shape

@@ -11,7 +11,7 @@ from invjax._core.batching import chunked_map
 from invjax._core.compiling import jit
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
-from invjax.operators import Operator, as_operator
+from invjax.operators import Operator, as_real_operator
 
 __all__ = ["Estimate", "estimate", "gcv_loss_bound", "probe_std"]
 
@@ -116,7 +116,7 @@ def gcv_loss_bound(
 
 
 def _square(B: Any) -> Operator:
-    operator = as_operator(B, name="B")
+    operator = as_real_operator(B, name="B")
     if operator.in_size != operator.out_size:
         raise ValueError(f"B must be square to have a trace, but is {operator}.")
     return operator

@@ -125,6 +125,7 @@ def _measure(reconstruct: Callable, A: Any, y: Any, weights: Any, probes: Any, k
         x, ok = (found.x, found.success) if is_result else (found, jnp.array(True))
         fitted = forward(jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), x))
         checks.check_shape(fitted, y.shape, "A applied to reconstruct(y)", "that of y")
+        checks.check_real(fitted.dtype, "A applied to reconstruct(y)")
         return root * fitted.astype(y.dtype), ok
 
     fitted, influence, ok = jax.linearize(predict, white, has_aux=True)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 Shape = tuple[int, ...]
 
@@ -64,13 +64,13 @@ def default_float() -> np.dtype:
 
 
 def own_precision(value: Any) -> np.dtype | None:
-    """The precision that a value asks for: None for integers and Python numbers."""
+    """The real dtype of a value's precision: None for integers and Python numbers."""
     dtype = getattr(value, "dtype", None)
     if dtype is None or getattr(value, "weak_type", False):
         return None
-    if not jnp.issubdtype(dtype, jnp.floating):
+    if not jnp.issubdtype(dtype, jnp.inexact):
         return None
-    return default_float() if np.dtype(dtype).itemsize > 4 else np.dtype(np.float32)
+    return default_float() if jnp.finfo(dtype).bits > 32 else np.dtype(np.float32)
 
 
 def common_precision(*values: Any) -> np.dtype | None:
@@ -85,6 +85,31 @@ def working_dtype(*values: Any) -> np.dtype:
     return default_float() if dtype is None else dtype
 
 
+def is_complex(*values: Any) -> bool:
+    """Whether any of these operators, arrays, numbers or pytrees of them is complex."""
+
+    def is_operator(value: Any) -> bool:
+        return hasattr(type(value), "_complex")
+
+    def one(leaf: Any) -> bool:
+        if is_operator(leaf):
+            return leaf._complex
+        return isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", 0), "kind", "") == "c"
+
+    return any(map(one, jax.tree.leaves(values, is_leaf=is_operator)))
+
+
+def complex_dtype(dtype: DTypeLike) -> np.dtype:
+    """The complex dtype of the same precision."""
+    return np.promote_types(dtype, np.complex64)
+
+
+def number_dtype(*values: Any) -> np.dtype:
+    """The `working_dtype` of the values, made complex if any of them is."""
+    dtype = working_dtype(*values)
+    return complex_dtype(dtype) if is_complex(*values) else dtype
+
+
 @functools.cache
 def _warn_once_of_truncation() -> None:
     warn(
@@ -96,18 +121,27 @@ def _warn_once_of_truncation() -> None:
 def check_real(dtype: DTypeLike, name: str) -> None:
     """Refuse complex and non-numeric dtypes, and warn once if float64 cannot be kept."""
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{name} is complex, and invjax solves real problems only. "
-            "Stack the real and imaginary parts as a real problem."
-        )
+        raise TypeError(f"{name} is complex, but must be real.")
+    check_numbers(dtype, name)
+
+
+def check_numbers(dtype: DTypeLike, name: str) -> None:
+    """Refuse non-numeric dtypes, and warn once if double precision cannot be kept."""
     if not (jnp.issubdtype(dtype, jnp.number) or jnp.issubdtype(dtype, jnp.bool_)):
         raise TypeError(f"{name} must hold numbers, but has dtype {dtype}.")
-    if dtype == np.float64 and default_float() != np.float64:
+    if dtype in (np.float64, np.complex128) and default_float() != np.float64:
         _warn_once_of_truncation()
 
 
 def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Float[Array, "..."]:
     """A real floating-point JAX array, in `dtype` or else in the value's own precision."""
+    array = as_numbers(value, name, dtype)
+    check_real(array.dtype, name)
+    return array
+
+
+def as_numbers(value: Any, name: str, dtype: DTypeLike | None = None) -> Inexact[Array, "..."]:
+    """Like `as_real`, but a complex value is allowed, and stays complex whatever `dtype` is."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them, and give them weight 0.")
     if not hasattr(value, "dtype") and is_traced(value):
@@ -121,11 +155,12 @@ def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Float[Arra
         if array.dtype == object:
             raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}.")
     # Python floats are not a request for float64.
-    if hasattr(value, "dtype") or array.dtype != np.float64:
-        check_real(array.dtype, name)
+    if hasattr(value, "dtype") or array.dtype not in (np.float64, np.complex128):
+        check_numbers(array.dtype, name)
     # Staying concrete under a caller's jit keeps the value open to checks.
     with jax.ensure_compile_time_eval():
         target = working_dtype(value) if dtype is None else dtype
+        target = complex_dtype(target) if array.dtype.kind == "c" else target
         if isinstance(array, jax.Array):
             return jnp.asarray(array, target)
         return jax.device_put(array.astype(target, copy=False))
@@ -220,9 +255,12 @@ def check_between(value: Any, name: str, low: float, high: float) -> None:
 
 
 def cast_floats(tree: Any, dtype: DTypeLike) -> Any:
-    """The pytree with every floating-point array leaf in `dtype`."""
+    """The pytree with every floating-point array leaf in `dtype`. Complex ones stay complex."""
 
     def cast(leaf: Any) -> Any:
-        return leaf.astype(dtype) if eqx.is_inexact_array(leaf) and leaf.dtype != dtype else leaf
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        target = complex_dtype(dtype) if leaf.dtype.kind == "c" else dtype
+        return leaf if leaf.dtype == target else leaf.astype(target)
 
     return jax.tree.map(cast, tree)

@@ -18,7 +18,7 @@ from invjax.estimation._problem import Problem
 from invjax.estimation.solving import _foreign
 from invjax.estimation.solving._methods import MAX_STEPS
 from invjax.noise import Noise
-from invjax.operators import Operator, as_operator
+from invjax.operators import Operator, as_real_operator
 
 
 def trace_function(
@@ -54,7 +54,7 @@ def trace_function(
 def as_preconditioner(value: Any) -> Any:
     """None, a function or an operator."""
     is_function = callable(value) and not hasattr(value, "shape")
-    return value if value is None or is_function else as_operator(value, name="preconditioner")
+    return value if value is None or is_function else as_real_operator(value, name="preconditioner")
 
 
 def trace_preconditioner(preconditioner: Any, x: Layout, dtype: DTypeLike) -> Traced | None:

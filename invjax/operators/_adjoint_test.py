@@ -11,7 +11,9 @@ from invjax.operators.adapters._convert import as_operator
 
 
 def adjoint_test(A: Any, *, rtol: float | None = None, key: PRNGKeyArray | None = None) -> float:
-    """Check that `A.T` is the adjoint of `A`, by `<A x, y> = <x, A.T y>` for random x and y.
+    """Check that `A.H` is the adjoint of `A`, by `<A x, y> = <x, A.H y>` for random x and y.
+
+    They are complex if A is. For a real operator `A.H` is `A.T`.
 
     Args:
         A: anything that `as_operator` takes.
@@ -30,7 +32,7 @@ def adjoint_test(A: Any, *, rtol: float | None = None, key: PRNGKeyArray | None 
     checks.check_positive(rtol, "rtol")
     if not (gap := mismatch(A, key)) <= rtol:
         raise AssertionError(
-            f"A.T is not the adjoint of A: <A x, y> and <x, A.T y> differ by {gap:.2g} of "
+            f"A.H is not the adjoint of A: <A x, y> and <x, A.H y> differ by {gap:.2g} of "
             f"their size, and rtol is {rtol:.2g}."
         )
     return gap

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Inexact
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.complex_parts import on_both_parts
 from invjax._core.memory import check_fits
 from invjax.operators import _entries
 from invjax.operators._kernels import csr
@@ -28,13 +29,15 @@ class NoEntriesError(TypeError):
 class Operator(eqx.Module):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`, as a pytree.
 
-    `A @ x` applies it and `A.T @ y` its adjoint. `A @ B`, `A + B`, `A - B` and `2.0 * A` make new
-    operators. To apply it to many arrays use `jax.vmap`. As a matrix, its rows and columns are the
-    two shapes flattened in C order.
+    `A @ x` applies it and `A.H @ y` its adjoint, which for a real operator is `A.T @ y`. `A @ B`,
+    `A + B`, `A - B` and `2.0 * A` make new operators. To apply it to many arrays use `jax.vmap`. As
+    a matrix, its rows and columns are the two shapes flattened in C order. A real operator acts on
+    both parts of a complex array.
 
     For an operator of your own, subclass it, give the two shapes, and define `apply`. The other
     hooks, `apply_transpose`, `entries` and `absolute`, are optional. It is an Equinox module, so
-    the arrays that you declare as fields are leaves, which derivatives reach.
+    the arrays that you declare as fields are leaves, which derivatives reach. If `apply` turns a
+    real array into a complex one, the operator is complex, and its hooks are given complex arrays.
 
     Attributes:
         in_shape: the shape of x. A subclass makes it a property or a static field.
@@ -84,9 +87,9 @@ class Operator(eqx.Module):
         """
 
     def apply_transpose(self, y: Array) -> Array:
-        """The product `A' y`. By default it is derived from `apply` by automatic differentiation.
+        """The product `A.T @ y`. By default it is derived from `apply` by differentiation.
 
-        If you define it, check it with `adjoint_test`.
+        It takes no complex conjugate. If you define it, check it with `adjoint_test`.
 
         Args:
             y: a floating-point array of `out_shape`.
@@ -94,7 +97,26 @@ class Operator(eqx.Module):
         Returns:
             An array of `in_shape`, in the dtype of y.
         """
-        return jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))[1](y)[0]
+        image, pull_back = jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))
+        if jnp.iscomplexobj(image) and not jnp.iscomplexobj(y):
+            return self.apply_transpose(y.astype(image.dtype))
+        return pull_back(y)[0]
+
+    @property
+    def _complex(self) -> bool:
+        """Whether its matrix is complex. A class that knows overrides this, and saves a trace."""
+        x = jax.ShapeDtypeStruct(self.in_shape, checks.working_dtype(*self._parts()[0]))
+        return checks.is_complex(jax.eval_shape(lambda x: self.apply(x), x))
+
+    def _forward(self, x: Array) -> Array:
+        """`apply`, for an x that may be complex even though the operator is real."""
+        separately = jnp.iscomplexobj(x) and not self._complex
+        return on_both_parts(self.apply, x) if separately else self.apply(x)
+
+    def _back(self, y: Array) -> Array:
+        """`apply_transpose`, for a y that may be complex even though the operator is real."""
+        separately = jnp.iscomplexobj(y) and not self._complex
+        return on_both_parts(self.apply_transpose, y) if separately else self.apply_transpose(y)
 
     def entries(self) -> Entries:
         """The matrix's non-zero entries. ART and the other methods that work by rows need them.
@@ -127,7 +149,7 @@ class Operator(eqx.Module):
     def _csr(self) -> Csr:
         """The entries by rows. An operator that can get them without sorting overrides this."""
         rows, columns, values = self.entries()
-        entries = Entries(rows, columns, checks.as_real(values, "The values of entries()"))
+        entries = Entries(rows, columns, checks.as_numbers(values, "The values of entries()"))
         return csr.from_entries(entries, (self.out_size, self.in_size))
 
     @property
@@ -142,7 +164,7 @@ class Operator(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype | None:
-        """The precision of its entries, or None if it takes the precision of its input."""
+        """The type of its entries, or None if it takes the precision of its input."""
         # A matrix of integers is stored as floats, and is marked as having no precision of its own.
         follows_input = getattr(self, "follows_input", False)
         return None if follows_input else checks.common_precision(*self._parts()[0])
@@ -151,7 +173,7 @@ class Operator(eqx.Module):
         """Change the precision of the entries.
 
         Args:
-            dtype: a floating-point type.
+            dtype: a floating-point type. Complex entries stay complex, in that precision.
 
         Returns:
             The same map, with its arrays in `dtype`.
@@ -168,10 +190,15 @@ class Operator(eqx.Module):
 
     @property
     def T(self) -> "Operator":
-        """The adjoint."""
+        """The transpose. As in NumPy it takes no complex conjugate: `H` does."""
         return Transposed(self)
 
-    def to_dense(self) -> Float[Array, "rows columns"]:
+    @property
+    def H(self) -> "Operator":
+        """The adjoint, which is the conjugate transpose. For a real operator it is `T`."""
+        return Conjugated(self.T) if self._complex else self.T
+
+    def to_dense(self) -> Inexact[Array, "rows columns"]:
         """Form the matrix, by one product for each column or for each row.
 
         Returns:
@@ -180,7 +207,7 @@ class Operator(eqx.Module):
         Raises:
             MemoryError: if it would not fit in memory.
         """
-        dtype = checks.working_dtype(self)
+        dtype = checks.number_dtype(self)
         what = f"The {self.out_size:,} x {self.in_size:,} matrix"
         size = 2 * self.out_size * self.in_size * dtype.itemsize
         check_fits(size, what, "Use a method that only applies the operator.")
@@ -222,10 +249,10 @@ class Operator(eqx.Module):
             return Product(self, other)
         if checks.is_scipy_sparse(other):
             raise TypeError("To multiply by a sparse matrix, wrap it in as_operator first.")
-        x = checks.as_real(other, "x", checks.working_dtype(self, other))
+        x = checks.as_numbers(other, "x", checks.number_dtype(self, other))
         hint = "the operator's in_shape; use jax.vmap for several"
         checks.check_shape(x, self.in_shape, "x", hint)
-        return self.apply(x)
+        return self._forward(x)
 
     def __add__(self, other: "Operator") -> "Operator":
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
@@ -239,7 +266,7 @@ class Operator(eqx.Module):
                 "An operator can be scaled by one number only. Use @ to apply or compose it, and "
                 "operators.diagonal to scale its rows or columns."
             )
-        return Scaled(self, checks.as_scalar(factor, "An operator's factor"))
+        return Scaled(self, checks.as_numbers(factor, "An operator's factor"))
 
     __rmul__ = __mul__
 
@@ -267,6 +294,27 @@ class Assembled(Operator):
     Taking the magnitude of each array and part then bounds the entries, without forming them.
     """
 
+    @property
+    def _complex(self) -> bool:
+        return checks.is_complex(self._parts()[0])
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self._number_type(super().dtype)
+
+    def _number_type(self, precision: np.dtype | None) -> np.dtype | None:
+        if precision is None or not self._complex:
+            return precision
+        return checks.complex_dtype(precision)
+
+    def _separated(self) -> Operator:
+        """`real + 1j * imaginary`, for an operator that is linear in its one complex array."""
+
+        def part(take: Any) -> Operator:
+            return jax.tree.map(lambda a: take(a) if jnp.iscomplexobj(a) else a, self)
+
+        return Sum(part(jnp.real), Scaled(part(jnp.imag), jnp.asarray(1j)))
+
     def absolute(self) -> Operator:
         def absolute(part: Any) -> Any:
             if isinstance(part, Operator):
@@ -286,9 +334,13 @@ class Sparse(Assembled):
     follows_input: bool = eqx.field(static=True, default=False)
 
     def apply(self, x: Array) -> Array:
+        if self._complex:  # The kernels are real.
+            return self._separated().apply(x)
         return product(self.matrix, x.ravel()).reshape(self.out_shape)
 
     def apply_transpose(self, y: Array) -> Array:
+        if self._complex:
+            return self._separated().apply_transpose(y)
         return product(self.matrix, y.ravel(), transposed=True).reshape(self.in_shape)
 
     def entries(self) -> Entries:
@@ -299,7 +351,7 @@ class Sparse(Assembled):
 
 
 class Transposed(Assembled):
-    """The adjoint of an operator."""
+    """The transpose of an operator."""
 
     operator: Operator
 
@@ -326,11 +378,35 @@ class Transposed(Assembled):
         return Entries(columns, rows, values)
 
 
+class Conjugated(Assembled):
+    """The operator whose entries are the complex conjugates of another's."""
+
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    def apply(self, x: Array) -> Array:
+        return jnp.conj(self.operator._forward(jnp.conj(x)))
+
+    def apply_transpose(self, y: Array) -> Array:
+        return jnp.conj(self.operator._back(jnp.conj(y)))
+
+    def entries(self) -> Entries:
+        entries = self.operator.entries()
+        return entries._replace(values=jnp.conj(entries.values))
+
+
 class Scaled(Assembled):
     """An operator times a number. The number does not change the precision."""
 
     operator: Operator
-    factor: Float[Array, ""]
+    factor: Inexact[Array, ""]
 
     @property
     def in_shape(self) -> Shape:
@@ -342,13 +418,13 @@ class Scaled(Assembled):
 
     @property
     def dtype(self) -> np.dtype | None:
-        return self.operator.dtype
+        return self._number_type(self.operator.dtype)
 
     def apply(self, x: Array) -> Array:
-        return self._times(self.operator.apply(x))
+        return self._times(self.operator._forward(x))
 
     def apply_transpose(self, y: Array) -> Array:
-        return self._times(self.operator.apply_transpose(y))
+        return self._times(self.operator._back(y))
 
     def entries(self) -> Entries:
         entries = self.operator.entries()
@@ -359,7 +435,7 @@ class Scaled(Assembled):
         return matrix.with_values(self._times(matrix.values))
 
     def _times(self, array: Array) -> Array:
-        return self.factor.astype(array.dtype) * array
+        return checks.cast_floats(self.factor, array.dtype) * array
 
 
 class Sum(Assembled):
@@ -381,10 +457,10 @@ class Sum(Assembled):
         return self.left.out_shape
 
     def apply(self, x: Array) -> Array:
-        return self.left.apply(x) + self.right.apply(x)
+        return self.left._forward(x) + self.right._forward(x)
 
     def apply_transpose(self, y: Array) -> Array:
-        return self.left.apply_transpose(y) + self.right.apply_transpose(y)
+        return self.left._back(y) + self.right._back(y)
 
     def entries(self) -> Entries:
         return _entries.join([self.left.entries(), self.right.entries()])
@@ -412,10 +488,10 @@ class Product(Assembled):
         return self.left.out_shape
 
     def apply(self, x: Array) -> Array:
-        return self.left.apply(self.right.apply(x))
+        return self.left._forward(self.right._forward(x))
 
     def apply_transpose(self, y: Array) -> Array:
-        return self.right.apply_transpose(self.left.apply_transpose(y))
+        return self.right._back(self.left._back(y))
 
     def entries(self) -> Entries:
         return self._csr().entries()

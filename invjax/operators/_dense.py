@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
-from invjax._core.checks import Shape, is_traced
+from invjax._core.checks import Shape, cast_floats, is_traced
 from invjax.operators._base import Assembled
 from invjax.operators._kernels import csr
 from invjax.operators._kernels.csr import Csr, Entries
@@ -18,7 +18,7 @@ _EXACT = jax.lax.Precision.HIGHEST
 class Dense(Assembled):
     """A matrix held as a two-dimensional array."""
 
-    matrix: Float[Array, "rows columns"]
+    matrix: Inexact[Array, "rows columns"]
     follows_input: bool = eqx.field(static=True, default=False)
 
     @property
@@ -29,14 +29,14 @@ class Dense(Assembled):
     def out_shape(self) -> Shape:
         return self.matrix.shape[-2:-1]
 
-    def to_dense(self) -> Float[Array, "rows columns"]:
+    def to_dense(self) -> Inexact[Array, "rows columns"]:
         return self.matrix
 
     def apply(self, x: Array) -> Array:
-        return jnp.matmul(self.matrix.astype(x.dtype), x, precision=_EXACT)
+        return jnp.matmul(cast_floats(self.matrix, x.dtype), x, precision=_EXACT)
 
     def apply_transpose(self, y: Array) -> Array:
-        return jnp.matmul(y, self.matrix.astype(y.dtype), precision=_EXACT)
+        return jnp.matmul(y, cast_floats(self.matrix, y.dtype), precision=_EXACT)
 
     def entries(self) -> Entries:
         # A traced zero must stay an entry: it may have a derivative.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from invjax._core.checks import is_traced, working_dtype
+from invjax._core.checks import is_traced, number_dtype
 from invjax._core.memory import check_fits
 from invjax.operators._kernels import csr
 from invjax.operators._kernels.csr import Csr, Entries
@@ -22,7 +22,7 @@ def index_arrays(*indices: Any) -> tuple[Any, list]:
 def join(parts: Sequence[Entries]) -> Entries:
     """The sum of matrices of one shape."""
     xp, indices = index_arrays(*(part.rows for part in parts), *(part.columns for part in parts))
-    dtype = working_dtype(*(part.values for part in parts))
+    dtype = number_dtype(*(part.values for part in parts))
     return Entries(
         xp.concatenate(indices[: len(parts)]),
         xp.concatenate(indices[len(parts) :]),
@@ -32,7 +32,7 @@ def join(parts: Sequence[Entries]) -> Entries:
 
 def multiply(left: Csr, right: Csr) -> Csr:
     """The matrix product, differentiable in the values of both."""
-    dtype = working_dtype(left.values, right.values)
+    dtype = number_dtype(left.values, right.values)
     left, right = (part.with_values(part.values.astype(dtype)) for part in (left, right))
     if not is_traced(left, right):
         matrix = (_on_host(left) @ _on_host(right)).tocsr()

@@ -23,6 +23,8 @@ class Projection(Operator):
     pixel_size: Float[ArrayLike, ""]
     sizes: Sizes = eqx.field(static=True)
 
+    _complex = False
+
     @property
     def in_shape(self) -> Shape:
         return (self.sizes.slices,) * self.sizes.cone + (self.sizes.rows, self.sizes.columns)

@@ -63,6 +63,8 @@ class ViewSharded(Operator):
     whole: Projection
     mesh: Mesh = eqx.field(static=True)
 
+    _complex = False
+
     @property
     def in_shape(self) -> Shape:
         return self.whole.in_shape

@@ -20,6 +20,8 @@ class InverseFactor(Square):
     factor: Float[Array, "rows rows"]
     in_shape: Shape = eqx.field(static=True)
 
+    _complex = False
+
     def apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)
         return lapack.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)
@@ -40,12 +42,11 @@ def whiten(A: Operator, y: Any, weights: Any = None, covariance: Any = None) -> 
     Values that can be seen raise. Traced ones clear `valid` and are replaced by harmless ones,
     except that a traced y is passed on as it is.
     """
+    if checks.is_complex(A):
+        raise TypeError("A is complex, but must be real.")
     dtype = checks.working_dtype(A, y)
     A, y = A.astype(dtype), checks.as_real(y, "y", dtype)
-    remedy = "for several sets of data use jax.vmap"
-    if y.size == A.out_size:
-        remedy = f"pass y.reshape({', '.join(map(str, A.out_shape))})"
-    checks.check_shape(y, A.out_shape, "y", f"the out_shape of A; {remedy}")
+    check_data_shape(A, y)
     if weights is not None and covariance is not None:
         raise ValueError("Give weights or covariance, not both.")
     if weights is not None:
@@ -54,6 +55,14 @@ def whiten(A: Operator, y: Any, weights: Any = None, covariance: Any = None) -> 
     if covariance is not None:
         return _by_covariance(A, y, checks.as_real(covariance, "covariance", dtype))
     return Whitened(A, y, None, np.True_)
+
+
+def check_data_shape(A: Operator, y: Array) -> None:
+    """Refuse data that A does not give."""
+    remedy = "for several sets of data use jax.vmap"
+    if y.size == A.out_size:
+        remedy = f"pass y.reshape({', '.join(map(str, A.out_shape))})"
+    checks.check_shape(y, A.out_shape, "y", f"the out_shape of A; {remedy}")
 
 
 def _by_weights(A: Operator, y: Array, weights: Array) -> Whitened:
@@ -81,7 +90,10 @@ def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
         tolerance = jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(fixed))
         symmetric = jnp.max(jnp.abs(fixed - fixed.T)) <= tolerance
         definite = jnp.all(jnp.diag(lapack.cholesky(fixed)) > 0)
-        for holds, what in ((symmetric, "symmetric"), (definite, "positive definite")):
+        for holds, what in (
+            (symmetric, "symmetric (Hermitian, if complex)"),
+            (definite, "positive definite"),
+        ):
             if checks.is_false(holds):
                 raise ValueError(f"covariance must be {what}, and is not.")
         valid = symmetric & definite

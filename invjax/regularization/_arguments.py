@@ -13,7 +13,7 @@ from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax.noise import Autoregressive
-from invjax.operators import Diagonal, Operator, as_operator, matrix_of
+from invjax.operators import Diagonal, Operator, as_real_operator, matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
 from invjax.rules import GML, BaseRule, RobustGCV, StrengthRule
@@ -32,7 +32,7 @@ def penalties(penalty: Any, A: Operator, dtype: DTypeLike) -> tuple[tuple[Operat
         isinstance(penalty[0], list | tuple) and np.ndim(penalty[0]) == 1
     )
     named = {f"penalty[{i}]": J for i, J in enumerate(penalty)} if listed else {"penalty": penalty}
-    operators = {name: as_operator(J, name=name).astype(dtype) for name, J in named.items()}
+    operators = {name: as_real_operator(J, name=name).astype(dtype) for name, J in named.items()}
     for name, J in operators.items():
         flat = min(len(J.in_shape), len(A.in_shape)) == 1
         if J.in_shape != A.in_shape and not (flat and J.in_size == A.in_size):

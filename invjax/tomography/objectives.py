@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core.checks import as_real, check_choice, check_positive, check_shape
-from invjax.operators import as_operator
+from invjax.operators import as_real_operator
 
 __all__ = [
     "emission",
@@ -69,7 +69,7 @@ def transmission(
     Raises:
         ValueError: if the shapes do not match, or `blank` or `background` is negative.
     """
-    integrals = as_operator(A) @ x
+    integrals = as_real_operator(A) @ x
     counts, blank = _data(counts, integrals, "counts"), _per_ray(blank, integrals, "blank")
     mean = blank * jnp.exp(-integrals)
     if background is None:  # The logarithm is then known, even where the mean underflows.
@@ -94,7 +94,7 @@ def emission(
     Raises:
         ValueError: if the shapes do not match, or `background` is negative.
     """
-    mean = as_operator(A) @ x
+    mean = as_real_operator(A) @ x
     return poisson(mean + _per_ray(background, mean, "background"), counts)
 
 
@@ -115,7 +115,7 @@ def weighted_least_squares(
     Raises:
         ValueError: if the shapes do not match, or a weight is negative.
     """
-    fitted = as_operator(A) @ x
+    fitted = as_real_operator(A) @ x
     return jnp.sum(_per_ray(weights, fitted, "weights") * quadratic(_data(y, fitted, "y") - fitted))
 
 

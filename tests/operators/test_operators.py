@@ -159,12 +159,6 @@ def broken_csr():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ij.as_operator([[1j]]), "A is complex"),
-        (lambda: ij.as_operator(1j * S), "A is complex"),
-        (lambda: ij.as_operator(scipy.sparse.linalg.aslinearoperator(1j * M)), "A is complex"),
-        (lambda: ij.as_operator(M) @ (1j * np.ones(4)), "x is complex"),
-        (lambda: 1j * ij.as_operator(M), "factor is complex"),
-        (lambda: op.from_function(jnp.fft.fft, 4), "is complex"),
         (lambda: ij.as_operator(W), "A must be a matrix"),
         (lambda: ij.as_operator("A.mtx"), "A must hold numbers"),
         (lambda: ij.as_operator(jnp.cumsum), "from_function"),

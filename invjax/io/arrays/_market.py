@@ -61,8 +61,8 @@ def _banner(file: io.TextIOWrapper, path: Path) -> tuple[str, str, int]:
 
 def complex_error(path: Path) -> FileError:
     """The refusal of complex numbers."""
-    remedy = "Stack the real and imaginary parts as a real problem."
-    return FileError(path, f"is complex, and invjax solves real problems only. {remedy}")
+    remedy = "Load it with NumPy or SciPy, and pass the array to the solver in Python."
+    return FileError(path, f"is complex, and only real files are read. {remedy}")
 
 
 def _content(path: Path, encoding: str) -> Iterator[tuple[int, list[str]]]:

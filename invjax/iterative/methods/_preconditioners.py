@@ -11,7 +11,7 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax.operators import (
     Operator,
-    as_operator,
+    as_real_operator,
     by_rows,
     entrywise,
     from_function,
@@ -82,7 +82,7 @@ def checked(choice: Any) -> Any:
         return choice
     if choice is None or (callable(choice) and not hasattr(choice, "matvec")):
         return choice
-    return as_operator(choice, name="preconditioner")
+    return as_real_operator(choice, name="preconditioner")
 
 
 def gather(choice: Any, A: Operator, dtype: DTypeLike) -> Preconditioner:

@@ -23,7 +23,7 @@ def as_operator(matrix: Any, *, name: str = "A") -> Operator:
         matrix: a two-dimensional array, a SciPy sparse matrix, a JAX `BCOO` or `BCSR`, a Lineax
             operator, a SciPy or PyLops `LinearOperator`, or an `Operator`. Sparse indices may be
             unsorted, and repeated ones add up. SciPy's and PyLops' operators run on the host, on
-            flat vectors, and are differentiable in their input only.
+            flat vectors, and are differentiable in their input only. Each may be complex.
         name: what errors call the argument.
 
     Returns:
@@ -54,13 +54,20 @@ def as_operator(matrix: Any, *, name: str = "A") -> Operator:
         return _from_array(matrix.matrix, name)
     if _is_a(matrix, "lineax", "AbstractLinearOperator"):
         for leaf in jax.tree.leaves((matrix.in_structure(), matrix.out_structure())):
-            checks.check_real(leaf.dtype, name)
+            checks.check_numbers(leaf.dtype, name)
         return Lineax(matrix)
     if all(hasattr(matrix, attribute) for attribute in ("shape", "matvec", "rmatvec")):
         return wrap_foreign(matrix, name)
     if callable(matrix):
         raise TypeError(f"{name} is a function. Wrap it in operators.from_function(f, in_shape).")
     return _from_array(matrix, name)
+
+
+def as_real_operator(matrix: Any, *, name: str = "A") -> Operator:
+    """`as_operator`, where a complex matrix has no meaning."""
+    operator = as_operator(matrix, name=name)
+    checks.check_real(checks.number_dtype(operator), name)
+    return operator
 
 
 def _is_a(value: Any, module: str, name: str) -> bool:
@@ -75,7 +82,7 @@ def _matrix_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
 
 
 def _from_array(matrix: Any, name: str) -> Dense:
-    array = checks.as_real(matrix, name)
+    array = checks.as_numbers(matrix, name)
     _matrix_shape(array.shape, name)
     checks.check_finite(array, name)
     return Dense(array, checks.own_precision(matrix) is None)
@@ -83,7 +90,7 @@ def _from_array(matrix: Any, name: str) -> Dense:
 
 def _from_scipy(matrix: Any, name: str) -> Sparse:
     rows, columns = _matrix_shape(matrix.shape, name)
-    checks.check_real(matrix.dtype, name)
+    checks.check_numbers(matrix.dtype, name)
     # A copy, because SciPy sorts in place. Its compiled routines trust the indices, so check first.
     own = matrix.copy() if matrix.format in ("csr", "csc", "bsr") else None
     try:
@@ -94,7 +101,7 @@ def _from_scipy(matrix: Any, name: str) -> Sparse:
             own = scipy.sparse.coo_array((entries.data, entries.coords), shape=entries.shape)
     except ValueError as error:
         raise ValueError(f"{name} is not a valid sparse matrix: {error}.") from None
-    own = own.astype(checks.working_dtype(matrix), copy=False).tocsr()
+    own = own.astype(checks.number_dtype(matrix), copy=False).tocsr()
     own.sum_duplicates()
     _check_finite_entries(own, name)
     stored = csr.from_arrays(own.data, own.indices, own.indptr, columns)
@@ -113,7 +120,7 @@ def _from_bcoo(matrix: Any, name: str) -> Sparse:
     shape = _matrix_shape(matrix.shape, name)
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    values = checks.as_real(matrix.data, name)
+    values = checks.as_numbers(matrix.data, name)
     checks.check_finite(values, f"{name}.data")
     xp: Any = jnp if checks.is_traced(matrix.indices) else np
     indices = xp.asarray(matrix.indices).astype(np.int32).T

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+from invjax._core.complex_parts import on_both_parts
 from invjax._core.traced import ByIdentity
 from invjax.operators._base import Operator
 from invjax.operators.adapters._function import Function
@@ -22,29 +23,41 @@ class _HostProduct(eqx.Module):
 
     handle: ByIdentity = eqx.field(static=True)
     transposed: bool = eqx.field(static=True)
+    gives_complex: bool = eqx.field(static=True)
+
+    def _result_dtype(self, x: Any) -> np.dtype:
+        return checks.complex_dtype(x.dtype) if self.gives_complex else np.finfo(x.dtype).dtype
 
     def __call__(self, x: Array) -> Array:
-        result = jax.ShapeDtypeStruct((int(self.handle.value.shape[self.transposed]),), x.dtype)
+        size = int(self.handle.value.shape[self.transposed])
+        result = jax.ShapeDtypeStruct((size,), self._result_dtype(x))
         return jax.pure_callback(self._on_host, result, x, vmap_method="expand_dims")
 
     def _on_host(self, x: Any) -> np.ndarray:
-        apply = self.handle.value.rmatvec if self.transposed else self.handle.value.matvec
+        apply = self._transpose if self.transposed else self.handle.value.matvec
         # Copies, because XLA's buffers are read-only and some operators work in place.
         out = np.stack([np.ravel(apply(vector)) for vector in np.array(x).reshape(-1, x.shape[-1])])
-        return out.astype(x.dtype, casting="same_kind").reshape(*x.shape[:-1], -1)
+        return out.astype(self._result_dtype(x), casting="same_kind").reshape(*x.shape[:-1], -1)
+
+    def _transpose(self, y: np.ndarray) -> np.ndarray:
+        x = np.conj(self.handle.value.rmatvec(np.conj(y)))
+        return x.real if np.iscomplexobj(y) and not self.gives_complex else x
 
 
 def wrap_foreign(operator: Any, name: str) -> Operator:
     """Wrap anything with `shape`, `matvec` and `rmatvec`."""
     rows, columns = checks.as_shape(operator.shape, f"the shape of {name}")
-    if np.issubdtype(getattr(operator, "dtype", None) or float, np.complexfloating):
-        checks.check_real(operator.dtype, name)
+    declared = np.issubdtype(getattr(operator, "dtype", None), np.complexfloating)
     try:
-        operator.rmatvec(np.zeros(rows))
+        trial = operator.rmatvec(np.zeros(rows, complex if declared else float))
     except NotImplementedError:
         raise TypeError(f"{name} has no adjoint. Give the LinearOperator an rmatvec.") from None
-    forward, adjoint = (_HostProduct(ByIdentity(operator), flag) for flag in (False, True))
-    return Function(forward, adjoint, (columns,), (rows,))
+    gives_complex = declared or np.iscomplexobj(trial)
+    # PyLops clears `clinear` on an operator that takes real input only, such as a real FFT.
+    takes_complex = gives_complex and bool(getattr(operator, "clinear", True))
+    forward = _HostProduct(ByIdentity(operator), False, gives_complex)
+    transpose = _HostProduct(ByIdentity(operator), True, takes_complex)
+    return Function(forward, transpose, (columns,), (rows,), None, takes_complex, gives_complex)
 
 
 class Lineax(Operator):
@@ -64,17 +77,24 @@ class Lineax(Operator):
     def dtype(self) -> np.dtype | None:
         return checks.common_precision(*jax.tree.leaves(self.operator.in_structure()))
 
+    @property
+    def _complex(self) -> bool:
+        return checks.is_complex(self.operator.in_structure(), self.operator.out_structure())
+
     def astype(self, dtype: DTypeLike) -> Self:
         return self  # Lineax fixes the dtype of its input
 
     def apply(self, x: Array) -> Array:
         leaves, structure = jax.tree.flatten(self.operator.in_structure())
+        if jnp.iscomplexobj(x) and not all(map(checks.is_complex, leaves)):
+            return on_both_parts(self.apply, x)
+        dtype = checks.complex_dtype(x.dtype) if self._complex else x.dtype
         parts = jnp.split(x.ravel(), np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
         pairs = zip(parts, leaves, strict=True)
         vector = jax.tree.unflatten(
             structure, [p.reshape(like.shape).astype(like.dtype) for p, like in pairs]
         )
-        out = [part.ravel().astype(x.dtype) for part in jax.tree.leaves(self.operator.mv(vector))]
+        out = [part.ravel().astype(dtype) for part in jax.tree.leaves(self.operator.mv(vector))]
         return jnp.concatenate(out).reshape(self.out_shape)
 
 

@@ -32,6 +32,8 @@ class Decorrelation(Operator):
     observed: Bool[Array, "..."] | None
     in_shape: Shape = eqx.field(static=True)
 
+    _complex = False
+
     @property
     def out_shape(self) -> Shape:
         return self.in_shape

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from invjax._core.checks import Shape, working_dtype
+from invjax._core.checks import Shape, number_dtype
 from invjax.operators import _entries
 from invjax.operators._base import Assembled, Operator
 from invjax.operators._kernels.csr import Entries
@@ -38,7 +38,7 @@ class Kronecker(Assembled):
     def entries(self) -> Entries:
         a, b = self.first.entries(), self.second.entries()
         _, (a_rows, a_columns, b_rows, b_columns) = _entries.index_arrays(*a[:2], *b[:2])
-        dtype = working_dtype(a.values, b.values)
+        dtype = number_dtype(a.values, b.values)
         return Entries(
             (a_rows[:, None] * self.second.out_size + b_rows[None, :]).ravel(),
             (a_columns[:, None] * self.second.in_size + b_columns[None, :]).ravel(),
@@ -47,8 +47,8 @@ class Kronecker(Assembled):
 
 
 def _on_both_sides(first: Operator, second: Operator, x: Array) -> Array:
-    inner = jax.vmap(second.apply)(x.reshape(-1, *second.in_shape))
-    outer: Callable = jax.vmap(first.apply, in_axes=-1, out_axes=-1)
+    inner = jax.vmap(second._forward)(x.reshape(-1, *second.in_shape))
+    outer: Callable = jax.vmap(first._forward, in_axes=-1, out_axes=-1)
     return outer(inner.reshape(*first.in_shape, -1)).reshape(first.out_shape + second.out_shape)
 
 
@@ -69,13 +69,11 @@ class Stack(Assembled):
         return [0, *itertools.accumulate(block.out_size for block in self.blocks)]
 
     def apply(self, x: Array) -> Array:
-        return jnp.concatenate([block.apply(x).ravel() for block in self.blocks])
+        return jnp.concatenate([block._forward(x).ravel() for block in self.blocks])
 
     def apply_transpose(self, y: Array) -> Array:
         pairs = zip(self.blocks, jnp.split(y, self._starts()[1:-1]), strict=True)
-        first, *rest = (
-            block.apply_transpose(part.reshape(block.out_shape)) for block, part in pairs
-        )
+        first, *rest = (block._back(part.reshape(block.out_shape)) for block, part in pairs)
         return sum(rest, first)
 
     def entries(self) -> Entries:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Inexact
 
 from invjax._core import checks
 from invjax._core.checks import Shape
@@ -23,12 +23,14 @@ _MOST_DIRECT_TAPS = 32
 class Convolution(Square, Assembled):
     """Convolution that keeps the shape. The kernel's centre is at index `size // 2`."""
 
-    kernel: Float[Array, "..."]
+    kernel: Inexact[Array, "..."]
     in_shape: Shape = eqx.field(static=True)
     boundary: Boundary = eqx.field(static=True)
     follows_input: bool = eqx.field(static=True, default=False)
 
     def apply(self, x: Array) -> Array:
+        if self._complex:
+            return self._separated().apply(x)
         kernel = self.kernel.astype(x.dtype)
         if kernel.size <= _MOST_DIRECT_TAPS:
             padded = jnp.pad(x, self._margins(), _PAD_MODES[self.boundary])
@@ -82,7 +84,7 @@ def convolution(kernel: ArrayLike, shape: int | Shape, *, boundary: Boundary = "
 
     Args:
         kernel: an array with one axis for each of `shape`. Its centre is at index `size // 2` on
-            each. The operator is differentiable in it.
+            each. It may be complex, and the operator is differentiable in it.
         shape: of the input and of the output.
         boundary: beyond its edges the input is `"zero"`, `"periodic"`, or mirrored with the edge
             repeated (`"reflect"`).
@@ -95,7 +97,7 @@ def convolution(kernel: ArrayLike, shape: int | Shape, *, boundary: Boundary = "
     """
     shape = checks.as_shape(shape, "shape")
     checks.check_choice(boundary, tuple(_PAD_MODES), "boundary")
-    array = checks.as_real(kernel, "kernel")
+    array = checks.as_numbers(kernel, "kernel")
     if array.ndim != len(shape) or array.size == 0:
         raise ValueError(f"kernel has shape {array.shape}, but needs an axis for each of {shape}.")
     checks.check_finite(array, "kernel")

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Inexact
 
 from invjax._core import checks
 from invjax._core.checks import Shape
@@ -32,7 +32,7 @@ class Identity(Square, Assembled):
 class Diagonal(Square, Assembled):
     """Multiplication by an array, element by element."""
 
-    values: Float[Array, "..."]
+    values: Inexact[Array, "..."]
     follows_input: bool = eqx.field(static=True, default=False)
 
     @property
@@ -43,7 +43,7 @@ class Diagonal(Square, Assembled):
         return RowScaled(self, other) if isinstance(other, Operator) else super().__matmul__(other)
 
     def apply(self, x: Array) -> Array:
-        return self.values.astype(x.dtype) * x
+        return checks.cast_floats(self.values, x.dtype) * x
 
     def apply_transpose(self, y: Array) -> Array:
         return self.apply(y)
@@ -60,7 +60,7 @@ class RowScaled(Product):
 
     def _csr(self) -> Csr:
         matrix = self.right._csr()
-        dtype = checks.working_dtype(self.left.values, matrix.values)
+        dtype = checks.number_dtype(self.left.values, matrix.values)
         rows = row_of_each_entry(matrix.indptr, matrix.values.size)
         scale = self.left.values.astype(dtype).ravel().at[rows].get(mode="fill", fill_value=0)
         return matrix.with_values(scale * matrix.values.astype(dtype))
@@ -82,12 +82,12 @@ def diagonal(values: ArrayLike) -> Operator:
     """`x -> values * x`, on arrays shaped like `values`.
 
     Args:
-        values: a finite array. The operator is differentiable in it.
+        values: a finite array, real or complex. The operator is differentiable in it.
 
     Returns:
         An `Operator` with entries.
     """
-    array = checks.as_real(values, "values")
+    array = checks.as_numbers(values, "values")
     checks.as_shape(array.shape, "the shape of values")
     checks.check_finite(array, "values")
     return Diagonal(array, checks.own_precision(values) is None)

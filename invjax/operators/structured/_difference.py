@@ -23,6 +23,8 @@ class Difference(Operator):
     order: int = eqx.field(static=True)
     axis: int = eqx.field(static=True)
 
+    _complex = False
+
     @property
     def out_shape(self) -> Shape:
         return tuple(size - self.order * (i == self.axis) for i, size in enumerate(self.in_shape))

@@ -133,7 +133,7 @@ def test_the_matrix_market_files_agree_with_scipy(reference_data):
     assert len(paths) == 14
     for path in [*paths, *(reference_data / "harwell_boeing").glob("well1033*")]:
         if "complex" in path.name:
-            with pytest.raises(io.FileError, match="is complex, and invjax solves real"):
+            with pytest.raises(io.FileError, match="is complex, and only real"):
                 io.read_matrix(path)
         else:
             assert_array_equal(
