@@ -56,6 +56,7 @@ SLOW_FILES = {
     "regularization/test_derivatives.py",
     "regularization/test_digits.py",
     "regularization/test_reference.py",
+    "regularization/test_sparse_filters.py",
     "regularization/test_trust.py",
     "studies/test_uptake.py",
 }

@@ -1,5 +1,6 @@
 """Checking the arguments of `regularize`. Traced values give a flag where known ones raise."""
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax.noise import Autoregressive
-from invjax.operators import Diagonal, Operator, as_real_operator, matrix_of
+from invjax.operators import Diagonal, NoEntriesError, Operator, as_real_operator, matrix_of
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
+from invjax.regularization.engines.common._pattern import gram_work
 from invjax.rules import GML, BaseRule, RobustGCV, StrengthRule
 
 Flag = Bool[ArrayLike, ""]
@@ -136,11 +138,11 @@ def lift(
     A: Operator, prior: Any, method: Filter | None, penalized: bool, dtype: DTypeLike
 ) -> tuple[Operator | None, Flag]:
     """The S of x = S w for a prior covariance or column scaling, and whether it exists."""
-    scaling = isinstance(method, IteratedTikhonov) and method.scale_columns
+    scaling = getattr(method, "scale_columns", False)
     if penalized + scaling + (prior is not None) > 1:
         raise ValueError("Give only one of penalty, prior_covariance and scale_columns=True.")
     if scaling:
-        lengths = jax.vmap(safe.norm, in_axes=1)(matrix_of(A, dtype))
+        lengths = _column_lengths(A, dtype)
         return Diagonal(1 / jnp.where(lengths > 0, lengths, 1).reshape(A.in_shape)), True
     if prior is None:
         return None, True
@@ -153,6 +155,25 @@ def lift(
             "prior_covariance must be symmetric and positive semidefinite, and is not."
         )
     return _Factor(factor, A.in_shape), valid
+
+
+def _column_lengths(A: Operator, dtype: DTypeLike) -> Float[Array, " n"]:
+    """The norm of each column, from the entries alone if A is large and sparse."""
+    n = A.in_size
+    if n > 64 and gram_work(A) < A.out_size * (n / 8) ** 2:
+        # Left to a caller's jit, XLA would fold these sums into constants, very slowly.
+        with contextlib.suppress(NoEntriesError), jax.ensure_compile_time_eval():
+            _, columns, values = A.to_sparse().entries()
+            return _norms_by_column(jnp.asarray(columns, jnp.int32), values.astype(dtype), n)
+    return jax.vmap(safe.norm, in_axes=1)(matrix_of(A, dtype))
+
+
+@eqx.filter_jit
+def _norms_by_column(columns: Array, values: Array, n: int) -> Array:
+    """Each column is first divided by its largest entry, so that no square overflows."""
+    largest = jax.ops.segment_max(jax.lax.stop_gradient(jnp.abs(values)), columns, n)
+    largest = jnp.where(largest > 0, largest, 1)
+    return largest * safe.sqrt(jax.ops.segment_sum((values / largest[columns]) ** 2, columns, n))
 
 
 @jax.jit

@@ -295,7 +295,8 @@ class IteratedTikhonov(Filter):
     """`x += (A'A + strength D^2)^-1 A'(y - A x)`, repeated from x = 0 (eqs. 16 and 19).
 
     After l steps phi(t) = (1 - (1 + t)^-l) / t, which can use smoothness up to order 2 l. One
-    factorization serves all steps.
+    factorization serves all steps: an SVD, or for a large sparse problem a Cholesky factor. With
+    the latter x is exact, and `dof` and `std()` are estimated by random probes.
 
     Args:
         steps: l. With a stopping rule it is the most steps, and `fit.method.steps` is those taken.
@@ -313,6 +314,10 @@ class IteratedTikhonov(Filter):
     residual_norm: Scalar | None
     max_norm: Scalar | None
     scale_columns: bool = eqx.field(static=True)
+    # A bound on `steps` that is known while tracing. It is coarse, so that it seldom changes.
+    _step_bound: int = eqx.field(static=True, repr=False)
+
+    _needs = ("repeated solves",)
 
     def __init__(
         self,
@@ -329,7 +334,9 @@ class IteratedTikhonov(Filter):
             return checks.as_scalar(value, name)
 
         checks.check_choice(scale_columns, (False, True), "scale_columns")
-        self.steps = checks.as_scalar(checks.as_count(steps, "steps"), "steps")
+        steps = checks.as_count(steps, "steps")
+        self.steps = checks.as_scalar(steps, "steps")
+        self._step_bound = max(32, 2 ** (steps - 1).bit_length())
         self.scale_columns = scale_columns
         self.residual_norm = threshold(residual_norm, "residual_norm")
         self.max_norm = threshold(max_norm, "max_norm")
@@ -362,11 +369,28 @@ class IteratedTikhonov(Filter):
         return _peak(order / (2 * self.steps)) ** self.steps
 
 
-class TruncatedSVD(Filter):
+class _Threshold(Filter):
+    """A filter that inverts the singular values above h in full."""
+
+    scale_columns: bool = eqx.field(static=True)
+
+    def __init__(self, *, scale_columns: bool = False) -> None:
+        checks.check_choice(scale_columns, (False, True), "scale_columns")
+        self.scale_columns = scale_columns
+
+    def gamma1(self) -> Scalar:
+        return jnp.ones(())
+
+
+class TruncatedSVD(_Threshold):
     """Keep the components whose squared singular value is at least the strength.
 
-    This is eq. 24 of Neumaier (1998). It takes no arguments, and needs the spectral engine. It has
-    no likelihood, so the default rule is `RobustGCV`. Derivatives hold the truncation fixed.
+    This is eq. 24 of Neumaier (1998). It needs the spectral engine. It has no likelihood, so the
+    default rule is `RobustGCV`. Derivatives hold the truncation fixed.
+
+    Args:
+        scale_columns: truncate the SVD of A with each column divided by its norm (eqs. 18 and 20),
+            so that the units of the unknowns do not matter. It cannot be combined with a penalty.
     """
 
     _stepwise = True
@@ -378,18 +402,18 @@ class TruncatedSVD(Filter):
     def _left(self, signal: Array, cut: Array) -> Array:
         return jnp.where((signal >= cut) & (signal > 0), 0, jnp.ones_like(signal))
 
-    def gamma1(self) -> Scalar:
-        return jnp.ones(())
-
     def gamma2(self, order: ArrayLike) -> Scalar:
         return jnp.ones(())
 
 
-class Clipped(Filter):
+class Clipped(_Threshold):
     """phi(t) = 1 / max(1, t): like the truncated SVD, with a smaller bias.
 
-    This is from section 6 of Neumaier (1998). It takes no arguments, and needs the spectral engine.
-    It has no likelihood, so the default rule is `RobustGCV`.
+    This is from section 6 of Neumaier (1998). It needs the spectral engine. It has no likelihood,
+    so the default rule is `RobustGCV`.
+
+    Args:
+        scale_columns: as for `TruncatedSVD`.
     """
 
     def _gain(self, signal: Array, cut: Array) -> Array:
@@ -397,9 +421,6 @@ class Clipped(Filter):
 
     def _left(self, signal: Array, cut: Array) -> Array:
         return jnp.where(signal == 0, 1, safe.divide(jnp.maximum(cut - signal, 0), cut))
-
-    def gamma1(self) -> Scalar:
-        return jnp.ones(())
 
     def gamma2(self, order: ArrayLike) -> Scalar:
         p = checks.as_real(order, "order")

@@ -162,19 +162,22 @@ def _status(
 
 def _stopped(engine: Engine, at: Strengths, method: IteratedTikhonov) -> IteratedTikhonov:
     """The method with the steps that its stopping rule accepts (Neumaier 1998, after eq. 20)."""
-    system = engine.system
+    system, step = engine.system, engine.stepper(at, method)
 
-    def after(steps: Scalar) -> IteratedTikhonov:
-        return eqx.tree_at(lambda method: method.steps, method, steps)
-
-    def go_on(steps: Scalar) -> Array:
+    def go_on(state: tuple[Scalar, Array, Array]) -> Array:
+        steps, x, following = state
         going = steps < method.steps
         if method.residual_norm is not None:
-            misfit = engine.trial(at, after(steps)).misfit
-            going &= system.units.y * jnp.sqrt(misfit) > method.residual_norm
+            going &= system.units.y * safe.norm(system.y - system.forward(x)) > method.residual_norm
         if method.max_norm is not None:
-            x = system.solution(engine.trial(at, after(steps + 1)).solution)
-            going &= safe.norm(x) <= method.max_norm
-        return going
+            going &= safe.norm(system.solution(following)) <= method.max_norm
+        return going | (steps < 1)
 
-    return after(jax.lax.while_loop(go_on, lambda steps: steps + 1, jnp.ones_like(method.steps)))
+    def advance(state: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
+        steps, _, following = state
+        return steps + 1, following, step(following, steps + 2)
+
+    # Starting one step before x = 0 keeps a single copy of the step in the program.
+    zero = jnp.zeros(system.unknowns, system.dtype)
+    steps = jax.lax.while_loop(go_on, advance, (-jnp.ones_like(method.steps), zero, zero))[0]
+    return eqx.tree_at(lambda method: method.steps, method, steps)

@@ -21,7 +21,8 @@ class BaseRule(eqx.Module):
     - `"residual"`: the vector `y - A x` itself.
     - `"gradient"` and `"descent"`: those fields of `Progress`, in `iterate`.
     - `"dof_squared"`, `"log_det"`: those of `Trial`, in `regularize`; `"spectrum"`: the whole of
-      `SpectralTrial`.
+      `SpectralTrial`; `"factor"`: that, or Tikhonov's exact `Trial` with its `strength` and
+      `log_variance_ratio`.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()

@@ -34,7 +34,8 @@ class Merit(StrengthRule):
 
     It minimises `log(y' P^r (I-P)^(s+1) y) - (1+r+s)/(r+s) log tr(P^r (I-P)^s) - r/(r+s) log t`
     in the strength t, where P maps y to `A x`. (0, 1) is `GCV`, and the limit (0, 0) is `GML` at
-    a fixed order. It needs a spectrum, so the sparse engine refuses it.
+    a fixed order. It needs a spectrum, except that the sparse engine can evaluate (1, 0) from its
+    factor (section 11), provided that r and s are not traced.
 
     Args:
         r: the power of P, which gives weight to the components that the fit keeps.
@@ -47,7 +48,6 @@ class Merit(StrengthRule):
     r: Scalar
     s: Scalar
 
-    needs = ("spectrum",)
     _degree = 2
 
     def __init__(self, *, r: ArrayLike, s: ArrayLike) -> None:
@@ -55,11 +55,20 @@ class Merit(StrengthRule):
         checks.check_positive(self.r, "r", or_zero=True)
         checks.check_positive(self.s, "s", or_zero=True)
 
+    @property
+    def needs(self) -> tuple[str, ...]:  # type: ignore[override]
+        pair = checks.known_value(self.r), checks.known_value(self.s)
+        return ("factor",) if pair == (1, 0) else ("spectrum",)
+
     def _valid(self) -> Bool[ArrayLike, ""]:
         return (self.r >= 0) & (self.s >= 0)
 
     def _merit(self, trial: SpectralTrial) -> Scalar:
         r, s = self.r, self.s
+        if not hasattr(trial, "form"):
+            # Only (1, 0) comes with a factor. By the normal equations y'P(I - P)y is t |J x|^2.
+            gamma, beta = trial.strength * trial.roughness, trial.dof - trial.null_dim
+            return log(gamma) - 2 * jnp.log(beta) - trial.log_variance_ratio
         gamma = trial.form(lambda kept, left: safe.power(kept, r) * safe.power(left, s + 1))
         beta = trial.trace(lambda kept, left: safe.power(kept, r) * safe.power(left, s))
         beta -= jnp.where(s == 0, trial.null_dim, 0)

@@ -7,6 +7,7 @@
 | `_kronecker` | spectral | an SVD of each factor of a Kronecker product |
 | `_dense` | spectral | a dense Cholesky factor, for several penalties |
 | `_sparse` | sparse | a banded factor |
+| `_iterated` | sparse | the same factor, applied at each step of iterated Tikhonov |
 | `_krylov` | matrix-free | Golub-Kahan bidiagonalization, with no penalty |
 | `_conjugate` | matrix-free | conjugate gradients, with one |
 

@@ -12,12 +12,13 @@ from invjax._core import checks
 from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import apart
 from invjax.operators import Dense as DenseMatrix
-from invjax.operators import Identity, Operator, Stack, null_space
-from invjax.regularization._filters import Filter
+from invjax.operators import Diagonal, Identity, Operator, Stack, null_space
+from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate
 from invjax.regularization.engines._dense import Dense
 from invjax.regularization.engines._fourier import Fourier, is_periodic
+from invjax.regularization.engines._iterated import IteratedBanded
 from invjax.regularization.engines._kronecker import Separable, is_separable
 from invjax.regularization.engines._krylov import Krylov
 from invjax.regularization.engines._sparse import Banded
@@ -35,6 +36,8 @@ _MOST_SVD_WORK, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
 _GRAM_WORK, _CHOLESKY_WORK, _BAND_ENTRIES = 3e8, 2e10, 1e8
 # A search for several strengths takes about this many times as long as one for a single strength.
 _SEVERAL = 8
+# An engine that offers the second of a pair meets a need for the first.
+_ALSO_MET_BY = {"factor": "spectrum", "repeated solves": "any filter"}
 
 
 class Refusal(ValueError):
@@ -70,9 +73,10 @@ class Request(NamedTuple):
             needs["order"] = "choose the order: give order=0 or a penalty"
         else:
             needs |= dict.fromkeys(self.method._needs, f"apply {type(self.method).__name__}")
+        prior = not isinstance(self.system.lift, Diagonal | None)  # and not just scaled columns
         others = {
             "penalty": (self.system.penalties, "take a penalty"),
-            "prior": (self.system.lift is not None, "use a prior_covariance"),
+            "prior": (prior, "use a prior_covariance"),
             "exact traces": (self.probes == "exact", "give exact traces"),
         }
         return needs | {need: words for need, (wanted, words) in others.items() if wanted}
@@ -86,6 +90,7 @@ class Request(NamedTuple):
 def rule_needs(rule: StrengthRule) -> dict[str, str]:
     """The part of `Request.needs` that comes from a rule."""
     words = {"spectrum": "a spectrum", "residual": "the residual itself"}
+    words["factor"] = "a spectrum, or a factor and Tikhonov's filter"
     name = type(rule).__name__
     return {need: f"evaluate {name}, which needs {words.get(need, need)}" for need in rule.needs}
 
@@ -93,7 +98,7 @@ def rule_needs(rule: StrengthRule) -> dict[str, str]:
 def require(engine: Engine | type[Engine], needs: dict[str, str], case: str = "") -> None:
     """Refuse unless the engine offers all that is needed. `case` ends the sentence."""
     for need, words in needs.items():
-        if need not in engine.offers:
+        if not engine.offers & {need, _ALSO_MET_BY.get(need)}:
             raise Refusal(f"The {engine.name} engine cannot {words}{case}.")
 
 
@@ -138,7 +143,8 @@ def _best(request: Request) -> Engine:
     if small or is_periodic(system) or is_separable(system, _SVD_WORK_FOR_OPERATORS):
         return _spectral(request)
     candidates: list[Callable[[Request], Engine]] = []
-    if system.penalties:
+    # The sparse engine only estimates the traces of iterated Tikhonov, so an SVD is preferred.
+    if system.penalties and not isinstance(request.method, IteratedTikhonov):
         candidates.append(lambda request: _sparse(request, only_if_cheap=True))
     m, n = system.y.size, system.unknowns
     work = request.effort * ((m + n) * n * n if system.penalties else m * n * min(m, n))
@@ -176,7 +182,8 @@ def _spectral(request: Request, remedy: str = "") -> Engine:
 
 
 def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
-    require(Banded, request.needs)
+    iterated = isinstance(request.method, IteratedTikhonov)
+    require(IteratedBanded if iterated else Banded, request.needs, ", with this filter" * iterated)
     system = request.system
     operators = [system.A, *system.penalties]
     if system.observed is not None:  # Weights leave the pattern as it is, and may change.
@@ -202,7 +209,14 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
         raise Refusal("The sparse engine cannot find the null space of a traced matrix as penalty.")
     anchored: Any = np.zeros(n, bool)
     anchored[anchors] = True
-    engine = Banded(_pattern.lay_out(pattern, order, bandwidth), anchored)
+    layout = _pattern.lay_out(pattern, order, bandwidth)
+    engine = Banded(layout, anchored)
+    if iterated:
+        # A probe for each datum makes the traces exact. A prime number of them does not line up
+        # with the rows of an image.
+        m = system.y.size
+        probes = min(int(request.probes or (m if m <= 128 else 31 if m <= 2**17 else 7)), m)
+        engine = IteratedBanded(layout, anchored, key=apart(request.key), probes=probes)
     # A traced call gets no second try, so it starts with the digits that it is likely to need.
     if checks.is_traced(system, jax.device_put(0)) and _may_outrun_digits(request):
         return engine.with_more_digits(system) or engine

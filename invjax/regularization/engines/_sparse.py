@@ -38,7 +38,7 @@ class Banded(Factored):
     entries: Float[Array, "panels matrices entries"] = eqx.field(default=None)
 
     name = "sparse"
-    offers = Factored.offers | {"sampling"}
+    offers = Factored.offers | {"sampling", "factor"}
 
     def prepare(self, system: System) -> Self:
         engine = dataclasses.replace(self, null_dim=jnp.sum(self.anchored).astype(system.dtype))
@@ -48,7 +48,7 @@ class Banded(Factored):
         if self.row_sources is not None or len(system.penalties) != 1:
             return None
         sources: Any = lay_out_rows(system.penalties[0], self.layout)
-        return None if sources is None else Banded(self.layout, self.anchored, sources)
+        return None if sources is None else dataclasses.replace(self, row_sources=sources)
 
     def attach(self, system: System, depth: int = 0) -> Self:
         def reveal(product: Callable[[Array], Any], sources: Array) -> Any:

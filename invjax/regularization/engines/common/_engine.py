@@ -120,6 +120,14 @@ class Engine(eqx.Module):
     def trial(self, strengths: Strengths, method: Filter) -> Any:
         """The `EngineTrial` at these strengths."""
 
+    def stepper(self, strengths: Strengths, method: Any) -> Callable[[Array, Scalar], Array]:
+        """For iterated Tikhonov, a function from an iterate and the next one's number to that."""
+
+        def solution(_: Array, steps: Scalar) -> Array:
+            return self.trial(strengths, eqx.tree_at(lambda m: m.steps, method, steps)).solution
+
+        return solution
+
     @abc.abstractmethod
     def grid(self, rule: StrengthRule | None, method: Filter) -> Float[Array, " points"]:
         """The logs of the strengths to scan. It spans the range of the search."""

@@ -273,6 +273,15 @@ class FactoredTrial(NormalTrial):
             sound &= (side[0] <= 0) | (penalized < 0.5)
         return first_status((~sound, Status.OUT_OF_DIGITS), otherwise=super().status(side))
 
+    @property
+    def strength(self) -> Scalar:
+        return self.strengths[0]
+
+    @property
+    def log_variance_ratio(self) -> Scalar:
+        units = self.engine.system.units
+        return jnp.log(self.strength) + 2 * jnp.log(units.A / units.penalties[0])
+
     def _dof(self, weight: Scalar) -> Scalar:
         """tr (weight A'A + K)^-1 A'A."""
         one = jnp.ones_like(weight)
