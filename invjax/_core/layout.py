@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from invjax._core.checks import Shape, as_real, check_finite, working_dtype
+from invjax._core.checks import (
+    Shape,
+    as_numbers,
+    as_real,
+    check_finite,
+    complex_dtype,
+    working_dtype,
+)
 
 
 def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
@@ -21,7 +29,10 @@ def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
 
 
 def entry_names(x: PyTree) -> list[str]:
-    """A name for each unknown, from its place in the pytree: `rate`, `peak.width[1]` or `x[0]`."""
+    """A name for each unknown, from its place in the pytree: `rate`, `peak.width[1]` or `x[0]`.
+
+    A complex unknown has two, as in `x[0].real` and `x[0].imag`.
+    """
     names = []
     for path, leaf in jax.tree.leaves_with_path(x):
         keys = (getattr(key, "key", getattr(key, "name", None)) for key in path)
@@ -31,7 +42,9 @@ def entry_names(x: PyTree) -> list[str]:
         stem = "".join(parts)
         stem = stem[1:] if stem.startswith(".") else f"x{stem}"
         names += [
-            stem + (str(list(index)) if index else "") for index in np.ndindex(np.shape(leaf))
+            stem + (str(list(index)) if index else "") + part
+            for index in np.ndindex(np.shape(leaf))
+            for part in ((".real", ".imag") if np.iscomplexobj(leaf) else ("",))
         ]
     return names
 
@@ -40,7 +53,9 @@ def is_numbers(node: Any) -> bool:
     """Whether this is a list of numbers, or of such lists, which stands for one array."""
     if not isinstance(node, list) or not node:
         return False
-    return all(isinstance(item, int | float | np.number) or is_numbers(item) for item in node)
+    return all(
+        isinstance(item, int | float | complex | np.number) or is_numbers(item) for item in node
+    )
 
 
 def tree_dtype(*trees: PyTree) -> np.dtype:
@@ -49,7 +64,12 @@ def tree_dtype(*trees: PyTree) -> np.dtype:
 
 
 def as_arrays(
-    tree: PyTree, name: str, dtype: DTypeLike | None = None, like: PyTree = None
+    tree: PyTree,
+    name: str,
+    dtype: DTypeLike | None = None,
+    like: PyTree = None,
+    *,
+    real: bool = True,
 ) -> PyTree:
     """A pytree of real arrays, in which a list of numbers is one array.
 
@@ -57,12 +77,15 @@ def as_arrays(
     of its items then belongs to one of those.
 
     Without `dtype` a Python number stays one: it asks for no precision, and is never trained.
+    Complex leaves are allowed if `real` is False.
     """
 
     def convert(path: tuple, leaf: Any) -> Any:
         if dtype is None and type(leaf) in (int, float):
             return float(leaf)
-        return as_real(leaf, name + jax.tree_util.keystr(path), dtype)
+        if dtype is None and type(leaf) is complex and not real:
+            return leaf
+        return (as_real if real else as_numbers)(leaf, name + jax.tree_util.keystr(path), dtype)
 
     return jax.tree.map_with_path(convert, _aligned(tree, like), is_leaf=is_numbers)
 
@@ -74,7 +97,7 @@ def _aligned(tree: PyTree, like: PyTree) -> PyTree:
     if type(tree) in (list, tuple) and type(like) in (list, tuple) and len(tree) == len(like):
         items = [_aligned(*pair) for pair in zip(tree, like, strict=True)]
         if type(like) is list and is_numbers(items):
-            items = [as_real(item, "an item of a list") for item in items]
+            items = [as_numbers(item, "an item of a list") for item in items]
         return type(like)(items)
     return tree
 
@@ -87,16 +110,31 @@ def check_finite_leaves(tree: PyTree, name: str) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure and shapes of a pytree, whose leaves are joined into one vector."""
+    """The structure and shapes of a pytree, whose leaves are joined into one real vector.
+
+    A complex leaf is held as a real array with a last axis for its two parts. That is its entry in
+    `shapes` and what `unflatten` gives, so the numerics see real arrays only. `join` and the
+    methods after it are for the user's side.
+    """
 
     structure: Any
     shapes: tuple[Shape, ...]
+    complex_leaves: tuple[bool, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> Self:
         """The layout of a pytree."""
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(map(np.shape, leaves)))
+        flags = tuple(bool(np.iscomplexobj(leaf)) for leaf in leaves)
+        shapes = (np.shape(leaf) + (2,) * flag for leaf, flag in zip(leaves, flags, strict=True))
+        return cls(structure, tuple(shapes), flags)
+
+    @property
+    def plain(self) -> Self:
+        """The layout of a real pytree with the user's own shapes."""
+        pairs = zip(self.shapes, self.complex_leaves, strict=True)
+        shapes = tuple(shape[:-1] if flag else shape for shape, flag in pairs)
+        return type(self)(self.structure, shapes, (False,) * len(shapes))
 
     @property
     def size(self) -> int:
@@ -104,8 +142,8 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def flatten(self, tree: PyTree) -> Float[Array, " n"]:
-        """The vector of a pytree whose leaves have one dtype."""
-        leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+        """The vector of a pytree whose leaves have one precision."""
+        leaves = [jnp.ravel(_with_parts(leaf)) for leaf in jax.tree.leaves(tree)]
         return jnp.concatenate(leaves) if leaves else jnp.zeros(0, working_dtype())
 
     def unflatten(self, vector: Array) -> PyTree:
@@ -116,6 +154,40 @@ class Layout:
             for end, shape in zip(ends, self.shapes, strict=True)
         ]
         return self.structure.unflatten(leaves)
+
+    def join(self, vector: Array, combine: Callable = jax.lax.complex) -> PyTree:
+        """The user's pytree of a vector, with `combine(real, imaginary)` for each complex leaf."""
+        pairs = zip(jax.tree.leaves(self.unflatten(vector)), self.complex_leaves, strict=True)
+        return self.structure.unflatten(
+            combine(leaf[..., 0], leaf[..., 1]) if flag else leaf for leaf, flag in pairs
+        )
+
+    def join_sizes(self, vector: Array) -> PyTree:
+        """`join` for deviations. That of a complex number is the root of its parts' variances."""
+        return self.join(vector, jnp.hypot)
+
+    def from_parts(self, real: PyTree, imaginary: PyTree) -> Array:
+        """The vector of two real pytrees. A real leaf takes its entries from the first."""
+        leaves = jax.tree.leaves(real), jax.tree.leaves(imaginary), self.complex_leaves
+        return self.flatten(
+            [jnp.stack([a, b], axis=-1) if flag else a for a, b, flag in zip(*leaves, strict=True)]
+        )
+
+    def for_both_parts(self, vector: Array) -> Array:
+        """From a vector of the `plain` layout, one that gives both parts of an entry its value."""
+        if not any(self.complex_leaves):
+            return vector
+        return self.from_parts(*[self.plain.unflatten(vector)] * 2)
+
+    def conform(self, tree: PyTree, name: str, source: str) -> PyTree:
+        """Like `match`, but a real leaf may stand for a complex one, and is returned as complex."""
+        if any(self.complex_leaves) and Layout.of(tree).plain == self.plain:
+            pairs = zip(jax.tree.leaves(tree), self.complex_leaves, strict=True)
+            tree = self.structure.unflatten(
+                leaf.astype(complex_dtype(leaf.dtype)) if flag else leaf for leaf, flag in pairs
+            )
+        self.match(tree, name, source)
+        return tree
 
     def match(self, tree: PyTree, name: str, source: str) -> None:
         """Refuse a pytree of another structure or of other shapes."""
@@ -149,6 +221,10 @@ class Layout:
 
     def __str__(self) -> str:
         text = str(self.structure).removeprefix("PyTreeDef(").removesuffix(")")
-        for shape in self.shapes:
-            text = text.replace("*", f"array{list(shape)}", 1)
+        for shape, flag in zip(self.plain.shapes, self.complex_leaves, strict=True):
+            text = text.replace("*", f"{'complex ' * flag}array{list(shape)}", 1)
         return text
+
+
+def _with_parts(leaf: Any) -> Any:
+    return jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1) if np.iscomplexobj(leaf) else leaf

@@ -74,6 +74,6 @@ def _brief(value: object) -> str:
         return eqx.tree_pformat(value, width=10_000)
     if is_traced(value) or value.ndim > 1 or value.size > 4:
         return f"{value.dtype}{list(value.shape)}"
-    style = ".4g" if value.dtype.kind == "f" else ""
+    style = ".4g" if value.dtype.kind in "fc" else ""
     text = ", ".join(format(item, style) for item in np.asarray(value).ravel().tolist())
     return f"[{text}]" if value.ndim else text

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from invjax._core.checks import known_value, refuse_where
+from invjax._core.checks import cast_floats, check_real, known_value, number_dtype, refuse_where
 from invjax._core.layout import Layout, named_leaves
 from invjax._core.memory import check_fits
 from invjax._core.traced import Traced, trace
@@ -18,7 +18,7 @@ from invjax.estimation._problem import Problem
 from invjax.estimation.solving import _foreign
 from invjax.estimation.solving._methods import MAX_STEPS
 from invjax.noise import Noise
-from invjax.operators import Operator, as_real_operator
+from invjax.operators import Operator, as_operator
 
 
 def trace_function(
@@ -32,14 +32,15 @@ def trace_function(
 
     def flat(extra: tuple, x_flat: Array, y_flat: Array) -> Array:
         function, args = extra
-        result = function(x.unflatten(x_flat), y.unflatten(y_flat), args)
+        result = function(x.join(x_flat), y.join(y_flat), args)
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(result)]
-        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        kind, what = (jnp.floating, "real ") if name == "objective" else (jnp.inexact, "")
+        if not leaves or not all(jnp.issubdtype(leaf.dtype, kind) for leaf in leaves):
             kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"
-            raise TypeError(f"{name} must return real floating-point values, but returns {kinds}.")
+            raise TypeError(f"{name} must return {what}floating-point values, but returns {kinds}.")
         layouts.append(Layout.of(result))
         if name != "objective":
-            return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
+            return layouts[0].flatten(cast_floats(leaves, dtype))
         if Layout.of(result) != Layout.of(0.0):
             raise ValueError(
                 f"objective must return a scalar, but returns {Layout.of(result)}. Sum its terms, "
@@ -54,7 +55,7 @@ def trace_function(
 def as_preconditioner(value: Any) -> Any:
     """None, a function or an operator."""
     is_function = callable(value) and not hasattr(value, "shape")
-    return value if value is None or is_function else as_real_operator(value, name="preconditioner")
+    return value if value is None or is_function else as_operator(value, name="preconditioner")
 
 
 def trace_preconditioner(preconditioner: Any, x: Layout, dtype: DTypeLike) -> Traced | None:
@@ -62,15 +63,22 @@ def trace_preconditioner(preconditioner: Any, x: Layout, dtype: DTypeLike) -> Tr
 
     def flat(preconditioner: Any, v: Array) -> Array:
         if not isinstance(preconditioner, Operator):
-            result = preconditioner(x.unflatten(v))
-            x.match(result, "what preconditioner returns", "x0")
+            result = x.conform(preconditioner(x.join(v)), "what preconditioner returns", "x0")
             return x.flatten(result).astype(dtype)
-        if not preconditioner.in_size == preconditioner.out_size == x.size:
+        if not preconditioner.in_size == preconditioner.out_size == x.plain.size:
             raise ValueError(
                 f"preconditioner maps {preconditioner.in_shape} to {preconditioner.out_shape}, "
-                f"but must map the {x.size} unknowns to as many."
+                f"but must map the {x.plain.size} unknowns to as many."
             )
-        return (preconditioner.astype(dtype) @ v.reshape(preconditioner.in_shape)).ravel()
+        if all(x.complex_leaves):
+            v = jax.lax.complex(v[0::2], v[1::2])
+        elif any(x.complex_leaves):
+            raise TypeError(
+                "With both real and complex unknowns, preconditioner must be a function."
+            )
+        else:
+            check_real(number_dtype(preconditioner), "preconditioner")
+        return x.flatten(preconditioner.astype(dtype) @ v.reshape(preconditioner.in_shape))
 
     if preconditioner is None:
         return None
@@ -85,11 +93,16 @@ def as_pytree(function: Any) -> Any:
 
 def check_bounds(layout: Layout, lower: PyTree, upper: PyTree) -> None:
     """Refuse bounds that do not fit x0, are NaN or are crossed."""
-    lows = layout.spread(lower, -np.inf, "lower", "x0")
-    highs = layout.spread(upper, np.inf, "upper", "x0")
+    lows = layout.plain.spread(lower, -np.inf, "lower", "x0")
+    highs = layout.plain.spread(upper, np.inf, "upper", "x0")
     paths = named_leaves(layout.structure.unflatten(lows), "")
-    for (path, low), high in zip(paths, highs, strict=True):
+    for (path, low), high, is_complex in zip(paths, highs, layout.complex_leaves, strict=True):
         low, high = known_value(low), known_value(high)
+        if is_complex and any(end is None or np.isfinite(end).any() for end in (low, high)):
+            raise ValueError(
+                f"x0{path} is complex, and so can have no bounds. Give None for it in lower and "
+                "upper, or make it real."
+            )
         if low is not None:
             refuse_where(~(low < np.inf), low, f"lower{path}", "a number or -inf")
         if high is not None:

@@ -12,8 +12,8 @@ from invjax._core.checks import (
     as_count,
     as_scalar,
     check_choice,
+    check_numbers,
     check_positive,
-    check_real,
     known_value,
 )
 from invjax._core.compiling import quickly
@@ -28,6 +28,7 @@ from invjax.estimation._problem import Options, Problem, Units
 from invjax.estimation._slips import inner_failures_explained, warn_if_data_broadcast
 from invjax.estimation._weights import flat_weights, without_missing
 from invjax.estimation.errors._assess import assess
+from invjax.estimation.errors._complex_noise import OnBothParts
 from invjax.estimation.errors._uncertainty import Uncertainty
 from invjax.estimation.solving import _foreign
 from invjax.estimation.solving._methods import MAX_STEPS
@@ -83,10 +84,11 @@ class Estimator(eqx.Module):
     function theorem on the unknowns that are off their bounds (Fessler, 1995, equation 9).
 
     Args:
-        objective: A smooth, pure function that returns a scalar. x and y are pytrees of real
+        objective: A smooth, pure function that returns a real scalar. x and y are pytrees of
             arrays, and `args` is any pytree. It may close over arrays, operators and tracers. One
             mode of differentiation is enough, so it may call an ODE solver or hold a while loop.
-        x0: The start, which also gives x its structure. It is moved inside the bounds.
+        x0: The start, which also gives x its structure. It is moved inside the bounds. Where it is
+            complex the unknown is too, counts as two real ones, and can have no bounds.
         lower: A number, or a pytree like `x0` whose leaves broadcast. None is no bound.
         upper: The same from above. Equal bounds fix an unknown.
         method: "newton", "levenberg-marquardt" (residuals only), "newton-cg" (matrix-free), an
@@ -102,7 +104,7 @@ class Estimator(eqx.Module):
     Raises:
         ValueError: If `x0` is empty or not finite, the bounds are crossed or do not fit `x0`, or
             an option is out of range.
-        TypeError: If `objective` is not a function, or an array is not real.
+        TypeError: If `objective` is not a function, or a bound is not real.
 
     Example:
         ```python
@@ -143,7 +145,7 @@ class Estimator(eqx.Module):
         if not callable(objective):
             raise TypeError(f"objective must be a function of (x, y, args), not {objective!r}.")
         self._function = _arguments.as_pytree(objective)
-        self.x0 = as_arrays(x0, "x0")
+        self.x0 = as_arrays(x0, "x0", real=False)
         check_finite_leaves(self.x0, "x0")
         if Layout.of(self.x0).size == 0:
             raise ValueError("x0 must hold at least one unknown.")
@@ -170,7 +172,8 @@ class Estimator(eqx.Module):
         """The estimator that minimises half the sum of squares of `residual(x, y, args)`.
 
         Args:
-            residual: A function that returns an array, or any pytree of arrays.
+            residual: A function that returns an array, or any pytree of arrays. A complex
+                entry counts as two residuals, its real and imaginary parts, which share a weight.
             x0: The start, which also gives x its structure.
             loss: "huber" or "cauchy", to discount outliers. Huber's loss is quadratic up to
                 `scale` and linear beyond it. Cauchy's grows only as a logarithm, so it all but
@@ -220,7 +223,7 @@ class Estimator(eqx.Module):
         Raises:
             ValueError: If the data or the function are not finite at the start, or a shape does
                 not fit. Under `jit` or `vmap`, a bad value gives a status instead.
-            TypeError: If the function does not return real values, or has no derivative at all.
+            TypeError: If the function returns values of the wrong type, or has no derivative.
         """
         return self._solution(self._pose(y, args, x0, "x0", weights))
 
@@ -258,7 +261,8 @@ class Estimator(eqx.Module):
             y: The mean of the data: noise-free in a study, measured or fitted in practice.
             noise: How the data scatter, from `invjax.noise`. For least squares it may be None,
                 which gives the classical s**2 (J'WJ)^-1, with s taken from the residual. A robust
-                loss takes no noise model, and gets Huber's sandwich estimate of s.
+                loss takes no noise model, and gets Huber's sandwich estimate of s. For complex
+                data a model describes each of the two parts, which are independent.
             args: Passed on to the function.
             x: The answer for y, if it is known. It is checked as by `at`, and not solved for.
             weights: For least squares, the factor of each squared residual.
@@ -276,6 +280,8 @@ class Estimator(eqx.Module):
         _arguments.check_noise(noise, self._least_squares, self._loss)
         call = self._pose(y, args, x, "x0" if x is None else "x", weights, preconditioner)
         problem = call.problem
+        if noise is not None and any(problem.y_layout.complex_leaves):
+            noise = OnBothParts(noise, problem.y_layout)
         valid = None if noise is None else noise.check(problem.y_layout.unflatten(problem.y))
         solved = self._solve(call, judge=True)
         return assess(solved, _residual(call, solved), noise, valid, self._options(problem))
@@ -302,12 +308,13 @@ class Estimator(eqx.Module):
     ) -> _Call:
         start = self.x0 if start is None else start
         for label, leaf in named_leaves(args, "args"):
-            if eqx.is_inexact_array(leaf) and leaf.dtype.kind != "c":
-                check_real(leaf.dtype, label)
+            if eqx.is_inexact_array(leaf):
+                check_numbers(leaf.dtype, label)
         dtype = tree_dtype(start, y, args, weights, self._function)
-        start, y = as_arrays(start, name, dtype, like=self.x0), as_arrays(y, "y", dtype)
+        start = as_arrays(start, name, dtype, like=self.x0, real=False)
+        y = as_arrays(y, "y", dtype, real=False)
         x_layout, y_layout = Layout.of(self.x0), Layout.of(y)
-        x_layout.match(start, name, "the estimator's x0")
+        start = x_layout.conform(start, name, "the estimator's x0")
         check_finite_leaves(start, name)
 
         def traced(args: Any) -> tuple:
@@ -327,7 +334,7 @@ class Estimator(eqx.Module):
             function, flat, missing = without_missing(
                 function, flat, weights, output_layout, y_layout
             )
-            y = y_layout.unflatten(flat)
+            y = y_layout.join(flat)
         check_finite_leaves(y, "y")
 
         given = _arguments.as_preconditioner(preconditioner)
@@ -338,7 +345,11 @@ class Estimator(eqx.Module):
             x_layout.size <= _LARGEST_DENSE or modes.working == "forward"
         ) and preconditioner is None
         lower, upper = (
-            None if bound is None else x_layout.broadcast(bound, dtype, "a bound", "x0", infinite)
+            None
+            if bound is None
+            else x_layout.for_both_parts(
+                x_layout.plain.broadcast(bound, dtype, "a bound", "x0", infinite)
+            )
             for bound, infinite in ((self.lower, -np.inf), (self.upper, np.inf))
         )
         start = x_layout.flatten(start)
@@ -412,4 +423,4 @@ def _residual(call: _Call, solved: Solved) -> PyTree:
         return None
     if call.missing is not None and len(call.missing) <= len(flat):
         flat = jnp.where(jnp.pad(call.missing, (0, len(flat) - len(call.missing))), jnp.nan, flat)
-    return call.problem.output_layout.unflatten(flat)
+    return call.problem.output_layout.join(flat)

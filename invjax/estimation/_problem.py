@@ -139,7 +139,11 @@ class Problem(eqx.Module):
 
     def for_user(self, v: Array) -> PyTree:
         """A vector like x in the user's units and structure. Leading axes are kept."""
-        return self.x_layout.unflatten(v * jnp.broadcast_to(self.units.x, v.shape))
+        return self.x_layout.join(v * jnp.broadcast_to(self.units.x, v.shape))
+
+    def sizes_for_user(self, v: Array) -> PyTree:
+        """The same for deviations, which are real."""
+        return self.x_layout.join_sizes(v * self.units.x)
 
     def with_y(self, y: Array) -> Self:
         """The same problem for another y."""

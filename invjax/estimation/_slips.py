@@ -35,8 +35,8 @@ def inner_failures_explained() -> Iterator[None]:
 
 def warn_if_data_broadcast(function: Traced, y: Layout) -> None:
     """Warn if a column of m values meets a row of m, one from the data and one from the model."""
-    if (m := _crossed_length(function.program, y.shapes)) is not None:
-        shape = next(shape for shape in y.shapes if shape in ((m,), (m, 1), (1, m)))
+    if (m := _crossed_length(function.program, y.plain.shapes)) is not None:
+        shape = next(shape for shape in y.plain.shapes if shape in ((m,), (m, 1), (1, m)))
         other = (m,) if shape == (m, 1) else (m, 1)
         warn(
             f"y has shape {shape} and the model has shape {other}, so they broadcast to "

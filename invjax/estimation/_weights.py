@@ -18,21 +18,27 @@ def flat_weights(
 ) -> Float[Array, " r"]:
     """A weight for each residual, from weights that are shaped like the residual or like y.
 
-    Residuals that come after those of the data, as a penalty does, keep a weight of 1.
+    Residuals that come after those of the data, as a penalty does, keep a weight of 1. The two
+    parts of a complex residual share their weight.
     """
     like = residual.structure.unflatten([0] * len(residual.shapes))
     weights = as_arrays(weights, "weights", dtype, like=like)
     for label, leaf in named_leaves(weights, "weights"):
         check_positive(leaf, label, or_zero=True)
-    if Layout.of(weights) == y != residual and data_come_first(residual, y):
-        return jnp.pad(y.flatten(weights), (0, residual.size - y.size), constant_values=1)
-    return residual.broadcast(weights, dtype, "weights", "the residual")
+    if Layout.of(weights) == y.plain != residual.plain and data_come_first(residual, y):
+        flat = y.for_both_parts(y.flatten(weights))
+        return jnp.pad(flat, (0, residual.size - y.size), constant_values=1)
+    flat = residual.plain.broadcast(weights, dtype, "weights", "the residual")
+    return residual.for_both_parts(flat)
 
 
 def data_come_first(residual: Layout, y: Layout) -> bool:
     """Whether the first residuals can be taken to belong to the data, one for one."""
-    is_vector = len(residual.shapes) == 1 and len(residual.shapes[0]) == 1
-    return residual.shapes[: len(y.shapes)] == y.shapes or (is_vector and residual.size >= y.size)
+    count, kinds = len(y.shapes), residual.complex_leaves
+    if residual.shapes[:count] == y.shapes and kinds[:count] == y.complex_leaves:
+        return True
+    is_vector = len(kinds) == 1 and len(residual.plain.shapes[0]) == 1
+    return is_vector and residual.size >= y.size and set(y.complex_leaves) <= set(kinds)
 
 
 def without_missing(
@@ -52,7 +58,7 @@ def without_missing(
     ]
 
     def mended(array: Any) -> Any:
-        for row in rows if jnp.issubdtype(array.dtype, jnp.floating) else ():
+        for row in rows if jnp.issubdtype(array.dtype, jnp.inexact) else ():
             if array.shape[:1] == row.shape:
                 array = _filled(
                     array, jnp.expand_dims(row, range(1, array.ndim)) & jnp.isnan(array)
@@ -66,5 +72,9 @@ def without_missing(
 
 def _filled(array: Array, missing: Array) -> Array:
     """The largest finite entry stands in, which keeps times in order and counts positive."""
-    largest = jnp.max(jax.lax.stop_gradient(array), where=jnp.isfinite(array), initial=-jnp.inf)
-    return jnp.where(missing, jnp.where(jnp.isfinite(largest), largest, 1), array)
+    largest = jnp.max(
+        jax.lax.stop_gradient(array.real), where=jnp.isfinite(array), initial=-jnp.inf
+    )
+    return jnp.where(
+        missing, jnp.where(jnp.isfinite(largest), largest, 1).astype(array.dtype), array
+    )

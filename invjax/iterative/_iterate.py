@@ -1,5 +1,6 @@
 """The verb `iterate`."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax
@@ -21,7 +22,7 @@ from invjax.iterative._search import Search
 from invjax.iterative._solution import History, Solution
 from invjax.iterative._system import System, with_derivative, without_derivative
 from invjax.iterative.methods._bounds import spread
-from invjax.operators import Operator, as_operator, whiten
+from invjax.operators import Operator, as_operator, as_real_problem, is_complex, join, split, whiten
 from invjax.rules import StoppingRule
 
 # With this many unknowns and data, a step takes far longer than reporting it to a progress bar.
@@ -38,10 +39,14 @@ def iterate(
     max_steps: int | None = None,
     weights: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
+    real: bool = False,
     full_history: bool = False,
     key: PRNGKeyArray | None = None,
 ) -> Solution:
     """Iterate on `A x = y`, and stop where a rule says that further steps would fit the noise.
+
+    If A, y or x0 is complex, so is x. A complex datum then counts as two observations, and a noise
+    level, whether given to a rule or returned, is that of each part.
 
     Args:
         A: anything that `as_operator` takes.
@@ -58,6 +63,7 @@ def iterate(
         weights: what multiplies each squared residual: the inverse noise variance, up to a
             factor. Weight 0 marks a missing datum, which may be NaN.
         covariance: in place of weights, the noise's covariance matrix, up to a factor.
+        real: look for a real x although A or y is complex. Bounds on the method imply it.
         full_history: run on to `max_steps` to record the whole curve. The choice is the same.
         key: for GCV's probes and a shuffled order. The default is a fixed key.
 
@@ -68,6 +74,7 @@ def iterate(
 
     Raises:
         TypeError: for a method or rule of the wrong kind, or a method that needs entries A lacks.
+            Also for complex data with MLEM or with subsets.
         ValueError: for a wrong shape. Outside `jit` and `vmap` also for data that are not finite or
             an option out of range, which inside them give the statuses `NON_FINITE_INPUT` and
             `INVALID_INPUT`.
@@ -88,7 +95,15 @@ def iterate(
     """
     _check_pair(method, stop)
     checks.check_choice(full_history, (False, True), "full_history")
-    A, y, observed, valid = whiten(as_operator(A), y, weights, covariance)
+    checks.check_choice(real, (False, True), "real")
+    A, real = as_operator(A), real or method._bounded
+    if is_complex(x0) and not real and not is_complex(y):
+        y = checks.as_numbers(y, "y", checks.complex_dtype(checks.working_dtype(A, y)))
+    posed = as_real_problem(A, y, weights, covariance, real)
+    if posed.A is not A:
+        method = method._for_complex(A, posed.y.dtype, posed.complex_x)
+        x0 = _real_start(x0, A, posed.y.dtype, posed.complex_x)
+    A, y, observed, valid = whiten(posed.A, posed.y, posed.weights, posed.covariance)
     if max_steps is None and (stop is None or full_history):
         raise ValueError("max_steps is required without a rule in stop, and with full_history.")
     max_steps = method._default_max_steps(A) if max_steps is None else max_steps
@@ -111,7 +126,7 @@ def iterate(
         )
     _enforce(required)
     warn_if_failed(solution, "iterate")
-    return solution
+    return dataclasses.replace(solution, x=join(solution.x)) if posed.complex_x else solution
 
 
 def _check_pair(method: Any, stop: Any) -> None:
@@ -133,6 +148,17 @@ def _check_pair(method: Any, stop: Any) -> None:
             f"stop={type(stop).__name__}() works only with CGLS. With {type(method).__name__} use "
             "GCV, Discrepancy or Periodogram."
         )
+
+
+def _real_start(x0: Any, A: Operator, dtype: np.dtype, complex_x: bool) -> Any:
+    """The start of a complex problem, for its real form."""
+    if isinstance(x0, str):
+        raise ValueError(f"x0={x0!r} has no meaning for complex data. Give a number or an array.")
+    if x0 is None or not complex_x:
+        return x0
+    start = checks.as_numbers(x0, "x0", dtype)
+    checks.check_finite(start, "x0")
+    return split(spread(start, A.in_shape, "x0"))
 
 
 def _start(x0: Any, method: Method, A: Operator, y: Array) -> Array | None:

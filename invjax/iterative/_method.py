@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from invjax._core.status import RUNNING, Status
@@ -91,6 +92,15 @@ class Method(eqx.Module):
     def _linear(self) -> bool:
         """Whether a step is x + M (y - A x) for a fixed M."""
         return False
+
+    @property
+    def _bounded(self) -> bool:
+        """Whether it keeps x within bounds, which only a real x can have."""
+        return False
+
+    def _for_complex(self, A: Operator, dtype: DTypeLike, complex_x: bool) -> "Method":
+        """The method to run on the real form of a problem with complex data, or a refusal."""
+        return self
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
         """Before compiling, refuse what it cannot do, and return what it needs beyond A.

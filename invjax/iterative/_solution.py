@@ -1,7 +1,7 @@
 """The result of `iterate`."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from invjax._core.result import Result
 from invjax.rules import StoppingRule
@@ -33,12 +33,13 @@ class Solution(Result):
         step: the chosen step.
         steps_taken: how far the loop ran, which is a little further if the rule seeks a minimum.
         judged_step: with `FTest`, `ChiSquared` or `Energy`, the earlier step that passed the test.
-        noise_std: with those rules or `GCV`, the noise level that the residual implies.
+        noise_std: with those rules or `GCV`, the noise level that the residual implies. For
+            complex data it is that of each part.
         history: a `History`.
         rule: the rule that was given as `stop`.
     """
 
-    x: Float[Array, "..."]
+    x: Inexact[Array, "..."]
     step: Int[Array, ""]
     steps_taken: Int[Array, ""]
     judged_step: Int[Array, ""] | None

@@ -167,8 +167,6 @@ def test_bad_options_are_named(options, error, message):
 def test_bad_data_and_objectives_are_named():
     with pytest.raises(ValueError, match=r"y\[2\] is nan"):
         ridge.estimator()(np.where(np.arange(6) == 2, np.nan, Y), ARGS)
-    with pytest.raises(TypeError, match="y is complex"):
-        ridge.estimator()(1j * Y, ARGS)
     with pytest.raises(ValueError, match=r"args\[1\] must be a number"):
         ridge.estimator()(Y, (A, np.nan))
     with pytest.raises(ValueError, match="objective is not finite at x0"):

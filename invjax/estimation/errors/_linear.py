@@ -226,12 +226,13 @@ def probed_std(point: Point, key: PRNGKeyArray, count: int, smooth: bool) -> tup
     maps, layout = _maps(point, _PROBE_RTOL), point.problem.x_layout
     squares = _over_probes(point, lambda z: maps.solve(maps.push(z)) ** 2, count, key)
 
-    def mean(samples: Array, free: Array) -> Array:
-        if smooth and free.ndim > 1:
+    def mean(samples: Array, free: Array, shape: tuple[int, ...]) -> Array:
+        if smooth and len(shape) > 1:
             return jnp.stack(denoised_mean(samples, (9, 3), caution=1.5, window=9, mask=free))
         return jnp.stack(probes.mean_with_error(samples))
 
-    pairs = jax.tree.leaves(jax.tree.map(mean, *map(layout.unflatten, (squares, point.free))))
+    leaves = (jax.tree.leaves(layout.unflatten(vector)) for vector in (squares, point.free))
+    pairs = map(mean, *leaves, layout.plain.shapes)
     variance, error = jnp.concatenate([pair.reshape(2, -1) for pair in pairs], axis=1)
     std = safe.sqrt(variance)
     return point.hide(std), point.hide(safe.divide(error, 2 * std))

@@ -75,11 +75,12 @@ def monte_carlo(
     )
     std, linear_std = jnp.sqrt(var_linear + 2 * cross + var_rest), point.hide(jnp.sqrt(var_linear))
     unexplained = jnp.maximum(var_rest - cross * safe.divide(cross, var_linear), 0)
-    ratio_error = jnp.sqrt(unexplained / count) / linear_std
-    ratios = map(problem.x_layout.unflatten, (std / linear_std, ratio_error))
-    sizes = map(problem.for_user, (std, linear_std, rest, jnp.sqrt(var_rest / count)))
+    errors = jnp.sqrt(unexplained / count), jnp.sqrt(var_rest / count)
+    std, linear_std, std_error, bias_error = map(problem.sizes_for_user, (std, linear_std, *errors))
+    ratio, ratio_error = (jax.tree.map(jnp.divide, size, linear_std) for size in (std, std_error))
+    sizes = std, linear_std, problem.for_user(rest), bias_error
     code = first_status((~usable, code), (tally[0] < draws, 1 + jnp.argmax(tally[1:])))
-    return MonteCarloCheck(code, tally[0], *ratios, *sizes)
+    return MonteCarloCheck(code, tally[0], ratio, ratio_error, *sizes)
 
 
 def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Array, "draws n"]:

@@ -60,6 +60,9 @@ class Uncertainty(Result):
     `jax.vmap`. All but `sample`, `monte_carlo` and a profile `interval` are differentiable in y,
     `args` and the noise model.
 
+    The variance of a complex number is the sum of those of its real and imaginary parts, so its
+    deviation is real. `covariance`, `interval` and `summary` treat the parts one by one.
+
     Attributes:
         x: The estimate, shaped like `x0`.
         value: The objective at `x`.
@@ -80,7 +83,10 @@ class Uncertainty(Result):
 
     @property
     def noise_std(self) -> Array | None:
-        """The noise level of a residual of weight 1, or None if a noise model was given."""
+        """The noise level of a residual of weight 1, or of each of its parts if it is complex.
+
+        It is None if a noise model was given.
+        """
         noise: Any = self._point.noise
         if self._point.problem.offset is None:
             return None
@@ -95,7 +101,8 @@ class Uncertainty(Result):
         """The full covariance of the flattened x, at two solves for each unknown.
 
         Returns:
-            The matrix, with NaN in the rows and columns of unknowns on a bound.
+            The matrix, with NaN in the rows and columns of unknowns on a bound. A complex unknown
+                has two rows, for its real and then its imaginary part.
 
         Raises:
             MemoryError: If it cannot fit in memory.
@@ -123,8 +130,12 @@ class Uncertainty(Result):
         Raises:
             ValueError: If `region` is not finite, or is not shaped like x.
         """
-        weights = self._flat(region, "region")
+        layout, region = self._point.problem.x_layout, self._like_x(region, "region")
+        real, imaginary = (jax.tree.map(take, region) for take in (jnp.real, jnp.imag))
+        weights = layout.from_parts(real, jax.tree.map(jnp.negative, imaginary))
         variance = self._run(_linear.variance, weights)
+        if any(layout.complex_leaves):  # That was the real part of the sum, and this is the other.
+            variance += self._run(_linear.variance, layout.from_parts(imaginary, real))
         self._warn_if_lost(variance, jnp.any((weights != 0) & self._point.free))
         return variance
 
@@ -152,9 +163,11 @@ class Uncertainty(Result):
         Raises:
             ValueError: If there are fewer than 2 probes, or a `key` but no probes.
         """
-        return self._estimate(
+        std, error = self._estimate(
             _linear.exact_std, _linear.probed_std, probes, key, with_error, smooth
         )
+        for_user = self._point.problem.sizes_for_user
+        return (for_user(std), for_user(error)) if with_error else for_user(std)
 
     def propagate(self, g: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """A quantity derived from the estimate, and its standard deviation to first order.
@@ -163,14 +176,14 @@ class Uncertainty(Result):
         the variance of the noise. Each entry of the result costs one solve.
 
         Args:
-            g: Any JAX function of x that returns a pytree of real arrays.
+            g: Any JAX function of x that returns a pytree of arrays, real or complex.
 
         Returns:
             `g(x)` and its deviation, both with the structure that `g` returns. Unknowns on a bound
                 count as constant, and a quantity that depends on no others has a deviation of NaN.
 
         Raises:
-            TypeError: If `g` is not a function, or does not return real floating-point values.
+            TypeError: If `g` is not a function, or does not return floating-point values.
         """
         if not callable(g):
             raise TypeError(f"g must be a function of x, not {g!r}.")
@@ -178,8 +191,8 @@ class Uncertainty(Result):
         derived, layout = trace_function(
             lambda x, _, g: g(x), as_pytree(g), problem.x_layout, Layout.of(None), dtype, "g"
         )
-        value = layout.unflatten(derived(problem.x_layout.flatten(self.x), jnp.zeros(0, dtype)))
-        return value, layout.unflatten(self._run(_linear.propagated, derived))
+        value = layout.join(derived(problem.x_layout.flatten(self.x), jnp.zeros(0, dtype)))
+        return value, layout.join_sizes(self._run(_linear.propagated, derived))
 
     def interval(self, level: ArrayLike = 0.95, method: str = "wald") -> tuple[PyTree, PyTree]:
         """A confidence interval for each unknown, inside its bounds.
@@ -195,7 +208,8 @@ class Uncertainty(Result):
         Returns:
             The lower and the upper ends, each shaped like x. Wald's free end is NaN for an unknown
                 on a bound. A profile's end is infinite if the data set no limit there. It is NaN,
-                with a `SolveWarning`, if a refit fails or finds a lower minimum.
+                with a `SolveWarning`, if a refit fails or finds a lower minimum. For a complex
+                unknown the ends are the corners of a rectangle, with an interval for each part.
 
         Raises:
             ValueError: If `level` is not between 0 and 1, or `method` is neither of those.
@@ -233,7 +247,7 @@ class Uncertainty(Result):
             raise ValueError(
                 "summary needs one small fit, outside jit and vmap. Use std(), or plot.result."
             )
-        columns = [self.x, self.std(), *self.interval(level)]
+        columns = [self.x, problem.for_user(self._run(_linear.exact_std)), *self.interval(level)]
         values = np.array([problem.x_layout.flatten(column) for column in columns], float)
         covariance = np.asarray(self._run(_linear.scaled_covariance), float)
         return _summary.text(self, point, values, covariance, level)
@@ -261,7 +275,12 @@ class Uncertainty(Result):
         Raises:
             ValueError: If there are fewer than 2 probes, or a `key` but no probes.
         """
-        return self._estimate(_linear.exact_bias, _linear.probed_bias, probes, key, with_error)
+        bias, error = self._estimate(
+            _linear.exact_bias, _linear.probed_bias, probes, key, with_error
+        )
+        problem = self._point.problem
+        bias = problem.for_user(bias)
+        return (bias, problem.sizes_for_user(error)) if with_error else bias
 
     def impulse_response(
         self, impulse: PyTree, mean: Callable[[PyTree], PyTree], *, at: PyTree = None
@@ -282,11 +301,10 @@ class Uncertainty(Result):
             ValueError: If `impulse` or `at` is not shaped like x, or the mean is not shaped like y.
         """
         problem = self._point.problem
-        origin = self._point.x * problem.units.x if at is None else self._flat(at, "at")
-        origin, impulse = map(problem.x_layout.unflatten, (origin, self._flat(impulse, "impulse")))
-        change = jax.jvp(mean, (origin,), (impulse,))[1]
-        problem.y_layout.match(change, "what mean returns", "y")
-        change = problem.y_layout.flatten(as_arrays(change, "mean", problem.y.dtype))
+        origin = problem.for_user(self._point.x) if at is None else self._like_x(at, "at")
+        change = jax.jvp(mean, (origin,), (self._like_x(impulse, "impulse"),))[1]
+        change = problem.y_layout.conform(change, "what mean returns", "y")
+        change = problem.y_layout.flatten(change).astype(problem.y.dtype)
         response = self._run(_linear.impulse_response, change)
         self._warn_if_lost(response, self._point.free)
         return problem.for_user(response)
@@ -309,12 +327,13 @@ class Uncertainty(Result):
         if std is None:
             std = self.std(probes=None if problem.dense else 32)
         std = as_arrays(std, "std", point.x.dtype, like=self.x)
-        problem.x_layout.match(std, "std", "x")
+        layout = problem.x_layout
+        layout.plain.match(std, "std", "x")
         room = jnp.minimum(point.x - problem.bounds["lower"], problem.bounds["upper"] - point.x)
-        clear = room * problem.units.x > 3 * problem.x_layout.flatten(std)
+        clear = room * problem.units.x > 3 * layout.for_both_parts(layout.flatten(std))
         flags = jnp.where(clear, int(BoundFlag.INTERIOR), int(BoundFlag.NEAR))
         flags = jnp.where(room <= 0, int(BoundFlag.ON), flags)
-        return problem.x_layout.unflatten(flags.astype(jnp.int8))
+        return layout.join(flags.astype(jnp.int8), jnp.maximum)
 
     def sample(self, *, draws: int = 100, key: PRNGKeyArray | None = None) -> PyTree:
         """Samples of the estimate that honour the bounds.
@@ -387,18 +406,14 @@ class Uncertainty(Result):
                 function, self._single() if point is None else point, self.success, *arguments
             )
 
-    def _flat(self, tree: PyTree, name: str) -> Array:
-        layout, tree = (
-            self._point.problem.x_layout,
-            as_arrays(tree, name, self._point.x.dtype, like=self.x),
-        )
-        layout.match(tree, name, "x")
+    def _like_x(self, tree: PyTree, name: str) -> PyTree:
+        tree = as_arrays(tree, name, self._point.x.dtype, like=self.x, real=False)
         check_finite_leaves(tree, name)
-        return layout.flatten(tree)
+        return self._point.problem.x_layout.conform(tree, name, "x")
 
     def _estimate(
         self, exact: Callable, probed: Callable, probes: Any, key: Any, with_error: bool, *more: Any
-    ) -> PyTree:
+    ) -> tuple[Array, Array]:
         if probes is not None:
             value, error = self._run(probed, as_key(key), as_count(probes, "probes", 2), *more)
         elif key is not None:
@@ -407,8 +422,7 @@ class Uncertainty(Result):
             value = self._run(exact)
             error = 0 * value if with_error else value
         self._warn_if_lost(value, self._point.free)
-        unflatten = self._point.problem.for_user
-        return (unflatten(value), unflatten(error)) if with_error else unflatten(value)
+        return value, error
 
     def _warn_if_lost(
         self, values: Array, wanted: ArrayLike, why: str = Status.LINEAR_SOLVE_FAILED.message

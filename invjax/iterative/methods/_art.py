@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
+from invjax.iterative._complex import has_two_parts, same_for_both_parts
 from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
@@ -64,7 +65,7 @@ class ART(BoundedMethod):
     def _set_up(
         self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        squares = row_sums(entrywise(gathered, jnp.square), y)
+        squares = same_for_both_parts(A, row_sums(entrywise(gathered, jnp.square), y))
         sums = row_sums(gathered, y)
         least = least_square_length(self.floor, squares, sums, y)
         weights = safe.divide(1, jnp.where(squares < least, least, squares))
@@ -74,8 +75,11 @@ class ART(BoundedMethod):
             # The default floor depends on y. Without it, the items of a batch share one radius.
             shared = safe.divide(1, squares) if self.floor is None else weights
             relaxation = 10 / jnp.maximum(spectral_radius(A, shared, jnp.ones_like(x0), 4), 10)
-        rows = jnp.arange(A.out_size, dtype=jnp.int32)
+        data = A.out_size // 2 if has_two_parts(A) else A.out_size
+        rows = jnp.arange(data, dtype=jnp.int32)
         rows = jax.random.permutation(key, rows) if self.order == "shuffled" else rows
+        if has_two_parts(A):  # A datum's two rows, one after the other, are its complex projection.
+            rows = jnp.stack([rows, rows + data], axis=1).ravel()
         orders = (rows, rows[::-1]) if self.order == "symmetric" else (rows,)
         box, required = self._box(x0)
         # The sums tell a matrix of zeros from one whose squares underflow.

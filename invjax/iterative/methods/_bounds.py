@@ -36,10 +36,14 @@ class BoundedMethod(Method):
 
     @property
     def _linear(self) -> bool:
-        return self.lower is None and self.upper is None
+        return not self._bounded
+
+    @property
+    def _bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
 
     def _box(self, x0: Array) -> tuple[Box | None, list[Requirement]]:
-        if self.lower is None and self.upper is None:
+        if not self._bounded:
             return None, []
         lower = jnp.full_like(x0, -jnp.inf) if self.lower is None else self.lower
         upper = jnp.full_like(x0, jnp.inf) if self.upper is None else self.upper

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from invjax._core import checks
@@ -24,7 +25,7 @@ class CGLS(Method):
     Args:
         preconditioner: `"jacobi"` or `"gauss-seidel"` (symmetric), which need the entries of A; or
             a matrix, operator or linear JAX function that approximates the inverse of `A'A` and is
-            symmetric and positive definite.
+            symmetric (for a complex x, Hermitian) and positive definite.
         damping: as `damp` in SciPy's `lsqr`.
     """
 
@@ -38,6 +39,12 @@ class CGLS(Method):
         self.damping = None if damping is None else checks.as_scalar(damping, "damping")
         if self.damping is not None:
             checks.check_positive(self.damping, "damping", or_zero=True)
+
+    def _for_complex(self, A: Operator, dtype: DTypeLike, complex_x: bool) -> Method:
+        if not complex_x:
+            return self
+        preconditioner = _preconditioners.on_both_parts(self.preconditioner, A, dtype)
+        return CGLS(preconditioner=preconditioner, damping=self.damping)
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Any:
         return _preconditioners.gather(self.preconditioner, A, y.dtype)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.iterative._method import Requirement, Stepper, in_range
+from invjax.iterative._method import Method, Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._ordered import Ordered
 from invjax.operators import Diagonal, Operator, Product, row_sums
@@ -51,6 +52,9 @@ class MLEM(BoundedMethod):
     @property
     def _linear(self) -> bool:
         return False
+
+    def _for_complex(self, A: Operator, dtype: DTypeLike, complex_x: bool) -> Method:
+        raise TypeError("MLEM is for counts, and A or y is complex. Use CGLS or Landweber.")
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> tuple[Array | None, Ordered | None]:
         mask = None

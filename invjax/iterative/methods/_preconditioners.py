@@ -11,11 +11,12 @@ from invjax._core import checks
 from invjax._numerics import safe
 from invjax.operators import (
     Operator,
-    as_real_operator,
+    as_operator,
     by_rows,
     entrywise,
     from_function,
     identity,
+    real_form,
     row_sums,
     sweep,
     with_entries,
@@ -82,7 +83,7 @@ def checked(choice: Any) -> Any:
         return choice
     if choice is None or (callable(choice) and not hasattr(choice, "matvec")):
         return choice
-    return as_real_operator(choice, name="preconditioner")
+    return as_operator(choice, name="preconditioner")
 
 
 def gather(choice: Any, A: Operator, dtype: DTypeLike) -> Preconditioner:
@@ -93,6 +94,20 @@ def gather(choice: Any, A: Operator, dtype: DTypeLike) -> Preconditioner:
         return Jacobi(with_entries(A, "The Jacobi preconditioner").astype(dtype))
     if choice == "gauss-seidel":
         return GaussSeidel(by_rows(A.T, "The Gauss-Seidel preconditioner").astype(dtype))
+    operator = _fitting(choice, A, dtype)
+    checks.check_real(checks.number_dtype(operator), "preconditioner")
+    return Preconditioner(operator.astype(dtype))
+
+
+def on_both_parts(choice: Any, A: Operator, dtype: DTypeLike) -> Any:
+    """The choice for a complex x, as one for its real and imaginary parts."""
+    if choice is None or isinstance(choice, str):
+        return choice
+    return real_form(_fitting(choice, A, checks.complex_dtype(dtype)), real_input=False)
+
+
+def _fitting(choice: Any, A: Operator, dtype: DTypeLike) -> Operator:
+    """The user's own operator or function, as an operator on the unknowns."""
     operator = (
         choice if isinstance(choice, Operator) else from_function(choice, A.in_shape, dtype=dtype)
     )
@@ -100,4 +115,4 @@ def gather(choice: Any, A: Operator, dtype: DTypeLike) -> Preconditioner:
         raise ValueError(
             f"preconditioner must map the {A.in_size} unknowns to themselves, but is {operator}."
         )
-    return Preconditioner(operator.astype(dtype))
+    return operator

@@ -9,11 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
-from invjax.iterative._method import Requirement, Stepper, in_range, size_of
+from invjax.iterative._complex import same_for_both_parts
+from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
 from invjax.iterative.methods._ordered import Ordered
@@ -61,7 +63,8 @@ class Simultaneous(BoundedMethod):
     def _set_up(
         self, A: Operator, gathered: Any, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        rows, columns = (safe.divide(1, divisor) for divisor in self._divisors(gathered, y, x0))
+        rows, columns = self._divisors(gathered, y, x0)
+        rows, columns = safe.divide(1, same_for_both_parts(A, rows)), safe.divide(1, columns)
         box, required = self._box(x0)
         required.append(in_range(size_of(A, y), y, squared=self._squares_entries))
         message = (
@@ -74,9 +77,9 @@ class Simultaneous(BoundedMethod):
         else:
             relaxation = self.relaxation
             required.append(self._converges(relaxation, A, rows, columns))
-        return _Steps(A, self._floored(rows, gathered, y), relaxation * columns, box), required
+        return _Steps(A, self._floored(A, rows, gathered, y), relaxation * columns, box), required
 
-    def _floored(self, rows: Array, entries: Any, y: Array) -> Array:
+    def _floored(self, A: Operator, rows: Array, entries: Any, y: Array) -> Array:
         """The diagonal of M, with any weights lowered. That cannot make a step diverge."""
         return rows
 
@@ -162,8 +165,8 @@ class Projecting(Simultaneous):
         super().__init__(relaxation=relaxation, lower=lower, upper=upper)
         self.floor = as_floor(floor)
 
-    def _floored(self, rows: Array, entries: Any, y: Array) -> Array:
-        squares = row_sums(entrywise(entries, jnp.square), y)
+    def _floored(self, A: Operator, rows: Array, entries: Any, y: Array) -> Array:
+        squares = same_for_both_parts(A, row_sums(entrywise(entries, jnp.square), y))
         least = least_square_length(self.floor, squares, row_sums(entries, y), y)
         return jnp.where(squares < least, rows * safe.divide(squares, least), rows)
 
@@ -241,6 +244,11 @@ class SIRT(Simultaneous):
     ) -> None:
         super().__init__(relaxation=relaxation, lower=lower, upper=upper)
         self.subsets = checks.as_count(subsets, "subsets")
+
+    def _for_complex(self, A: Operator, dtype: DTypeLike, complex_x: bool) -> Method:
+        if self.subsets > 1:
+            raise TypeError("subsets are for real scans, and A or y is complex. Leave them out.")
+        return self
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Ordered | None:
         return Ordered(A, self.subsets, y) if self.subsets > 1 else None

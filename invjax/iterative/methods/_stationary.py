@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.traced import Traced, trace
+from invjax.iterative._complex import ComplexView
 from invjax.iterative._method import Method, Requirement, Stepper
-from invjax.operators import Operator
+from invjax.operators import Operator, join, split
 
 
 class Stationary(Method):
@@ -20,7 +22,8 @@ class Stationary(Method):
     reach the arrays that `step` closes over.
 
     Args:
-        step: it may be nonlinear, as with a denoiser.
+        step: it may be nonlinear, as with a denoiser. For complex data use `A.H`, which gives
+            a real array if x is real.
         linear: True promises that the step is `x + M (y - A x)` for a fixed M. GCV can then probe
             in image space, in the same pass over A as the iterate.
     """
@@ -39,6 +42,13 @@ class Stationary(Method):
     @property
     def _linear(self) -> bool:
         return self.linear
+
+    def _for_complex(self, A: Operator, dtype: DTypeLike, complex_x: bool) -> Method:
+        def on_parts(form: Operator, y: Array, x: Array) -> Array:
+            new = self.step(ComplexView(form, complex_x), join(y), join(x) if complex_x else x)
+            return split(new) if complex_x else new
+
+        return Stationary(on_parts, linear=self.linear)
 
     def _gather(self, A: Operator, y: Array, weighted: bool) -> Traced:
         def checked(parts: tuple, y: Array, x: Array) -> Array:

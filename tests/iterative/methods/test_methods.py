@@ -122,7 +122,6 @@ def call(method=None, **options):
     [
         (call(y=np.ones(4)), r"y has shape \(4,\)"),
         (call(y=[1, np.nan, 1]), r"y\[1\] is nan"),
-        (call(y=[1j, 1, 1]), "y is complex"),
         (call(x0=np.ones(2)), "x0 has shape"),
         (call(x0=[0, 0, np.inf]), r"x0\[2\]"),
         (call(x0="ones"), "x0"),
