@@ -34,7 +34,9 @@ def trace_function(
         function, args = extra
         result = function(x.join(x_flat), y.join(y_flat), args)
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(result)]
-        kind, what = (jnp.floating, "real ") if name == "objective" else (jnp.inexact, "")
+        kind, what = (
+            (jnp.floating, "real ") if name == "objective" else (jnp.inexact, "real or complex ")
+        )
         if not leaves or not all(jnp.issubdtype(leaf.dtype, kind) for leaf in leaves):
             kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"
             raise TypeError(f"{name} must return {what}floating-point values, but returns {kinds}.")

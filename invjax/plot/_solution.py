@@ -13,7 +13,8 @@ _Z95 = 1.96
 
 def flat(tree: Any) -> np.ndarray:
     """The entries of an array or a pytree, as one vector."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(float)
+    vector = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return vector.astype(complex if np.iscomplexobj(vector) else float)
 
 
 def solution(
@@ -22,7 +23,8 @@ def solution(
     """Draw a vector, with a band of 1.96 standard deviations.
 
     Args:
-        x: The estimate. A pytree is flattened.
+        x: The estimate. A pytree is flattened. Of a complex one both parts are drawn, each with
+            the band of the whole, which errs on the wide side.
         std: Its standard deviation, shaped like `x`.
         grid: Where each entry lies, in place of its index.
         truth: A known answer to draw beside it.
@@ -42,21 +44,29 @@ def solution(
             raise ValueError(f"{name} has {other.size} entries, and x has {values.size}.")
     at = others.get("grid", np.arange(values.size))
     figure, (axes,) = panels(ax, 1)
-    if few := values.size < 16:
-        errors = _Z95 * others["std"] if std is not None else None
-        label = "estimate" if std is None else "estimate, with 95 % interval"
-        axes.errorbar(at, values, errors, fmt="o", capsize=3, label=label)
+    few = values.size < 16
+    parts = {"real part": np.real, "imaginary part": np.imag}
+    for k, (name, part) in enumerate(
+        parts.items() if np.iscomplexobj(values) else [("estimate", np.real)]
+    ):
+        half = _Z95 * others["std"] if std is not None else None
+        if few:
+            label = name if std is None else f"{name}, with 95 % interval"
+            axes.errorbar(at, part(values), half, fmt="os"[k], capsize=3, label=label)
+        else:
+            (line,) = axes.plot(*outline(at, part(values)), label=name)
+            if half is not None:
+                band = envelope(at, part(values) - half, part(values) + half)
+                axes.fill_between(
+                    *band, fc=line.get_color(), alpha=0.25, label="95 % band" * (not k)
+                )
+        if truth is not None:
+            known = outline(at, part(others["truth"]))
+            axes.plot(*known, "kx" if few else "k--", lw=1, label="truth" * (not k))
+    if few:
         axes.locator_params(axis="x", integer=grid is None)
         if grid is None and isinstance(x, dict):
-            axes.set_xticks(at, entry_names(x), parse_math=False)
-    else:
-        (line,) = axes.plot(*outline(at, values), label="estimate")
-        if std is not None:
-            half = _Z95 * others["std"]
-            where, low, high = envelope(at, values - half, values + half)
-            axes.fill_between(where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band")
-    if truth is not None:
-        axes.plot(*outline(at, others["truth"]), "kx" if few else "k--", lw=1, label="truth")
+            axes.set_xticks(at, entry_names(jax.tree.map(np.real, x)), parse_math=False)
     axes.set(
         xlabel="index" if grid is None and not (few and isinstance(x, dict)) else "",
         ylabel="x",
@@ -74,7 +84,8 @@ def image(
     Colours span the 1st to 99th percentile, so that a few wild pixels do not hide the rest.
 
     Args:
-        x: An image, or a volume, of which the middle slice of the last axis is drawn.
+        x: An image, or a volume, of which the middle slice of the last axis is drawn. Of a complex
+            one it is the magnitude.
         std: Its standard deviation, shaped like `x`.
         name: The title.
         aspect: A pixel's height over its width.
@@ -91,6 +102,8 @@ def image(
         raise ValueError(f"x must have 2 or 3 axes, but has shape {x.shape}.")
     if std is not None and np.shape(std) != x.shape:
         raise ValueError(f"std has shape {np.shape(std)}, and x has shape {x.shape}.")
+    if np.iscomplexobj(x):
+        x, name = np.abs(x), f"{name}, magnitude"
     maps = [(x, name, "viridis")]
     if std is not None and not is_one_axes(ax):
         maps.append((np.asarray(std), "Standard deviation", "magma"))

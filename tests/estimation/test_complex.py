@@ -40,7 +40,7 @@ def test_a_weighted_fit_and_its_classical_errors():
     assert_allclose(u.variance(region), (region @ covariance @ region.conj()).real)
     value, std = u.propagate(lambda x: region @ x)
     assert_allclose([value, std**2], [region @ x, u.variance(region)])
-    half = scipy.stats.t.ppf(0.975, 54) * u.std() / 2**0.5
+    half = scipy.stats.t.ppf(0.975, 54) * np.asarray(u.std()) / 2**0.5
     assert_allclose(u.interval(), [x - (1 + 1j) * half, x + (1 + 1j) * half], rtol=1e-6)
     assert "x[1].imag" in u.summary()
 

@@ -119,7 +119,7 @@ def std_of(point: Point, values: Callable[[Array], Array]) -> Float[Array, " k"]
     maps, problem = _maps(point), point.problem
 
     def deviation(region: Array) -> Array:
-        fixed = problem.bounds["lower"] == problem.bounds["upper"]
+        fixed = jnp.equal(*problem.bounds.values())
         all_held = jnp.any((region != 0) & ~fixed) & ~jnp.any((region != 0) & point.free)
         return jnp.where(all_held, jnp.nan, safe.norm(maps.pull(maps.solve(region))))
 
