@@ -50,7 +50,12 @@ PUBLIC = documented()
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run(page.read_text(encoding="utf-8"), page.name)
+    cache = {name: value for name, value in jax.config.values.items() if "_cache_" in name}
+    try:
+        run(page.read_text(encoding="utf-8"), page.name)
+    finally:  # A page may turn on the compilation cache.
+        for name, value in cache.items():
+            jax.config.update(name, value)
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if "```" in (PUBLIC[name].__doc__ or "")])

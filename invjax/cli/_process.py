@@ -1,27 +1,11 @@
 """Settings of the process that last as long as a command."""
 
 import contextlib
-import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
-
-def _cache_folder() -> Path | None:
-    """Where compiled programs are kept, or None if that is turned off or cannot be made."""
-    try:
-        if (chosen := os.environ.get("INVJAX_CACHE_DIR")) == "":
-            return None
-        usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-        folder = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual, "invjax")
-        )
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # RuntimeError: there is no home folder
-        return None
-    return folder
+from invjax.cli._cache import cache_folder, looked_after
 
 
 @contextlib.contextmanager
@@ -31,7 +15,8 @@ def jax_settings() -> Iterator[None]:
     from jax.experimental.compilation_cache import compilation_cache
 
     settings: dict[str, object] = {"jax_enable_x64": True}
-    if not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_folder()):
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else cache_folder()
+    if folder:
         settings["jax_compilation_cache_dir"] = str(folder)
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
     before = {name: getattr(jax.config, name) for name in settings}
@@ -43,7 +28,8 @@ def jax_settings() -> Iterator[None]:
 
     apply(settings)
     try:
-        yield
+        with looked_after(folder) if folder else contextlib.nullcontext():
+            yield
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
