@@ -1,8 +1,9 @@
 """The folder in which the commands keep compiled programs.
 
-JAX reads and writes the entries. It never replaces one that it cannot read, such as the half-written
-file of a run that was killed, so that program would be compiled on every later run. Its own bound
-on the size needs a lock and fails on a folder that was filled without one. Both are handled here.
+JAX reads and writes the entries. It never replaces one that it cannot read, such as the
+half-written file of a killed run, so that program would be compiled on every later run. Its own
+bound on the size needs a lock and fails on a folder that was filled without one. Both are handled
+here.
 """
 
 import contextlib

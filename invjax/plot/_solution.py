@@ -56,9 +56,9 @@ def solution(
         else:
             (line,) = axes.plot(*outline(at, part(values)), label=name)
             if half is not None:
-                band = envelope(at, part(values) - half, part(values) + half)
+                where, low, high = envelope(at, part(values) - half, part(values) + half)
                 axes.fill_between(
-                    *band, fc=line.get_color(), alpha=0.25, label="95 % band" * (not k)
+                    where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band" * (not k)
                 )
         if truth is not None:
             known = outline(at, part(others["truth"]))
