@@ -5,11 +5,20 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 KERNELS = Path("invjax/operators/_kernels")
 
 
 class BuildKernels(build_ext):
+    def build_extension(self, ext: Extension) -> None:
+        if self.compiler.compiler_type == "msvc":
+            raise CompileError(
+                "the kernels need the vector types of GCC or Clang, which MSVC lacks. All of "
+                "invjax works without them, in plain JAX. For speed on Windows, install under WSL"
+            )
+        super().build_extension(ext)
+
     def get_export_symbols(self, ext: Extension) -> list[str]:
         return []  # ctypes loads the library: it is no Python module
 
