@@ -1,4 +1,7 @@
-"""Timing and reporting that every benchmark shares. Importing it turns on float64."""
+"""Timing and reporting that every benchmark shares. Importing it turns on float64.
+
+To force an instruction set, set INVJAX_INSTRUCTIONS=avx2 or baseline. For one core, use `taskset`.
+"""
 
 import contextlib
 import ctypes
@@ -147,9 +150,14 @@ def _row(case, timing, peer, which, *verdict):
 
 def main(*cases):
     """Run the cases named on the command line, or all of them."""
+    # Imported late, so that a benchmark of first calls can use this file and still time the import.
+    from invjax.operators._kernels.backend import instructions
+
     by_name = {case.__name__: case for case in cases}
     if unknown := set(sys.argv[1:]) - set(by_name):
         sys.exit(f"No case {', '.join(sorted(unknown))}. The cases are {', '.join(by_name)}.")
+    cores = len(os.sched_getaffinity(0))
+    print(f"On {cores} cores, with the kernels' instructions: {instructions()}", file=sys.stderr)
     print("| Case | invjax | Beside | Ratio | Goal | Accuracy | Compile | Memory |")
     print("|---" * 8 + "|")
     for name in sys.argv[1:] or by_name:

@@ -20,10 +20,16 @@ bool Trial(int seed) {
   std::mt19937 random(seed);
   const auto below = [&](int64_t limit) { return static_cast<int64_t>(random() % limit); };
   const bool large = seed % 10 == 0;  // enough entries for threads
-  const int64_t m = 1 + below(large ? 4000 : 30), n = 1 + below(1500), count = 1 + below(20);
+  const bool scan = seed % 30 == 0;   // large enough to be visited by views
+  const int64_t m = scan ? 16000 + below(99) : 1 + below(large ? 4000 : 30);
+  const int64_t n = scan ? 40000 : seed % 3 == 1 ? 64 * (1 + below(20)) : 1 + below(1500);
+  const int64_t count = (scan ? 8 : 1) + below(20), view = 100 + below(99);
 
   std::vector<int32_t> indptr(m + 1), order(m);
-  for (int64_t i = 0; i < m; ++i) indptr[i + 1] = indptr[i] + below(large ? 150 : 20);
+  for (int64_t i = 0; i < m; ++i) {
+    indptr[i + 1] = indptr[i] + (scan ? 20 + i % view + below(3) : below(large ? 150 : 20));
+  }
+  if (scan && FindPeriod(indptr.data(), m) != view) return false;
   const int64_t entries = indptr[m];
   std::vector<Index> indices(entries);
   for (Index& index : indices) index = below(n);

@@ -163,6 +163,24 @@ def test_the_kernels_refuse_a_damaged_matrix(field, index, value):
             jax.block_until_ready(call())
 
 
+def test_a_large_scan_gives_the_same_products_with_the_oldest_instructions():
+    """Its images outgrow the cache, so its rows are visited out of order."""
+    program = """
+import jax, numpy as np, scipy.sparse, invjax as ij
+from invjax.operators._kernels.backend import instructions
+assert instructions() in ("baseline", None)
+rng, lengths = np.random.default_rng(0), 20 + np.arange(16_003) % 101
+indptr = np.append(0, np.cumsum(lengths))
+entries = rng.random(indptr[-1], "f4"), rng.integers(20_000, size=indptr[-1]), indptr
+S = scipy.sparse.csr_array(entries, shape=(16_003, 20_000))
+A = ij.as_operator(S)
+for ours, theirs in ((A, S), (A.T, S.T)):
+    X = rng.random((16, ours.in_size), "f4")
+    np.testing.assert_allclose(jax.vmap(ours.apply)(X), (theirs @ X.T).T, rtol=1e-5)
+"""
+    run_python(program, INVJAX_INSTRUCTIONS="baseline")
+
+
 def test_an_older_jaxlib_is_not_given_the_kernels(monkeypatch):
     monkeypatch.setattr("importlib.metadata.version", lambda _: "0.9.1")
     assert "Upgrade jaxlib" in loader._register.__wrapped__()

@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import os
 import re
+import sys
 from typing import Literal
 
 import jax
@@ -33,6 +34,18 @@ def backend() -> Literal["native", "jax"]:
     return "jax" if obstacle else "native"
 
 
+def instructions() -> str | None:
+    """The instruction set that the kernels use in this process, if they are there."""
+    spec = importlib.util.find_spec(_LIBRARY)
+    if backend() == "jax" or spec is None:
+        return None
+    name = getattr(ctypes.CDLL(spec.origin), "invjax_instructions", None)
+    if name is None:  # They were built from older sources.
+        return None
+    name.restype = ctypes.c_char_p
+    return name().decode()
+
+
 def use_native(entries: int) -> bool:
     """Whether to lower to the kernels. A large matrix that misses them unasked is told once."""
     native = backend() == "native"
@@ -50,9 +63,17 @@ def _warn_once_of_slow_path() -> None:
 @functools.cache
 def _register() -> str | None:
     """Hand the kernels to XLA. Returns what prevented it, if anything did."""
+    most = os.environ.get("INVJAX_INSTRUCTIONS") or None  # The kernels read it themselves.
+    check_choice(most, ("baseline", "avx2", "avx512", None), "INVJAX_INSTRUCTIONS")
     spec = importlib.util.find_spec(_LIBRARY)
     if spec is None or spec.origin is None:
-        return "invjax's kernels were not built. Install a C++17 compiler, then reinstall invjax."
+        remedy = "install GCC or Clang, and reinstall invjax"
+        if sys.platform == "win32":
+            remedy = "install invjax under WSL with GCC or Clang, since MSVC cannot build them"
+        return (
+            "invjax's kernels were not built. Everything works without them, in plain JAX, and "
+            f"INVJAX_BACKEND=jax chooses that without a warning. For speed, {remedy}."
+        )
     try:
         library = ctypes.CDLL(spec.origin)
     except OSError as error:

@@ -111,6 +111,12 @@ auto BindMatrix() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Any>().Ar
 // The jaxlib whose headers these are. An older one must not be given the handlers.
 extern "C" const char* invjax_jaxlib_version() { return INVJAX_JAXLIB_VERSION; }
 
+extern "C" const char* invjax_instructions() {
+  const char* name = nullptr;
+  WithCpu([&](auto cpu) { return name = cpu.kName, true; });
+  return name;
+}
+
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     invjax_product, ProductHandler,
     BindMatrix().Arg<Any>().Ret<Any>().Attr<int64_t>("columns").Attr<bool>("transposed"));

@@ -7,7 +7,10 @@
 #include <new>
 #include <type_traits>
 
+#include "cpu.h"
+
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 template <class T, int W>
 struct LanesOf {
@@ -24,15 +27,6 @@ using Lanes = typename LanesOf<T, W>::type;
 constexpr int kCacheLine = 64;
 template <class T>
 constexpr int kMostLanes = kCacheLine / sizeof(T);
-
-// Calls body with the smallest lane count, as a constant, that holds `count` vectors.
-template <class T, int W = 1, class Body>
-bool WithLanes(int64_t count, const Body& body) {
-  if constexpr (W < kMostLanes<T>) {
-    if (count > W) return WithLanes<T, 2 * W>(count, body);
-  }
-  return body(std::integral_constant<int, W>{});
-}
 
 // Entry 0 of `count` vectors that lie `stride` apart. The other lanes are 0.
 template <class T, int W>
@@ -59,11 +53,19 @@ void Scatter(const Lanes<T, W>& from, T* to, int64_t stride, int64_t count) {
   }
 }
 
-// A view of W interleaved vectors. A single vector skips a cache line after every 512 entries:
-// a ray that walks down an image 256 pixels wide would otherwise hit the same few cache sets.
-template <class T, int W>
+// W lanes as several of the CPU's own vectors. GCC keeps a wider vector in memory, not in registers.
+template <class T, int W, class Cpu>
+struct Registers {
+  static constexpr int kLanes = std::min<int>(W, Cpu::kBytes / sizeof(T)), kCount = W / kLanes;
+  using Part = Lanes<T, kLanes>;
+  static Part* Of(Lanes<T, W>& lanes) { return reinterpret_cast<Part*>(&lanes); }
+};
+
+// A view of W interleaved vectors. If kSpaced, it skips a cache line after every 512 entries: a
+// ray that walks down an image 256 pixels wide would otherwise hit the same few cache sets.
+template <class T, int W, bool kSpaced>
 struct Image {
-  static int64_t Slot(uint64_t j) { return W == 1 ? j + (j >> 9) * kMostLanes<T> : j; }
+  static int64_t Slot(uint64_t j) { return kSpaced ? j + (j >> 9) * (kMostLanes<T> / W) : j; }
   Lanes<T, W>& operator[](uint64_t j) const { return data[Slot(j)]; }
 
   // Calls copy(slot, j) for first <= j < last, in runs that the compiler can vectorize.
@@ -83,15 +85,15 @@ struct Image {
 };
 
 // Uninitialised memory for some images of n entries. `data` is null if there was none to be had.
-template <class T, int W>
+template <class T, int W, bool kSpaced>
 struct Scratch {
   explicit Scratch(int64_t n, int64_t images = 1)
-      : stride(Image<T, W>::Slot(n) + 2 * kMostLanes<T>),
+      : stride(Image<T, W, kSpaced>::Slot(n) + 2 * kMostLanes<T>),
         data(static_cast<Lanes<T, W>*>(::operator new(
             images * stride * W * sizeof(T), std::align_val_t(kCacheLine), std::nothrow))) {}
   Scratch(const Scratch&) = delete;
   ~Scratch() { ::operator delete(data, std::align_val_t(kCacheLine)); }
-  Image<T, W> operator[](int64_t i) const { return {data + i * stride}; }
+  Image<T, W, kSpaced> operator[](int64_t i) const { return {data + i * stride}; }
 
   const int64_t stride;
   Lanes<T, W>* const data;
@@ -110,24 +112,43 @@ struct Row {
     __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(column + e) + 8192));
   }
 
-  template <int W>
-  void Dot(const Image<T, W> x, Lanes<T, W>& result) const {
-    // Four sums, so that one addition need not wait for the last.
-    Lanes<T, W> sum[4] = {};
+  template <class Cpu, int W, bool kSpaced>
+  void Dot(const Image<T, W, kSpaced> x, Lanes<T, W>& result) const {
+    using R = Registers<T, W, Cpu>;
+    // Several sums, so that one addition need not wait for the last.
+    constexpr int kSums = R::kCount > 2 ? 2 : 4;
+    typename R::Part sums[kSums][R::kCount] = {};
+    const auto add = [&](int sum, int64_t e) {
+      const auto* parts = R::Of(x[column[e]]);
+#pragma GCC unroll 4
+      for (int p = 0; p < R::kCount; ++p) sums[sum][p] += value[e] * parts[p];
+    };
     int64_t e = 0;
     for (; e + 8 <= size; e += 8) {
       Prefetch(e);
 #pragma GCC unroll 8
-      for (int k = 0; k < 8; ++k) sum[k % 4] += value[e + k] * x[column[e + k]];
+      for (int k = 0; k < 8; ++k) add(k % kSums, e + k);
     }
     Prefetch(e);
-    for (; e < size; ++e) sum[0] += value[e] * x[column[e]];
-    result = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    for (; e < size; ++e) add(0, e);
+#pragma GCC unroll 4
+    for (int p = 0; p < R::kCount; ++p) {
+      auto total = sums[0][p] + sums[1][p];
+      if constexpr (kSums == 4) total += sums[2][p] + sums[3][p];
+      R::Of(result)[p] = total;
+    }
   }
 
-  template <int W>
-  void AddTo(const Image<T, W> x, const Lanes<T, W>& times) const {
-    const Lanes<T, W> factor = times;
+  template <class Cpu, int W, bool kSpaced>
+  void AddTo(const Image<T, W, kSpaced> x, Lanes<T, W>& times) const {
+    using R = Registers<T, W, Cpu>;
+    typename R::Part factor[R::kCount];
+#pragma GCC unroll 4
+    for (int p = 0; p < R::kCount; ++p) factor[p] = R::Of(times)[p];
+    const auto add = [&](Lanes<T, W>& target, T a) {
+#pragma GCC unroll 4
+      for (int p = 0; p < R::kCount; ++p) R::Of(target)[p] += a * factor[p];
+    };
     int64_t e = 0;
     for (; e + 8 <= size; e += 8) {
       Prefetch(e);
@@ -137,10 +158,10 @@ struct Row {
 #pragma GCC unroll 8
       for (int k = 0; k < 8; ++k) a[k] = value[e + k], target[k] = &x[column[e + k]];
 #pragma GCC unroll 8
-      for (int k = 0; k < 8; ++k) *target[k] += a[k] * factor;
+      for (int k = 0; k < 8; ++k) add(*target[k], a[k]);
     }
     Prefetch(e);
-    for (; e < size; ++e) x[column[e]] += value[e] * factor;
+    for (; e < size; ++e) add(x[column[e]], value[e]);
   }
 };
 
@@ -169,14 +190,20 @@ struct Csr {
     return {values + indptr[i], indices + indptr[i], indptr[i + 1] - indptr[i]};
   }
 
-  // Calls visit(i) for first <= i < last. Checking a few rows at a time finds them in the cache.
+  // Calls visit(i) once for each first <= i < last. Checking a few rows at a time finds them in the
+  // cache. Rows that are `period` apart, as `FindPeriod` gives it, are visited close together.
   template <class Visit>
-  bool ForRows(int64_t first, int64_t last, const Visit& visit) const {
-    constexpr int64_t kRowsPerCheck = 8;
-    for (int64_t from = first; from < last; from += kRowsPerCheck) {
-      const int64_t to = std::min(last, from + kRowsPerCheck);
-      if (!Holds(from, to)) return false;
-      for (int64_t i = from; i < to; ++i) visit(i);
+  bool ForRows(int64_t first, int64_t last, int64_t period, const Visit& visit) const {
+    constexpr int64_t kRowsPerCheck = 8, kPeriodsPerBand = 16;
+    for (int64_t band = first; band < last; band += kPeriodsPerBand * period) {
+      const int64_t end = std::min(last, band + kPeriodsPerBand * period);
+      for (int64_t offset = 0; offset < std::min(period, end - band); offset += kRowsPerCheck) {
+        for (int64_t from = band + offset; from < end; from += period) {
+          const int64_t to = std::min(end, from + std::min(kRowsPerCheck, period - offset));
+          if (!Holds(from, to)) return false;
+          for (int64_t i = from; i < to; ++i) visit(i);
+        }
+      }
     }
     return true;
   }
@@ -193,5 +220,21 @@ struct Csr {
     return low;
   }
 };
+
+INVJAX_END_INLINED
+
+// Calls body(lanes, spaced), two constants that choose the `Image` for `count` vectors of n entries.
+template <class T, int W = 1, class Body>
+bool WithLanes(int64_t count, int64_t n, const Body& body) {
+  if constexpr (W < kMostLanes<T>) {
+    if (count > W) return WithLanes<T, 2 * W>(count, n, body);
+  }
+  const std::integral_constant<int, W> lanes;
+  // Spacing costs a few lanes a tenth of their time, and only a round width needs it.
+  if constexpr (W <= 4) {
+    if (n % 64 != 0) return body(lanes, std::false_type{});
+  }
+  return body(lanes, std::true_type{});
+}
 
 }  // namespace invjax

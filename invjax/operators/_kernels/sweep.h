@@ -18,34 +18,46 @@ struct SweepArrays {
   uint8_t* unclipped;  // null unless it is to be recorded
 };
 
-template <int W, class T, class Index>
-void Mask(const Row<T, Index>& row, const uint8_t* mask, const Image<T, W> x) {
-  for (int64_t e = 0; e < row.size; ++e) x[row.column[e]] *= T(mask[e]);
+INVJAX_BEGIN_INLINED
+
+template <class Cpu, int W, bool kSpaced, class T, class Index>
+void Mask(const Row<T, Index>& row, const uint8_t* mask, const Image<T, W, kSpaced> x) {
+  using R = Registers<T, W, Cpu>;
+  for (int64_t e = 0; e < row.size; ++e) {
+    for (int p = 0; p < R::kCount; ++p) R::Of(x[row.column[e]])[p] *= T(mask[e]);
+  }
 }
 
-template <int W, class T, class Index>
-void AddAndClip(const Row<T, Index> row, const Lanes<T, W>& times, const T* lower, const T* upper,
-                uint8_t* unclipped, const Image<T, W> x) {
-  const Lanes<T, W> factor = times, zero = {};
+template <class Cpu, int W, bool kSpaced, class T, class Index>
+void AddAndClip(const Row<T, Index> row, Lanes<T, W>& times, const T* lower, const T* upper,
+                uint8_t* unclipped, const Image<T, W, kSpaced> x) {
+  using R = Registers<T, W, Cpu>;
+  using Part = typename R::Part;
+  Part factor[R::kCount];
+  for (int p = 0; p < R::kCount; ++p) factor[p] = R::Of(times)[p];
   for (int64_t e = 0; e < row.size; ++e) {
     const Index j = row.column[e];
-    const Lanes<T, W> free = x[j] + row.value[e] * factor;
-    const Lanes<T, W> low = lower[j] - zero, high = upper[j] - zero;
-    const Lanes<T, W> raised = free < low ? low : free;
-    x[j] = raised > high ? high : raised;
-    if constexpr (W == 1) {
-      if (unclipped) unclipped[e] = !(free < low) & !(free > high);
+    const T value = row.value[e];
+    const Part low = lower[j] - Part{}, high = upper[j] - Part{};
+#pragma GCC unroll 4
+    for (int p = 0; p < R::kCount; ++p) {
+      const Part free = R::Of(x[j])[p] + value * factor[p];
+      const Part raised = free < low ? low : free;
+      R::Of(x[j])[p] = raised > high ? high : raised;
+      if constexpr (W == 1) {
+        if (unclipped) unclipped[e] = !(free < low) & !(free > high);
+      }
     }
   }
 }
 
 // Sweeps vectors first ... first + count - 1.
-template <int W, class T, class Index>
+template <class Cpu, int W, bool kSpaced, class T, class Index>
 bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, int64_t count) {
   const int64_t m = A.rows, n = A.columns;
-  const Scratch<T, W> scratch(n);
+  const Scratch<T, W, kSpaced> scratch(n);
   if (!scratch.data) return false;
-  const Image<T, W> x = scratch[0];
+  const Image<T, W, kSpaced> x = scratch[0];
   x.Load(s.x + first * n, n, count);
 
   for (int64_t visit = 0; visit < m; ++visit) {
@@ -57,21 +69,24 @@ bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, in
     Gather<T, W>(gain, s.gain + first * s.gain_stride + i, s.gain_stride, count);
     Gather<T, W>(offset, s.offset + first * m + i, m, count);
 
-    if (s.mask && s.transposed) Mask<W>(row, s.mask + start, x);
-    row.template Dot<W>(x, dot);
-    const Lanes<T, W> step = offset - gain * dot;
+    if (s.mask && s.transposed) Mask<Cpu>(row, s.mask + start, x);
+    row.template Dot<Cpu>(x, dot);
+    Lanes<T, W> step = offset - gain * dot;
     if (s.lower) {
-      AddAndClip<W>(row, step, s.lower, s.upper, s.unclipped ? s.unclipped + start : nullptr, x);
+      uint8_t* unclipped = s.unclipped ? s.unclipped + start : nullptr;
+      AddAndClip<Cpu>(row, step, s.lower, s.upper, unclipped, x);
     } else {
-      row.template AddTo<W>(x, step);
+      row.template AddTo<Cpu>(x, step);
     }
-    if (s.mask && !s.transposed) Mask<W>(row, s.mask + start, x);
+    if (s.mask && !s.transposed) Mask<Cpu>(row, s.mask + start, x);
     Scatter<T, W>(dot, s.dots + first * m + i, m, count);
   }
 
   for (int64_t j = 0; j < n; ++j) Scatter<T, W>(x[j], s.x_out + first * n + j, n, count);
   return true;
 }
+
+INVJAX_END_INLINED
 
 // One row waits for the last, so only the vectors can be shared among threads.
 template <class T, class Index, class Pool>
@@ -81,8 +96,11 @@ bool Sweep(Pool& pool, const Csr<T, Index>& A, const SweepArrays<T>& s, int64_t 
   while (width > 4 && width * threads >= 2 * vectors) width /= 2;
   return ParallelFor(pool, threads, (vectors + width - 1) / width, [&](int64_t block) {
     const int64_t first = block * width, count = std::min(width, vectors - first);
-    return WithLanes<T>(count, [&](auto lanes) {
-      return Vectorized([&] { return SweepBlock<decltype(lanes)::value>(A, s, first, count); });
+    return WithLanes<T>(count, A.columns, [&](auto lanes, auto spaced) {
+      return Vectorized([&](auto cpu) INVJAX_INLINED {
+        return SweepBlock<decltype(cpu), decltype(lanes)::value, decltype(spaced)::value>(
+            A, s, first, count);
+      });
     });
   });
 }

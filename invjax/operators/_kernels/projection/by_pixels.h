@@ -4,6 +4,7 @@
 #include "scan.h"
 
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 constexpr int kTileSide = 64;        // of an image: the tile stays in the first-level cache
 constexpr int kVolumeTileSide = 16;  // of a volume, in which each pixel is a column of slices
@@ -120,4 +121,5 @@ bool InterpolateToVolume(const Scan<T>& scan, const Tile& tile) {
   return true;
 }
 
+INVJAX_END_INLINED
 }  // namespace invjax

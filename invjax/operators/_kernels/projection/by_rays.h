@@ -7,6 +7,7 @@
 #include "scan.h"
 
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 // In a cone, rows are preferred by this factor, so that rounding cannot decide for a ray on the
 // diagonal. In a plane both choices give the same sum there. definition.py has the same number.
@@ -296,4 +297,5 @@ struct Sheets {
   }
 };
 
+INVJAX_END_INLINED
 }  // namespace invjax

@@ -14,6 +14,7 @@
 #include "simd.h"
 
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 constexpr int kMostSteps = 128;  // lines that one call may cross
 constexpr int kMostTaps = 6;     // detectors that a pixel may read in AddShadows
@@ -219,4 +220,5 @@ void AddShadows(T* pixels, int stride, int rows, int columns, const Shadows& sha
 // The taps that cover `reach` detectors on each side. Above kMostTaps, AddShadows cannot be used.
 inline int TapsFor(double reach) { return Clamped(std::ceil(2 * reach), 2, kMostTaps + 1); }
 
+INVJAX_END_INLINED
 }  // namespace invjax

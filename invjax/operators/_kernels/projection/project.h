@@ -100,15 +100,19 @@ struct Projection {
     const bool forward = direction == Direction::kForward;
     if (direction == Direction::kInterpolate && scan.cone) {
       return ByPixels(scan, kVolumeTileSide,
-                      [](const auto&... on) { return InterpolateToVolume<W>(on...); });
+                      [](const auto&... on) INVJAX_INLINED { return InterpolateToVolume<W>(on...); });
     }
     if (direction == Direction::kInterpolate) {
-      return ByPixels(scan, kTileSide, [](const auto&... on) { return BackToImage<W, true>(on...); });
+      return ByPixels(scan, kTileSide, [](const auto&... on) INVJAX_INLINED {
+        return BackToImage<W, true>(on...);
+      });
     }
     if (scan.cone) return ByRays<Sheets<T, W>>(scan, 1, forward);
     if (forward) return ByRays<Bundles<T, W>, true>(scan, 1);
     if (!SuitsPixels(scan)) return ByRays<Stack<T, W, 1>, false>(scan, 1);
-    return ByPixels(scan, kTileSide, [](const auto&... on) { return BackToImage<W, false>(on...); });
+    return ByPixels(scan, kTileSide, [](const auto&... on) INVJAX_INLINED {
+      return BackToImage<W, false>(on...);
+    });
   }
 
   bool AllItems(const Scan<T>& scan, Direction direction) const {

@@ -5,6 +5,7 @@
 #include "lines.h"
 
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 // One row of the table of views.
 struct View {
@@ -160,4 +161,5 @@ struct Tiling {
   }
 };
 
+INVJAX_END_INLINED
 }  // namespace invjax

@@ -10,6 +10,7 @@
 #include "../rows.h"
 
 namespace invjax {
+INVJAX_BEGIN_INLINED
 
 template <int W, class T>
 Lanes<T, W> Load(const T* from) {
@@ -53,12 +54,13 @@ void Smaller(V& out, const V& a, const V& b) {
 template <class V, class Ints>
 void Permute(V& out, const V& values, const Ints& index) {
 #if defined(__clang__)
-  constexpr int W = sizeof(Ints) / sizeof(int32_t);
-  for (int l = 0; l < W; ++l) out[l] = values[index[l] & (W - 1)];
+  out = __builtin_shufflevector(values, __builtin_convertvector(index, decltype(values < values)));
 #else
   out = __builtin_shuffle(values, __builtin_convertvector(index, decltype(values < values)));
 #endif
 }
+
+INVJAX_END_INLINED
 
 // With AVX2, GCC does not find these instructions by itself.
 #if defined(__x86_64__)
@@ -77,6 +79,8 @@ INVJAX_AVX2 Permute(Lanes<double, 4>& out, const Lanes<double, 4>& values,
 }
 #undef INVJAX_AVX2
 #endif
+
+INVJAX_BEGIN_INLINED
 
 // Operations on vectors of W numbers that C++ has no operator for.
 template <class T, int W>
@@ -120,4 +124,5 @@ struct Simd {
   static int Fitting(double spacing) { return Clamped(1 + kSpan / spacing, 1, W); }
 };
 
+INVJAX_END_INLINED
 }  // namespace invjax
