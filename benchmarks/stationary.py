@@ -125,15 +125,15 @@ def art_on(which):
         published = ij.ART(relaxation=0.025, floor=0)  # which is what the peers run
         return ij.iterate(A, y, published, max_steps=count, **options).x
 
-    def with_residuals():
+    def sweeps_alone():
         x = np.zeros(A.in_size)
         for _ in range(STEPS):
-            np.linalg.norm(y - csr @ numba_sweep(*arrays, x))
+            numba_sweep(*arrays, x)
         return x
 
-    calls = (lambda: sweeps(A, y, STEPS), with_residuals)
-    case = f"ART sweep and its residual in `iterate`, {label}"
-    compare(case, *calls, "Numba and SciPy", 1, rounds=3, per=STEPS)
+    calls = (lambda: sweeps(A, y, STEPS), sweeps_alone)
+    case = f"ART sweep in `iterate`, with set-up and history, {label}"
+    compare(case, *calls, "Numba's sweeps alone", 1, rounds=3, per=STEPS)
 
     def probed():  # Under jit, a run that ends before the rule fires does not warn.
         return with_gcv(A, y)

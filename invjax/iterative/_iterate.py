@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from invjax._core import checks
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.progress import compiled_progress
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
@@ -17,16 +17,33 @@ from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.iterative._method import Method, Requirement
-from invjax.iterative._probing import Tracker, with_probes
+from invjax.iterative._probing import Tracker, plan_probes, with_probes
 from invjax.iterative._search import Search
 from invjax.iterative._solution import History, Solution
 from invjax.iterative._system import System, with_derivative, without_derivative
 from invjax.iterative.methods._bounds import spread
-from invjax.operators import Operator, as_operator, as_real_problem, is_complex, join, split, whiten
+from invjax.iterative.methods._stationary import Stationary
+from invjax.operators import (
+    Dense,
+    Operator,
+    Sparse,
+    as_operator,
+    as_real_problem,
+    backend,
+    is_complex,
+    join,
+    split,
+    whiten,
+)
 from invjax.rules import StoppingRule
 
 # With this many unknowns and data, a step takes far longer than reporting it to a progress bar.
 _LONG = 2**18
+# Below this many steps, a method that works a step ahead wastes more than it gains.
+_FEW = 4
+# Up to this many entries in the vectors of a step, its time is mostly the calls between its
+# operations. The same holds for the products in a dense matrix. This many steps are a brief run.
+_TINY_VECTORS, _TINY_MATRIX, _BRIEF = 1024, 8192, 200
 
 
 def iterate(
@@ -113,13 +130,15 @@ def iterate(
     parameters = checks.cast_floats(method._parameters(), y.dtype)
     system = System(A, y, _start(x0, method, A, y), parameters, gathered, checks.as_key(key))
     rule = checks.cast_floats(stop, y.dtype)
-    is_long = A.in_size + A.out_size >= _LONG and not checks.is_traced(system, rule)
+    alone = not checks.is_traced(system, rule)  # A traced call may turn out to be one of a batch.
+    is_long = alone and A.in_size + A.out_size >= _LONG
     total = max_steps if stop is None or full_history else None
-    with compiled_progress("iterate", total, is_long=is_long) as counts:
-        options = max_steps, full_history, counts
+    tiny = _is_tiny(A, method, stop, total)
+    with compiled_progress("iterate", total, is_long=is_long) as counts, quickly(tiny):
+        options = max_steps, full_history, counts, alone
         solution, required = _solve(system, rule, observed, jnp.asarray(valid), *options)
 
-    if checks.is_false(solution._code != Status.NON_FINITE_INPUT):
+    if checks.known_value(solution._code) == Status.NON_FINITE_INPUT:
         raise ValueError(
             "The first residual y - A x0 is not finite. Check that A is finite, and rescale y and "
             "x0 if they are near the largest floating-point number."
@@ -148,6 +167,18 @@ def _check_pair(method: Any, stop: Any) -> None:
             f"stop={type(stop).__name__}() works only with CGLS. With {type(method).__name__} use "
             "GCV, Discrepancy or Periodogram."
         )
+
+
+def _is_tiny(A: Operator, method: Method, stop: StoppingRule | None, steps: int | None) -> bool:
+    """Whether optimizing the program would take seconds to save a millisecond."""
+    if not isinstance(A, Dense | Sparse) or isinstance(method, Stationary) or (steps or 0) > _BRIEF:
+        return False
+    vectors = 1
+    if stop is not None and "dof" in stop.needs:
+        vectors += plan_probes(stop._probing(), A, method._linear)[2]
+    in_kernels = isinstance(A, Sparse) and backend() == "native"
+    few_products = in_kernels or vectors * A.in_size * A.out_size <= _TINY_MATRIX
+    return few_products and vectors * (A.in_size + A.out_size) <= _TINY_VECTORS
 
 
 def _real_start(x0: Any, A: Operator, dtype: np.dtype, complex_x: bool) -> Any:
@@ -194,13 +225,14 @@ def _solve(
     max_steps: int,
     full_history: bool,
     counts: bool,
+    alone: bool,
 ) -> tuple[Solution, list[Requirement]]:
     """The compiled part. It also returns the requirements, so that the caller can raise."""
     # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
     fixed, rule = constant((system, rule))
     stepper, x0, required = fixed.set_up()
     y = fixed.y
-    tracker = Tracker(stepper, y)
+    tracker = Tracker(stepper.alone() if alone and max_steps >= _FEW else stepper, y)
     if rule is not None and "dof" in rule.needs:
         key = apart(fixed.key)
         tracker = with_probes(rule._probing(), stepper, y, linear=fixed.method._linear, key=key)

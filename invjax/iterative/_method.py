@@ -65,6 +65,10 @@ class Stepper(eqx.Module):
     def advance(self, y: Array, state: Any) -> Any:
         """The state one step later."""
 
+    def alone(self) -> "Stepper":
+        """The same steps, in the form that is fastest for one vector with no probes or batch."""
+        return self
+
     def residual(self, y: Array, state: Any) -> Array:
         """`y - A x`."""
         return y - self.A.apply(state.x)

@@ -12,6 +12,7 @@ from invjax._core.memory import check_fits
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw
 from invjax.iterative._method import Stepper
+from invjax.operators import Operator
 from invjax.rules import Probes
 
 _DEFAULT_PROBES = 7  # with the iterate, they fill one pass of the float64 kernels
@@ -117,6 +118,15 @@ def _first(states: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], states)
 
 
+def plan_probes(rule: Probes, A: Operator, linear: bool) -> tuple[bool, bool, int]:
+    """Whether the probes are images, whether they are all the unit vectors, and their number."""
+    in_image = linear and A.in_size <= A.out_size if rule.space is None else rule.space == "image"
+    size = A.in_size if in_image else A.out_size
+    unasked = rule.probes is None and rule.distribution is None
+    exact = rule.probes == "exact" or (unasked and size <= _MOST_EXACT)
+    return in_image, exact, size if exact else int(rule.probes or _DEFAULT_PROBES)
+
+
 def with_probes(
     rule: Probes, stepper: Stepper, y: Array, *, linear: bool, key: PRNGKeyArray
 ) -> Tracker:
@@ -127,15 +137,12 @@ def with_probes(
             'space="image" needs a linear stationary method, and this one is not linear in y. '
             'Leave space out, or use space="data".'
         )
-    in_image = linear and A.in_size <= A.out_size if rule.space is None else rule.space == "image"
-    shape, size = (A.in_shape, A.in_size) if in_image else (A.out_shape, A.out_size)
-    unasked = rule.probes is None and rule.distribution is None
-    exact = rule.probes == "exact" or (unasked and size <= _MOST_EXACT)
-    count = size if exact else int(rule.probes or _DEFAULT_PROBES)
+    in_image, exact, count = plan_probes(rule, A, linear)
+    shape = A.in_shape if in_image else A.out_shape
     needed = 6 * count * (A.in_size + A.out_size) * y.dtype.itemsize
     check_fits(needed, f"A trace from {count:,} probes", "Give the rule fewer probes.")
     if exact:
-        probes = jnp.eye(size, dtype=y.dtype).reshape(size, *shape)
+        probes = jnp.eye(count, dtype=y.dtype).reshape(count, *shape)
     else:
         probes = draw(key, count, shape, y.dtype, rule.distribution or "rademacher") / count**0.5
     if not linear:

@@ -14,7 +14,7 @@ from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
 from invjax.iterative.methods._radius import spectral_radius
-from invjax.operators import Operator, Sparse, by_rows, entrywise, row_sums, sweep
+from invjax.operators import Operator, Sparse, backend, by_rows, entrywise, row_sums, sweep
 
 Order = Literal["cyclic", "symmetric", "shuffled"]
 
@@ -106,8 +106,45 @@ class _Sweeps(Stepper):
         return _State(clip(x0, self.box))
 
     def advance(self, y: Array, state: _State) -> _State:
-        x, offset = state.x.ravel(), self.gain * y.ravel()
+        return _State(self._through(self.orders, y, state.x, self.gain)[0])
+
+    def _through(self, orders: tuple, y: Array, start: Array, gain: Array) -> tuple[Array, Array]:
+        """The x after a sweep in each order, and each row's product with x at its last visit."""
+        x, offset, dots = start.ravel(), gain * y.ravel(), jnp.zeros_like(gain)
         bounds: Any = jax.tree.map(jnp.ravel, self.box)
-        for order in self.orders:
-            x, _ = sweep(self.A.matrix, x, self.gain, offset, order=order, bounds=bounds)
-        return _State(x.reshape(state.x.shape))
+        for order in orders:
+            x, dots = sweep(self.A.matrix, x, gain, offset, order=order, bounds=bounds)
+        return x.reshape(start.shape), dots.reshape(y.shape)
+
+    def alone(self) -> Stepper:
+        in_lanes = backend() == "native" and jax.default_backend() == "cpu"
+        return _SweepsAhead(self.A, self.gain, self.orders, self.box) if in_lanes else self
+
+
+class _Ahead(NamedTuple):
+    x: Array
+    residual: Array
+    following: Array
+
+
+class _SweepsAhead(_Sweeps):
+    """Runs a step ahead, so that the residual of x comes from the sweep that leaves it.
+
+    A sweep with a gain of 0 leaves x alone and gives `A x`. The kernel carries that second vector
+    beside the first at almost no cost, where a product of its own would cost half a sweep.
+    """
+
+    def start(self, y: Array, x0: Array) -> Any:
+        return self._from(y, clip(x0, self.box))
+
+    def advance(self, y: Array, state: Any) -> Any:
+        return self._from(y, state.following)
+
+    def _from(self, y: Array, x: Array) -> _Ahead:
+        gains = jnp.stack([self.gain, jnp.zeros_like(self.gain)])
+        swept, dots = jax.vmap(lambda gain: self._through(self.orders[:1], y, x, gain))(gains)
+        following, _ = self._through(self.orders[1:], y, swept[0], self.gain)
+        return _Ahead(x, y - dots[1], following)
+
+    def residual(self, y: Array, state: Any) -> Array:
+        return state.residual

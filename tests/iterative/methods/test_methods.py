@@ -158,3 +158,14 @@ def call(method=None, **options):
 def test_bad_input_is_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+@pytest.mark.parametrize("order", ["cyclic", "symmetric"])
+def test_the_history_of_art_has_the_residual_of_each_sweep(order, rng):
+    matrix, y, x = rng.normal(size=(7, 4)), rng.normal(size=7), np.zeros(4)
+    rows, norms = [*range(7), *(range(6, -1, -1) if order == "symmetric" else ())], []
+    for _ in range(6):
+        last, x = x, kaczmarz(matrix, y, x, 0.5, rows, lower=0)
+        norms.append(np.linalg.norm(y - matrix @ last))
+    solution = ij.iterate(matrix, y, ij.ART(relaxation=0.5, order=order, lower=0.0), max_steps=5)
+    close((solution.x, solution.history.residual_norm), (last, np.array(norms)))
