@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._numerics import safe
 from invjax._numerics.linear import dense
 
 
@@ -41,7 +40,7 @@ def least_squares_covariance(
     eps = float(jnp.finfo(dtype).eps)
     rcond = 1000 * eps if rcond is None else rcond
     free = jnp.ones(n, bool) if free is None else free
-    norms = jax.vmap(safe.norm, in_axes=1)(jax.lax.stop_gradient(jacobian))
+    norms = dense.column_norms(jax.lax.stop_gradient(jacobian))
     jacobian = jnp.where(free[None, :], jacobian, 0)
     lengths = jnp.where(free & (norms > 0), norms, 1)
     # A floor well above rounding and well below rcond keeps a null direction to its own unknowns.

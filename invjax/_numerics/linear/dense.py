@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from invjax._core import lapack
+from invjax._numerics import safe
 
 _UNROLLED = 6
 
@@ -19,6 +20,19 @@ def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
     terms = [a * b for a, b in pairs]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+
+
+def column_norms(matrix: Float[Array, "m n"]) -> Float[Array, " n"]:
+    """The length of each column, without overflow."""
+    if matrix.shape[1] > _UNROLLED:
+        return jax.vmap(safe.norm, in_axes=1)(matrix)
+    sizes = [jnp.abs(column) for column in jax.lax.stop_gradient(matrix).T]
+    zeros = [np.zeros((), matrix.dtype)] * len(sizes)
+    largest = jax.lax.reduce(sizes, zeros, lambda a, b: list(map(jnp.maximum, a, b)), (0,))
+    units = jnp.stack(largest)
+    units = jnp.where(units > 0, units, 1)
+    scaled = [column / unit for column, unit in zip(matrix.T, units, strict=True)]
+    return units * safe.sqrt(jnp.stack(dots([(column, column) for column in scaled])))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
