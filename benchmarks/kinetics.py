@@ -1,10 +1,10 @@
-"""Two-tissue fits beside SciPy's `least_squares` on an exact model compiled by Numba."""
+"""Two-tissue fits beside SciPy's `least_squares` on an exact model and Jacobian, by Numba."""
 
 import json
 
 import numba
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 
 from benchmarks import harness, pet_data
 from invjax import kinetics as kin
@@ -43,30 +43,71 @@ def fit(curves, frames, blood, weights):
     return kin.fit(kin.TwoTissue(), curves, frames, blood, weights=weights, bounds=BOUNDS)
 
 
-@numba.njit(fastmath=True)
-def _areas(x, minutes, plasma, whole):
-    """The measured curve's integral up to each knot, from the two roots in closed form."""
+@numba.njit
+def _exponentials(x):
+    """The two rates and the two amplitudes of the impulse response, from its roots."""
     K1, k2, k3, k4, vB = x
     gap = np.sqrt((k2 - k4) ** 2 + k3 * (k3 + 2 * (k2 + k4)))
     fast = (k2 + k3 + k4 + gap) / 2
     slow = k2 * k4 / fast
     share = (k3 + k4 - slow) / gap
-    areas = np.zeros(len(minutes))
-    for rate, amplitude in ((slow, K1 * share), (fast, K1 * (1 - share))):
-        value = area = 0.0
-        for j in range(1, len(minutes)):
-            h, level, rise = minutes[j] - minutes[j - 1], plasma[j - 1], plasma[j] - plasma[j - 1]
-            z = -rate * h
-            if z > -0.02:
-                phi3 = 1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040)))
-            else:
-                phi3 = (np.expm1(z) - z - z * z / 2) / z**3
-            phi2 = 0.5 + z * phi3
-            phi1 = 1 + z * phi2
-            area += h * (phi1 * value + h * (phi2 * level + phi3 * rise))
-            value += z * phi1 * value + h * (phi1 * level + phi2 * rise)
-            areas[j] += (1 - vB) * amplitude * area
-    return areas + vB * whole
+    return np.array([slow, fast, (1 - vB) * K1 * share, (1 - vB) * K1 * (1 - share)])
+
+
+@numba.njit(fastmath=True)
+def _convolved(rate, minutes, plasma, with_slope):
+    """The integral of exp(-rate t) * plasma up to each knot, and its derivative in the rate."""
+    areas, slopes = np.zeros(len(minutes)), np.zeros(len(minutes))
+    value = slope = 0.0
+    for j in range(1, len(minutes)):
+        h, level, rise = minutes[j] - minutes[j - 1], plasma[j - 1], plasma[j] - plasma[j - 1]
+        z = -rate * h
+        if z > -0.02:
+            phi4 = 1 / 24 + z * (1 / 120 + z * (1 / 720 + z / 5040))
+        else:
+            phi4 = (np.expm1(z) - z * (1 + z * (0.5 + z / 6))) / z**4
+        phi3 = 1 / 6 + z * phi4
+        phi2 = 0.5 + z * phi3
+        phi1 = 1 + z * phi2
+        if with_slope:  # The derivative of phi_k is phi_k - k phi_(k+1).
+            d1, d2, d3 = phi1 - phi2, phi2 - 2 * phi3, phi3 - 3 * phi4
+            own = d1 * value + h * (d2 * level + d3 * rise)
+            slopes[j] = slopes[j - 1] + h * (phi1 * slope - h * own)
+            slope = (1 + z * phi1) * (slope - h * value) - h * h * (d1 * level + d2 * rise)
+        areas[j] = areas[j - 1] + h * (phi1 * value + h * (phi2 * level + phi3 * rise))
+        value += z * phi1 * value + h * (phi1 * level + phi2 * rise)
+    return areas, slopes
+
+
+@numba.njit(fastmath=True)
+def _areas(x, minutes, plasma, whole):
+    """The measured curve's integral up to each knot."""
+    terms, areas = _exponentials(x), x[4] * whole
+    for k in range(2):
+        areas += terms[2 + k] * _convolved(terms[k], minutes, plasma, False)[0]
+    return areas
+
+
+@numba.njit
+def _jacobian(x, minutes, plasma, whole, first, last):
+    """The derivatives of each frame's area. A complex step gives those of the roots to rounding."""
+    terms, by_term = _exponentials(x), np.empty((len(first), 4))
+    for k in range(2):
+        areas, slopes = _convolved(terms[k], minutes, plasma, True)
+        by_term[:, k] = terms[2 + k] * (slopes[last] - slopes[first])
+        by_term[:, 2 + k] = areas[last] - areas[first]
+    jacobian = np.empty((len(first), 5))
+    for i in range(5):
+        moved = x + 1e-30j * (np.arange(5) == i)
+        jacobian[:, i] = (by_term * _exponentials(moved).imag).sum(axis=1) * 1e30
+    jacobian[:, 4] += whole[last] - whole[first]
+    return jacobian
+
+
+def _check_jacobian(residual, jacobian, x, *args):
+    differences = approx_fprime(np.asarray(x, float), residual, 1e-8, *args)
+    error = np.abs(jacobian(np.asarray(x, float), *args) - differences).max(axis=0)
+    assert np.all(error < 1e-3 * np.abs(differences).max(axis=0)), "the peer's Jacobian is wrong"
 
 
 def peer(frames, blood, weights):
@@ -85,7 +126,14 @@ def peer(frames, blood, weights):
         areas = _areas(x, minutes, plasma, whole)
         return roots * ((areas[last] - areas[first]) / length - curve)
 
-    return lambda curve, x=STARTS[0]: 2 * least_squares(residual, x, bounds=box, args=(curve,)).cost
+    def jacobian(x, _):
+        return (roots / length)[:, None] * _jacobian(x, minutes, plasma, whole, first, last)
+
+    def solve(curve, x=STARTS[0]):
+        return 2 * least_squares(residual, x, jacobian, bounds=box, args=(curve,)).cost
+
+    _check_jacobian(residual, jacobian, STARTS[0], 0.0)
+    return solve
 
 
 def _speed(noise):
@@ -151,7 +199,7 @@ def _reference_study(count):
 def _srtm2(x, k2_ref, minutes, reference):
     """The curve at the frames' middles, with the reference joined by straight lines."""
     rate = x[0] * k2_ref / (1 + x[1])
-    curve, value = np.empty(len(minutes) - 1), 0.0
+    curve, value = np.empty(len(minutes) - 1, x.dtype), 0 * rate
     for j in range(1, len(minutes)):
         h = minutes[j] - minutes[j - 1]
         phi1 = -np.expm1(-rate * h) / (rate * h)
@@ -159,6 +207,14 @@ def _srtm2(x, k2_ref, minutes, reference):
         value += h * (phi1 * (reference[j - 1] - rate * value) + rise)
         curve[j - 1] = x[0] * (reference[j] + (k2_ref - rate) * value)
     return curve
+
+
+@numba.njit
+def _srtm2_jacobian(x, k2_ref, minutes, reference):
+    """By complex steps, which are exact to rounding. They cost less than SciPy's own overhead."""
+    steps = 1e-30j * np.eye(2)
+    first = _srtm2(x + steps[0], k2_ref, minutes, reference)
+    return np.stack((first, _srtm2(x + steps[1], k2_ref, minutes, reference)), axis=1).imag * 1e30
 
 
 def measure_srtm2(count=1_000_000):
@@ -173,12 +229,17 @@ def measure_srtm2(count=1_000_000):
     k2_ref, roots = float(result.params["k2_ref"][0]), np.sqrt(weights)
     line = np.append(0, frames.mid / 60), np.append(0, reference.curve)
 
+    def residual(x, curve):
+        return roots * (_srtm2(x, k2_ref, *line) - curve)
+
+    def jacobian(x, _):
+        return roots[:, None] * _srtm2_jacobian(x, k2_ref, *line)
+
     def theirs(curve):
         box = (1e-4, -0.9), (10, 30)
-        return least_squares(
-            lambda x: roots * (_srtm2(x, k2_ref, *line) - curve), (1, 1), bounds=box
-        ).x[1]
+        return least_squares(residual, (1, 1), jacobian, bounds=box, args=(curve,)).x[1]
 
+    _check_jacobian(residual, jacobian, (1, 1), 0.0)
     theirs(curves[0])
     peer_seconds, binding = harness.timed(lambda: [theirs(curve) for curve in curves[:300]])
     gap = float(np.median(np.abs(result.params["BPND"][:300] / np.array(binding) - 1)))
