@@ -1,5 +1,6 @@
 """`fit`: one call for a curve, a table of regions or an image."""
 
+import collections
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from invjax._core import checks
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status
 from invjax.kinetics import _arguments
@@ -18,13 +19,16 @@ from invjax.kinetics.fitting._doubts import warn_of_doubts
 from invjax.kinetics.fitting._options import Options, Request, make_options
 from invjax.kinetics.fitting._result import Fit
 from invjax.kinetics.fitting._shared import find_shared
-from invjax.kinetics.fitting._study import Rows, Study, make_study
+from invjax.kinetics.fitting._study import FEW_CURVES, Rows, Study, make_study
 from invjax.kinetics.inputs import Frames, Input, Reference
-from invjax.kinetics.methods import Answer, Graphical, Method
+from invjax.kinetics.methods import LM, Answer, Graphical, Method
 from invjax.kinetics.models import Analysis, Model
 
 # In mL/cm3/min. Blood in the tissue alone gives more than this.
 _LEAST_UPTAKE = 1e-3
+# After this many fits of one kind, an unoptimized program has lost about what it saved.
+_QUICK_FITS = 100
+_small_fits: collections.Counter = collections.Counter()
 
 
 class UnitError(ValueError):
@@ -129,7 +133,8 @@ def fit(
             )[0]
         errors = find_shared(source, data, dtype)
         options = options.at(errors.values)._replace(shared_errors=errors)
-    found = _run(_make_study(options, dtype), data, dtype, names)
+    with quickly(_compiles_quickly(options, data, dtype)):
+        found = _run(_make_study(options, dtype), data, dtype, names)
     given: dict[str, Any] = {"model": model, "frames": frames, "input": input, "weights": weights}
     own = tuple(name for name in options.free if name in shared + model._always_shared)
     one_delay = "delay" in options.fixed and "delay" not in options.shared + options.varying
@@ -138,6 +143,24 @@ def fit(
     warn_if_failed(result, "kinetics.fit")
     warn_of_doubts(result, method)
     return result
+
+
+def _compiles_quickly(options: Options, data: Rows, dtype: np.dtype) -> bool:
+    """Whether to skip XLA's optimization, which for a few curves takes far longer than the fit.
+
+    That halves the first call, and makes each later one take a few times as long. So a long loop of
+    small fits moves on to the optimized program. The two differ only in their rounding.
+    """
+    if checks.is_traced(options, data) or np.count_nonzero(data.wanted) > FEW_CURVES:
+        return False
+    model, names = options.model, options.free + options.varying
+    # Without a table for one delay, even a few curves are much work.
+    tabulated = isinstance(model, Model) and model._offers("exponentials") and "delay" not in names
+    if not (tabulated and isinstance(options.method, LM)):
+        return False
+    kind = type(model), names, len(options.frames), dtype
+    _small_fits[kind] += 1
+    return _small_fits[kind] <= _QUICK_FITS
 
 
 @jit

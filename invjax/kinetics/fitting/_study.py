@@ -26,6 +26,9 @@ from invjax.kinetics.methods import (
 )
 from invjax.kinetics.models import Forward, Model, Params, make_forward
 
+# Up to this many curves share the smaller of the two compiled programs.
+FEW_CURVES = 16
+
 
 class Rows(NamedTuple):
     """A chunk of curves as the user gave them."""
@@ -147,7 +150,7 @@ class CompartmentStudy(Study):
         table = self.problem.forward.table
         if table is None:
             return 1, 4
-        return (16, 8192) if table.rows.ndim == 2 else (8, 128)
+        return (FEW_CURVES, 8192) if table.rows.ndim == 2 else (8, 128)
 
 
 class GraphicalStudy(Study):

@@ -67,6 +67,8 @@ def tabulate(line: Signal, frames: Frames, delay: Float[Array, ""] | None) -> Ta
     return Table(span, jax.vmap(row, (0, 3))(rates, states[knot]) * (1 + q)[:, None])
 
 
+# A fit's program holds a dozen of these, and `jit` has them traced once.
+@jax.jit
 def _interpolated(rows: Float[Array, "nodes frames"], q: Array) -> Float[Array, " frames"]:
     first, weights = _cubic_weights(q)
     return total(

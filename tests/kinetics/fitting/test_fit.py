@@ -1,3 +1,5 @@
+import collections
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from scipy.optimize import least_squares
 
 from invjax import SolveWarning, Status
 from invjax import kinetics as kin
+from invjax.kinetics.fitting import _fit
 from tests.kinetics.study import (
     BLOOD,
     DURATION,
@@ -89,7 +92,19 @@ def test_scale_does_not_matter(scale, rng):
     np.testing.assert_allclose(scaled.std()["VT"], fit(y).std()["VT"], rtol=1e-6)
 
 
-def test_another_subject_compiles_nothing(caplog):
+def test_a_long_loop_of_small_fits_moves_to_the_optimized_program(monkeypatch):
+    choices, real = [], _fit.quickly
+    monkeypatch.setattr(_fit, "_small_fits", collections.Counter())
+    monkeypatch.setattr(_fit, "_QUICK_FITS", 2)
+    # The choice is recorded and not followed, which would compile the fit again.
+    monkeypatch.setattr(_fit, "quickly", lambda wanted: choices.append(wanted) or real(True))
+    for _ in range(3):
+        fit(clean())
+    assert choices == [True, True, False]
+
+
+def test_another_subject_compiles_nothing(caplog, monkeypatch):
+    monkeypatch.setattr(_fit, "_small_fits", collections.Counter())
     y = clean()
     fit(y)
     other = kin.Blood(TIME[1:] / 60, PLASMA[1:], WHOLE[1:], unit="min")
