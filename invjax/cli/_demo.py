@@ -10,7 +10,7 @@ EXAMPLES = """\
   invjax demo --out pet.png
 """
 _SWEEPS = 100
-_STATIC_SIZE, _DYNAMIC_SIZE, _DRAWS = 95, 16, 100
+_STATIC_SIZE, _DYNAMIC_SIZE, _DRAWS = 95, 32, 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +45,9 @@ def run(args: argparse.Namespace) -> int:
     for name, Ki, std, true in rows:
         print(f"  {name:<12}  Ki = {Ki:.5f} +- {std:.5f} /min (true {true:.5f})")
     ratios = ", ".join(f"{ratio:.2f}" for ratio in study.std.mean(axis=0) / study.scatter())
-    print(f"Over {_DRAWS} scans the mean error bars are {ratios} times the scatter of Ki,")
+    covered = ", ".join(f"{share:.0%}" for share in study.coverage(dynamic.Ki))
+    print(f"Over {_DRAWS} such scans, the 95% interval holds the true Ki in {covered}.")
+    print(f"The mean error bars are {ratios} times the scatter of Ki,", end=" ")
     print(f"which so few scans give to {(2 * _DRAWS) ** -0.5:.0%}.")
 
     with saved_figure(args.out) as figure:
@@ -92,19 +94,19 @@ def _draw_uptake(axes: dict[str, Any], scan: Any, study: Any) -> None:
         curves.errorbar(minutes, study.curves[0, i], deviation, fmt=".", color=colour)
         curves.plot(minutes, fitted[i], color=colour, label=name)
         uptake.hist(
-            (study.Ki[:, i] - study.Ki[:, i].mean()) / study.std[:, i],
+            (study.Ki[:, i] - scan.Ki[i]) / study.std[:, i],
             bins=16,
             range=(-4, 4),
             histtype="step",
             color=colour,
-            label=name,
         )
     curves.set(title="Regions and their fits", xlabel="minutes", ylabel="activity")
-    curves.legend()
-    uptake.axvspan(-1, 1, color="0.9", zorder=0, label="the error bar")
+    curves.set_ylim(0, 1.5 * curves.get_ylim()[1])  # Room for the legend.
+    curves.legend(loc="upper left")
+    uptake.axvspan(-1.96, 1.96, color="0.9", zorder=0, label="95% interval")
     uptake.set(
         title=f"Ki in {_DRAWS} repeats of the whole chain",
         ylabel="scans",
-        xlabel="distance from the mean Ki, in predicted deviations",
+        xlabel="distance from the true Ki, in each scan's own error bars",
     )
-    uptake.legend()
+    uptake.legend(loc="upper left")

@@ -1,6 +1,7 @@
 """The dynamic PET study, and the demo that shows it. They share a size, and so their programs."""
 
 import re
+import warnings
 
 import matplotlib.image
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import invjax as ij
 from invjax.cli import _demo, main
+from invjax.studies._uptake import _ray_weights
 from tests.oracles import close, kaczmarz
 
 SIZE, DRAWS = 8, 200
@@ -25,7 +27,9 @@ def counts(scan):
 
 @pytest.fixture(scope="module")
 def study(scan, counts):
-    return ij.studies.uptake_study(scan, counts)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ij.ModelWarning)
+        return ij.studies.uptake_study(scan, counts)
 
 
 def regional_variances(scan, linear_map, counts, frame):
@@ -46,10 +50,23 @@ def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(study):
     np.testing.assert_allclose(np.mean(study.std, axis=0), study.scatter(), rtol=0.15)
 
 
+def test_coverage_counts_the_intervals_that_hold_a_value(study):
+    # At this size smoothing biases Ki, so the value to cover is the mean of the estimates.
+    mean = np.mean(study.Ki, axis=0)
+    np.testing.assert_allclose(study.coverage(mean), 0.95, atol=0.045)  # three standard errors
+    close(
+        study.coverage(mean, level=0.5),
+        np.mean(abs(study.Ki - mean[None]) < 0.67449 * study.std, 0),
+        1e-6,
+    )
+    assert np.all(study.coverage(2 * mean) == 0)
+
+
 def test_a_regularized_frame_matches_dense_algebra(scan, counts, study):
     A, first, eye = np.asarray(scan.A.to_dense()), np.diff(np.eye(SIZE), axis=0), np.eye(SIZE)
     J = np.vstack([np.kron(first, eye), np.kron(eye, first)])
-    inverse = np.linalg.solve(A.T @ A + float(study.choices[0, 2]) * J.T @ J, A.T)
+    K, back = J.T @ J + np.eye(SIZE**2) / SIZE**2, A.T * np.ravel(_ray_weights(1.0 * counts[0]))
+    inverse = np.linalg.solve(back @ A + float(study.choices[0, 2]) * K, back)
     close(np.ravel(study.images[0, 2] * scan.exposure[2]), inverse @ counts[0, 2].ravel(), 1e-8)
     close(study.variances[0, :, 2], regional_variances(scan, inverse, counts[0], 2), 1e-6)
 
@@ -86,6 +103,7 @@ def test_the_demo_prints_its_results_and_writes_one_figure(tmp_path, monkeypatch
     Ki, std, true = np.array(re.findall(r"Ki = (\S+) \+- (\S+) /min \(true (\S+)\)", out), float).T
     np.testing.assert_allclose(Ki, true, rtol=0.3)
     assert len(Ki) == 3 and np.all((std > 0) & (std < 0.1 * Ki))
+    assert re.search(r"holds the true Ki in \d+%, \d+%, \d+%", out)
     assert [path.name for path in tmp_path.iterdir()] == ["invjax-demo.png"]
     assert matplotlib.image.imread("invjax-demo.png").std() > 0.1
 
