@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from invjax.plot._panels import CHOSEN, Axes, Figure, check_single, panels
+from invjax.plot._panels import CHOSEN, Axes, Figure, check_single, legend_above, panels
 
 
 def _mark(axes: Axes, x: float, y: float, label: str) -> None:
@@ -142,5 +142,5 @@ def picard(fit: Any, *, ax: Any = None) -> Figure:
     axes.plot(shown + 1, ratio[shown], "+", ms=4, label=r"$|u_i^T y| / \sigma_i$")
     axes.axvline(np.sum(filters >= 0.5) + 0.5, color=CHOSEN, ls=":", label="filter = 1/2")
     axes.set(xlabel="index i", yscale="log", title="Picard plot")
-    axes.legend()
+    legend_above(axes)
     return figure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from invjax.estimation import Uncertainty
-from invjax.plot._panels import Axes, fit_panel, residual_panel
+from invjax.plot._panels import Axes, fit_panel, legend_above, residual_panel
 
 _Z95 = 1.96
 
@@ -38,7 +38,7 @@ def fit_and_residuals(result: Uncertainty, axes: Sequence[Axes], grid: Any) -> N
     # With no points of its own, this gives the panel its axis line, its label and its title.
     residual_panel(axes[1], [np.nan], correlated=result.correlated_noise)
     axes[0].set(ylabel="y", title="Fit to the data")
-    axes[0].legend()
+    legend_above(axes[0])
     for panel in axes:
         panel.set_xlabel("index" if grid is None else "")
 

@@ -53,6 +53,18 @@ def _fill(figure: Figure, count: int, columns: int, room_below: bool) -> list[Ax
     return [figure.add_axes((x / width, y / height, 3.15 / width, 2 / height)) for x, y in boxes]
 
 
+def legend_above(axes: Axes) -> None:
+    """A legend at the top of a crowded panel, whose vertical range grows to keep the data clear."""
+    count = len(axes.get_legend_handles_labels()[1])
+    columns = count if count < 4 else 2
+    legend = axes.legend(loc="upper center", ncols=columns, fontsize="small", columnspacing=1)
+    points = legend.prop.get_size_in_points() * (1.6 * math.ceil(count / columns) + 1)
+    share = min(points / 72 * axes.figure.dpi / axes.bbox.height, 0.5)
+    scale = axes.yaxis.get_transform()
+    low, high = scale.transform(np.array(axes.get_ylim()))
+    axes.set_ylim(*scale.inverted().transform(np.array([low, low + (high - low) / (1 - share)])))
+
+
 def literal(text: str) -> dict[str, Any]:
     """Properties under which Matplotlib shows a name as it is, dollar signs and all."""
     text = "".join(c if c.isprintable() else " " for c in str(text))
@@ -97,7 +109,7 @@ def fit_panel(axes: Axes, data: Any, fitted: Any) -> None:
     axes.plot(*outline(at, data), ".", color="0.45", ms=4 if at.size < 500 else 1.5, label="data")
     axes.plot(*outline(at, fitted), label="fit")
     axes.set(xlabel="index", ylabel="y", title=title)
-    axes.legend()
+    legend_above(axes)
 
 
 def residual_panel(axes: Axes, residual: Any, *, correlated: Any = False) -> None:
