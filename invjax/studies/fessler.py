@@ -4,13 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax import tomography
 from invjax._core import checks
 from invjax.tomography import objectives
 
-__all__ = ["thorax_objective", "thorax_scan", "width"]
+__all__ = ["deviation_map", "thorax_objective", "thorax_scan", "width"]
 
 # Attenuation in 1/mm, half axes, centre and tilt: the body, two lungs, the spine and the sternum.
 _THORAX = (
@@ -66,6 +67,39 @@ def thorax_scan(
     rate = efficiency * jnp.exp(-(A @ truth))
     duration = counts / float(rate.sum())
     return geometry, truth, duration * rate, (A, efficiency, duration, strength)
+
+
+def deviation_map(x: ArrayLike, mean: ArrayLike, args: tuple) -> Float[np.ndarray, "rows columns"]:
+    """The paper's equation 16 for every pixel, by dense algebra on the pixels above 0.
+
+    It equals `Uncertainty.std()`, which takes one solve for each pixel. The map varies by only a
+    few percent, which random probes would drown.
+
+    Args:
+        x: the estimate from the mean counts.
+        mean, args: as `thorax_scan` returns them.
+
+    Returns:
+        The deviations, which are NaN where x is 0.
+    """
+    operator, efficiency, duration, strength = args
+    x, A = np.asarray(x, float), operator.to_scipy()
+    free = np.flatnonzero(x > 0)
+
+    def information(rates: np.ndarray) -> np.ndarray:
+        return (A[:, free].T @ scipy.sparse.diags_array(rates) @ A[:, free]).toarray()
+
+    # A pixel is tied to its four nearest neighbours by 1, and to the diagonal ones by 1 / sqrt 2.
+    down, across = (
+        scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=-1) for n in x.shape
+    )
+    ties = scipy.sparse.kronsum(across, down) + scipy.sparse.kron(down, across) / 2**0.5
+    R = (scipy.sparse.diags_array(ties.sum(axis=1)) - ties).tocsr()[free][:, free].toarray()
+    rates = np.ravel(efficiency) * np.exp(-(A @ x.ravel()))
+    inverse = np.linalg.inv(information(rates) + strength * R)
+    deviations = np.full(x.size, np.nan)
+    deviations[free] = np.sqrt(np.sum(inverse @ information(np.ravel(mean)) * inverse, axis=1))
+    return deviations.reshape(x.shape) / duration
 
 
 def width(response: ArrayLike, centre: tuple[int, int]) -> float:
