@@ -6,7 +6,16 @@ import jax
 import numpy as np
 
 from invjax._core.layout import entry_names
-from invjax.plot._panels import Axes, Figure, envelope, is_one_axes, literal, outline, panels
+from invjax.plot._panels import (
+    Axes,
+    Figure,
+    envelope,
+    is_one_axes,
+    legend_above,
+    literal,
+    outline,
+    panels,
+)
 
 _Z95 = 1.96
 
@@ -72,7 +81,7 @@ def solution(
         ylabel="x",
         title="Solution",
     )
-    axes.legend(loc="best")
+    legend_above(axes)
     return figure
 
 
