@@ -36,6 +36,7 @@ nav:
       - iterating.md
       - stopping.md
       - regularization.md
+      - constraints.md
       - regularization-accuracy.md
   - Estimators:
       - estimator.md

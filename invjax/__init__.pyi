@@ -5,6 +5,7 @@ from . import iterative as iterative
 from . import kinetics as kinetics
 from . import noise as noise
 from . import operators as operators
+from . import penalties as penalties
 from . import plot as plot
 from . import problems as problems
 from . import regularization as regularization
@@ -49,5 +50,6 @@ from .rules import Periodogram as Periodogram
 from .rules import QuasiOptimality as QuasiOptimality
 from .rules import RobustGCV as RobustGCV
 from .rules import Tolerance as Tolerance
+from .rules import UnbiasedRisk as UnbiasedRisk
 
 __version__: str

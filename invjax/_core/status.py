@@ -117,7 +117,8 @@ class Status(enum.IntEnum):
         22,
         "The solve ended on a kink, where the objective's slope jumps, and Newton's method cannot "
         "settle there. Use a smooth function in its place, such as jax.nn.softplus for ReLU or "
-        "sqrt(t**2 + delta**2) for abs(t). For outliers, least_squares has loss=.",
+        "sqrt(t**2 + delta**2) for abs(t). For outliers, least_squares has loss=; for total "
+        "variation or an L1 norm, regularize has ij.penalties.",
     )
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import invjax as ij
 from invjax.cli._messages import DONE, FAILED, held_warnings, warn_again, working
@@ -14,8 +14,11 @@ EXAMPLES = """\
   invjax solve A.mtx y.txt --out results
   invjax solve data.mat:A data.mat:b --penalty d2 --rule gcv --out results
   invjax solve A.npz y.npy --shape 64x64 --method cgls --out results
+  invjax solve A.txt decay.csv:2 --penalty d2 --lower 0 --out results
+  invjax solve series.txt --out results
 
 A and Y may be Matrix Market, .npy, .npz, .mat, .xlsx or text.
+One file alone holds two columns, t and y, and y is smoothed.
 It writes solution.tsv, solution.png and summary.json."""
 
 _FILTERS = {
@@ -30,12 +33,24 @@ _RULES = {
     "gcv": "GCV",
     "robust-gcv": "RobustGCV",
     "discrepancy": "Discrepancy",
+    "unbiased-risk": "UnbiasedRisk",
     "lcurve": "LCurve",
     "periodogram": "Periodogram",
     "quasi-optimality": "QuasiOptimality",
     "ftest": "FTest",
 }
 _DIFFERENCES = {"d1": 1, "d2": 2, "d3": 3}
+_OF_GRADIENT = {"tv": "TotalVariation", "huber": "Huber"}
+_NOISES = {"ar1": "Autoregressive", "poisson": "Poisson"}
+
+
+class _Input(NamedTuple):
+    """What the files hold. `points` is where the unknowns lie, if a series is being smoothed."""
+
+    A: Any
+    y: Any
+    weights: Any
+    points: Any = None
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -49,14 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     add = parser.add_argument
     add("matrix", metavar="A", help="the matrix; FILE:NAME picks a variable or a sheet")
-    add("data", metavar="Y", help="the data; FILE:NAME also picks a column")
+    add("data", metavar="Y", nargs="?", help="the data; FILE:NAME or FILE:NUMBER picks a column")
     add_output_arguments(parser)
     add(
         "--penalty",
         action="append",
         metavar="P",
-        help="identity, differences d1, d2 or d3, or a matrix file; repeat it for several "
-        "(default: the rule picks the smoothness)",
+        help="identity, differences d1, d2 or d3, tv, huber, l1, or a matrix file; repeat it for "
+        "several (default: the rule picks the smoothness; d2 for a series)",
     )
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument(
@@ -65,7 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=_RULES,
         metavar="RULE",
         help=f"what picks the strength or the step: {', '.join(_RULES)} (default: gml for "
-        "tikhonov, robust-gcv for the other filters, gcv for an iteration)",
+        "tikhonov, robust-gcv for the other filters, unbiased-risk for counts, and otherwise gcv)",
     )
     choice.add_argument(
         "--strength", type=number, action="append", metavar="T", help="a penalty's given strength"
@@ -79,11 +94,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"a filter: {', '.join(_FILTERS)}; or an iteration, stopped early and without error "
         f"bars: {', '.join(_ITERATIONS)} (default: tikhonov, of the order that gml picks)",
     )
-    add("--noise-std", type=number, metavar="S", help="the noise level, for --rule discrepancy")
-    add("--noise", choices=("ar1",), help="neighbouring data have correlated noise: estimate that")
+    add("--noise-std", type=number, metavar="S", help="for --rule discrepancy or unbiased-risk")
+    add(
+        "--noise",
+        type=str.lower,
+        choices=_NOISES,
+        help="ar1: neighbouring data have correlated noise, to be estimated; poisson: y are counts",
+    )
+    add("--background", metavar="B", help="a known part of y: a number, or a file")
+    add("--lower", type=number, metavar="L", help="a bound on every unknown")
+    add("--upper", type=number, metavar="U", help="the same from above")
     add("--weights", metavar="FILE", help="one for each datum; 0 marks a missing one")
     add("--shape", type=_shape, metavar="RxC", help="x is an image of this shape, row by row")
-    add("--order", type=int, metavar="P", help="the smoothness order (default: chosen, or 0)")
+    add("--order", type=number, metavar="P", help="the smoothness order (default: chosen, or 0)")
     add("--engine", choices=("spectral", "sparse", "matrix-free"), help="(default: by size)")
     add("--std", choices=("posterior", "frequentist"), help="the kind of error bar")
     add_text_arguments(parser)
@@ -96,20 +119,22 @@ def run(args: argparse.Namespace) -> int:
     rule = _rule(args)
     with results_folder(args.out, overwrite=args.overwrite) as folder:
         with held_warnings() as warned, working("Solving"):
-            A, y, weights = _read(args)
+            given = _read_series(args) if args.data is None else _read(args)
             solve = _iterate if args.method in _ITERATIONS else _regularize
-            result, std, facts = solve(args, A, y, weights, rule)
-        errors = np.full(A.shape[1], np.nan) if std is None else std
-        ij.io.write_table(folder / "solution.tsv", {"x": result.x, "std": errors})
+            result, std, facts = solve(args, given, rule)
+        errors = np.full(given.A.shape[1], np.nan) if std is None else np.ravel(std)
+        places = {} if given.points is None else {"t": given.points}
+        columns = {"x": np.ravel(result.x), "std": errors}
+        ij.io.write_table(folder / "solution.tsv", places | columns)
         with saved_figure(folder / "solution.png") as figure:
-            ij.plot.result(result, std=std, shape=args.shape, ax=figure)
+            ij.plot.result(result, std=std, shape=args.shape, grid=given.points, ax=figure)
         write_summary(
             folder,
             args,
             units=dict.fromkeys(("x", "std"), "that of Y over that of A"),
             status=result.status.name,
             message=result.status.message,
-            shape=A.shape,
+            shape=given.A.shape,
             rule=None if result.rule is None else type(result.rule).__name__,
             **facts,
             warnings=warned,
@@ -129,15 +154,44 @@ def _brief(value: Any) -> str:
 
 
 def _rule(args: argparse.Namespace) -> Any:
-    if args.rule != "discrepancy":
-        refuse(args, ("noise_std",), "is used only by --rule discrepancy")
+    if args.rule not in ("discrepancy", "unbiased-risk"):
+        refuse(args, ("noise_std",), "is used only by --rule discrepancy or unbiased-risk")
         return getattr(ij, _RULES[args.rule])() if args.rule else None
-    if args.noise_std is None:
-        raise ValueError("--rule discrepancy needs the noise level. Add --noise-std.")
-    return ij.Discrepancy(noise_std=args.noise_std)
+    if args.noise_std is None and args.noise != "poisson":
+        raise ValueError(f"--rule {args.rule} needs the noise level. Add --noise-std.")
+    noise_std = 1.0 if args.noise_std is None else args.noise_std
+    return getattr(ij, _RULES[args.rule])(noise_std=noise_std)
 
 
-def _read(args: argparse.Namespace) -> tuple[Any, Any, Any]:
+def _read_series(args: argparse.Namespace) -> _Input:
+    """Two columns, t and y, in any order of t. Data at the same t share an unknown."""
+    import numpy as np
+    import scipy.sparse
+
+    refuse(args, ("shape",), "does not apply to a series")
+    if args.method in _ITERATIONS:
+        raise ValueError(f"--method {args.method} needs a matrix. Give both A and Y.")
+    try:
+        table = ij.io.read_matrix(args.matrix, **text_options(args))
+    except ij.io.FileError as error:
+        raise ValueError(
+            f"{error} (With no Y, the file is read as two columns, t and y.)"
+        ) from None
+    if table.shape[1] != 2:
+        raise ValueError(
+            f"{args.matrix} has {table.shape[1]} columns. Give a second file with the data, or "
+            "one file of two columns, t and y, to smooth."
+        )
+    t, y = (table.toarray() if scipy.sparse.issparse(table) else table).T
+    points, places = np.unique(t, return_inverse=True)
+    if len(points) < 5:
+        raise ValueError(f"{args.matrix} has {len(points)} different t. Smoothing needs 5 or more.")
+    A = scipy.sparse.csr_array((np.ones(len(t)), (np.arange(len(t)), places)))
+    weights = ij.io.read_vector(args.weights, **text_options(args)) if args.weights else None
+    return _Input(A, y, weights, points)
+
+
+def _read(args: argparse.Namespace) -> _Input:
     text = text_options(args)
     A = ij.io.read_matrix(args.matrix, **text)
     y = ij.io.read_vector(args.data, allow_missing=bool(args.weights), **text)
@@ -154,20 +208,26 @@ def _read(args: argparse.Namespace) -> tuple[Any, Any, Any]:
             f"--shape has {math.prod(args.shape)} pixels, but {args.matrix} has {A.shape[1]} "
             "columns. Give one pixel for each column."
         )
-    return A, y, weights
+    return _Input(A, y, weights)
 
 
-def _penalty(name: str, args: argparse.Namespace, unknowns: int) -> Any:
+def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
+    unknowns = given.A.shape[1]
     shape = args.shape or (unknowns,)
+    if kind := (_OF_GRADIENT | {"l1": "L1"}).get(name.lower()):
+        return getattr(ij.penalties, kind)()
     if name.lower() == "identity":
         return ij.operators.identity(shape)
     if order := _DIFFERENCES.get(name.lower()):
-        parts = [ij.operators.difference(shape, order=order, axis=i) for i in range(len(shape))]
+        options = {"order": order, "points": given.points}
+        parts = [ij.operators.difference(shape, axis=i, **options) for i in range(len(shape))]
         return parts[0] if len(parts) == 1 else ij.operators.stack(parts)
     try:
         matrix = ij.io.read_matrix(name, **text_options(args))
     except FileNotFoundError:
-        raise ValueError(f"--penalty {name} is not identity, d1, d2, d3 or a file.") from None
+        raise ValueError(
+            f"--penalty {name} is not identity, d1, d2, d3, tv, huber, l1 or a file."
+        ) from None
     if matrix.shape[1] != unknowns:
         raise ValueError(
             f"{name} has {matrix.shape[1]} columns, but {args.matrix} has {unknowns}. A penalty "
@@ -180,28 +240,49 @@ def _one_or_all(items: list | None) -> Any:
     return items[0] if items and len(items) == 1 else items or None
 
 
-def _regularize(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: Any) -> tuple:
+def _background(args: argparse.Namespace) -> Any:
+    try:
+        return None if args.background is None else number(args.background)
+    except argparse.ArgumentTypeError:
+        return ij.io.read_vector(args.background, **text_options(args))
+
+
+def _regularize(args: argparse.Namespace, given: _Input, rule: Any) -> tuple:
     refuse(args, ("steps",), "is for an iteration, such as --method cgls")
+    names, A = args.penalty or ([] if given.points is None else ["d2"]), given.A
+    penalties = [_penalty(name, args, given) for name in names]
+    has_kinks = any(isinstance(penalty, ij.penalties.Penalty) for penalty in penalties)
+    if has_kinks and args.std == "posterior":
+        raise ValueError("tv, huber and l1 have no posterior error bar. Use --std frequentist.")
+    if has_kinks and args.shape:
+        A = ij.as_operator(A) @ ij.operators.from_function(lambda x: x.ravel(), args.shape)
     fit = ij.regularize(
         A,
-        y,
+        given.y,
         strength=rule or _one_or_all(args.strength),
-        penalty=_one_or_all([_penalty(name, args, A.shape[1]) for name in args.penalty or ()]),
-        weights=weights,
+        penalty=_one_or_all(penalties),
+        weights=given.weights,
         order=args.order,
         method=getattr(ij, _FILTERS[args.method])() if args.method else None,
         engine=args.engine,
-        noise=ij.noise.Autoregressive() if args.noise else None,
+        noise=getattr(ij.noise, _NOISES[args.noise])() if args.noise else None,
+        background=_background(args),
+        lower=args.lower,
+        upper=args.upper,
     )
-    names = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")
-    facts = {name: getattr(fit, name) for name in names}
-    facts["correlation"] = None if fit.noise is None else fit.noise.correlation
-    return fit, fit.std(kind=args.std or "posterior"), facts
+    fields = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")
+    facts = {name: getattr(fit, name) for name in fields}
+    facts["correlation"] = getattr(fit.noise, "correlation", None)
+    facts["std_kind"] = args.std or ("frequentist" if has_kinks else "posterior")
+    return fit, fit.std(facts["std_kind"]), facts
 
 
-def _iterate(args: argparse.Namespace, A: Any, y: Any, weights: Any, rule: Any) -> tuple:
-    filters_only = ("penalty", "strength", "order", "engine", "std", "noise")
-    refuse(args, filters_only, f"does not apply to --method {args.method}")
+def _iterate(args: argparse.Namespace, given: _Input, rule: Any) -> tuple:
+    unused = ("penalty", "strength", "order", "engine", "std", "noise", "background")
+    bounds = {} if args.method == "cgls" else {"lower": args.lower, "upper": args.upper}
+    unused_bounds = () if bounds else ("lower", "upper")
+    refuse(args, (*unused, *unused_bounds), f"does not apply to --method {args.method}")
     ending = {"stop": rule or ij.GCV()} if args.steps is None else {"max_steps": args.steps}
-    sol = ij.iterate(A, y, getattr(ij, _ITERATIONS[args.method])(), weights=weights, **ending)
+    method = getattr(ij, _ITERATIONS[args.method])(**bounds)
+    sol = ij.iterate(given.A, given.y, method, weights=given.weights, **ending)
     return sol, None, {"step": sol.step, "residual_norm": sol.history.residual_norm[sol.step]}

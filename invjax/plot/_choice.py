@@ -79,7 +79,8 @@ def criterion(fit: Any, *, ax: Any = None) -> Figure:
         raise ValueError("fit has no criterion, because its strength was given. Use plot.lcurve.")
     curve, strengths, chosen = _curve(fit)
     figure, (axes,) = panels(ax, 1)
-    axes.semilogx(strengths, curve.criterion)
+    axes.semilogx(strengths, curve.criterion, marker="." if len(strengths) < 20 else None)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     _mark(axes, chosen, _at(chosen, strengths, curve.criterion), f"chosen: {chosen:.3g}")
     axes.set(
         xlabel="strength" if np.size(fit.strength) == 1 else "first strength (all scale together)",

@@ -11,7 +11,7 @@ from invjax import estimation, iterative, kinetics, regularization
 from invjax.plot import _choice, _kinetics
 from invjax.plot._estimate import fit_and_residuals
 from invjax.plot._panels import Figure, check_single, fit_panel, is_one_axes, panels, residual_panel
-from invjax.plot._solution import image, solution
+from invjax.plot._solution import bounded_solution, image
 
 
 def result(
@@ -30,9 +30,11 @@ def result(
 
     Args:
         result: What one of those calls returned.
-        std: A standard deviation that is already at hand, in place of computing it.
+        std: A standard deviation that is already at hand, in place of computing it. That of a
+            fit is left out if it has no posterior, or if that takes many solves of a large problem.
         shape: Of the image that a flat solution stands for.
         grid: For a least-squares `uncertainty`, where each datum lies, in place of its index.
+            For a fit by `regularize`, where each unknown lies.
         ax: Where to draw. A single `Axes` gets the first panel alone. Two fewer than there are
             panels leave out the fit to the data and the residuals.
 
@@ -44,9 +46,11 @@ def result(
         ValueError: for a batch of results, or a `shape`, `grid` or `ax` that does not suit it.
     """
     is_curve_fit = isinstance(result, estimation.Uncertainty) and result._has_data_view
-    if grid is not None and not is_curve_fit:
+    facts = result._state.facts if isinstance(result, regularization.Fit) else None
+    if grid is not None and not is_curve_fit and (facts is None or shape or result.x.ndim != 1):
         raise ValueError(
-            "grid applies to the uncertainty of a least-squares fit with a residual for each datum."
+            "grid applies to the uncertainty of a least-squares fit with a residual for each "
+            "datum, and to a fit by regularize whose x is a vector."
         )
     if isinstance(result, kinetics.Fit):
         if std is not None or shape is not None:
@@ -62,7 +66,10 @@ def result(
             raise ValueError(f"shape is {shape}, but the solution has {np.size(x)} entries.")
         x, std = np.reshape(x, shape), None if std is None else np.reshape(std, shape)
     is_image = getattr(x, "ndim", 1) in (2, 3) and min(x.shape[:2]) > 1
-    draw = partial(image if is_image else solution, x, std)
+    draw: Callable = partial(image, x, std)
+    if not is_image:
+        bounds, at = ((None, None), None) if facts is None else ((facts.lower, facts.upper), grid)
+        draw = partial(bounded_solution, bounds, x, std, grid=at)
     if is_one_axes(ax):
         figure, axes = draw(ax=ax), [ax]
     else:
@@ -79,11 +86,21 @@ def result(
         if with_data and is_curve_fit:
             fit_and_residuals(result, axes[-2:], grid)
         elif with_data:
-            fit_panel(axes[-2], result.fitted + result.residual, result.fitted)
-            residual_panel(axes[-1], result.weighted_residual, correlated=result.correlated_noise)
+            data = result.fitted + result.residual
+            fit_panel(axes[-2], _side_by_side(data), _side_by_side(result.fitted))
+            residual = _side_by_side(result.weighted_residual)
+            residual_panel(axes[-1], residual, correlated=result.correlated_noise)
+            if np.iscomplexobj(data):
+                axes[-2].set_xlabel("index: the real parts, then the imaginary ones")
     if isinstance(result, estimation.MonteCarloCheck):
         axes[0].set(title="True over predicted deviation", ylabel="")
     return figure
+
+
+def _side_by_side(values: Any) -> Any:
+    """Real values as they are, and of complex ones the real parts and then the imaginary ones."""
+    values = np.atleast_1d(values)
+    return np.concatenate([values.real, values.imag], -1) if np.iscomplexobj(values) else values
 
 
 def _contents(result: Any) -> tuple[Any, Callable | None, Callable | None]:
@@ -92,7 +109,8 @@ def _contents(result: Any) -> tuple[Any, Callable | None, Callable | None]:
         case iterative.Solution():
             contents: Any = result.x, None, _choice.history
         case regularization.Fit():
-            contents = result.x, result.std, _choice.criterion if result.rule else _choice.lcurve
+            error = result.std if result._state.facts.quick_band else None
+            contents = result.x, error, _choice.criterion if result.rule else _choice.lcurve
         case estimation.Uncertainty():
             contents = result.x, result.std, None
         case estimation.MonteCarloCheck():

@@ -45,7 +45,17 @@ def solution(
     Raises:
         ValueError: if `std`, `grid` or `truth` differs in size from `x`.
     """
+    return bounded_solution((None, None), x, std, grid=grid, truth=truth, ax=ax)
+
+
+def bounded_solution(
+    bounds: tuple, x: Any, std: Any = None, *, grid: Any = None, truth: Any = None, ax: Any = None
+) -> Figure:
+    """`solution`, with the band cut off at the lower and the upper bound, where there are any."""
     values = flat(x)
+    lower, upper = (
+        far if b is None else flat(b) for b, far in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
     given = {"std": std, "grid": grid, "truth": truth}
     others = {name: flat(value) for name, value in given.items() if value is not None}
     for name, other in others.items():
@@ -58,17 +68,18 @@ def solution(
     for k, (name, part) in enumerate(
         parts.items() if np.iscomplexobj(values) else [("estimate", np.real)]
     ):
-        half = _Z95 * others["std"] if std is not None else None
+        middle, half = part(values), _Z95 * others.get("std", 0)
+        low, high = np.maximum(middle - half, lower), np.minimum(middle + half, upper)
         if few:
             label = name if std is None else f"{name}, with 95 % interval"
-            axes.errorbar(at, part(values), half, fmt="os"[k], capsize=3, label=label)
+            bars = None if std is None else np.abs([middle - low, high - middle])
+            axes.errorbar(at, middle, bars, fmt="os"[k], capsize=3, label=label)
         else:
-            (line,) = axes.plot(*outline(at, part(values)), label=name)
-            if half is not None:
-                where, low, high = envelope(at, part(values) - half, part(values) + half)
-                axes.fill_between(
-                    where, low, high, fc=line.get_color(), alpha=0.25, label="95 % band" * (not k)
-                )
+            (line,) = axes.plot(*outline(at, middle), label=name)
+            if std is not None:
+                where, low, high = envelope(at, low, high)
+                label = "95 % band" * (not k)
+                axes.fill_between(where, low, high, fc=line.get_color(), alpha=0.25, label=label)
         if truth is not None:
             known = outline(at, part(others["truth"]))
             axes.plot(*known, "kx" if few else "k--", lw=1, label="truth" * (not k))

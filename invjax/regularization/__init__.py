@@ -2,14 +2,15 @@
 
 A call goes through these files in order.
 
-- `_regularize` and `_arguments` check it, and whiten it into a `System` (`_system`).
-  `_autoregression` estimates the correlation of the noise, if that is asked for.
+- `_regularize` and `_arguments` check it, after `_complex` has made it real. A fit that is not
+  linear in the data goes to `general`. Any other is whitened into a `System` (`_system`), and
+  `_autoregression` estimates the correlation of its noise if that is asked for.
 - `engines` picks the way to solve it. `_filters` says what is made of each singular component.
 - `_solve` is the compiled program. It brings the problem to unit size (`_scaling`), has the engine
   search for the strength, and evaluates the fit there, with the derivatives of that optimum
   (`_optimum`). `_correlation` and `_unseen` then look for faults of the model.
-- `_fit` wraps the result, and `_report` raises or warns. `_state` answers `std`, `curve` and
-  `picard` later, from what the fit has kept.
+- `_state` makes the result (`_fit`), and `_report` raises or warns. `_state` also answers `std`,
+  `curve` and `picard` later, from what the fit has kept.
 """
 
 from invjax.regularization._filters import (

@@ -1,6 +1,7 @@
 """Checking the arguments of `regularize`. Traced values give a flag where known ones raise."""
 
 import contextlib
+import math
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,16 @@ from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax.noise import Autoregressive
-from invjax.operators import Diagonal, NoEntriesError, Operator, as_real_operator, matrix_of
+from invjax.operators import (
+    Diagonal,
+    NoEntriesError,
+    Operator,
+    as_operator,
+    is_complex,
+    matrix_of,
+    real_form,
+)
+from invjax.penalties import Penalty
 from invjax.regularization._filters import Filter, IteratedTikhonov, Stochastic, Tikhonov
 from invjax.regularization._system import Strengths
 from invjax.regularization.engines.common._pattern import gram_work
@@ -23,8 +33,13 @@ from invjax.rules import GML, BaseRule, RobustGCV, StrengthRule
 Flag = Bool[ArrayLike, ""]
 
 
-def penalties(penalty: Any, A: Operator, dtype: DTypeLike) -> tuple[tuple[Operator, ...], bool]:
-    """The penalties as operators, and whether they came as a list."""
+def penalties(
+    penalty: Any, shape: Shape, dtype: DTypeLike, complex_x: bool
+) -> tuple[tuple[Operator | Penalty, ...], bool]:
+    """Each penalty, as a real operator if it is quadratic; and whether they came as a list.
+
+    `shape` is that of the real form of x.
+    """
     if penalty is None:
         return (), False
     if isinstance(penalty, list | tuple) and not penalty:
@@ -34,12 +49,39 @@ def penalties(penalty: Any, A: Operator, dtype: DTypeLike) -> tuple[tuple[Operat
         isinstance(penalty[0], list | tuple) and np.ndim(penalty[0]) == 1
     )
     named = {f"penalty[{i}]": J for i, J in enumerate(penalty)} if listed else {"penalty": penalty}
-    operators = {name: as_real_operator(J, name=name).astype(dtype) for name, J in named.items()}
-    for name, J in operators.items():
-        flat = min(len(J.in_shape), len(A.in_shape)) == 1
-        if J.in_shape != A.in_shape and not (flat and J.in_size == A.in_size):
-            raise ValueError(f"{name} takes shape {J.in_shape}, but A takes shape {A.in_shape}.")
-    return tuple(operators.values()), listed
+    checked = (_penalty(J, name, shape[complex_x:], dtype, complex_x) for name, J in named.items())
+    return tuple(checked), listed
+
+
+def _penalty(value: Any, name: str, shape: Shape, dtype: DTypeLike, complex_x: bool) -> Any:
+    if isinstance(value, type) and issubclass(value, Penalty):
+        raise TypeError(f"{name} is the class {value.__name__}. Call it: {value.__name__}().")
+    if isinstance(value, Penalty) and value._operator(shape) is None:
+        return checks.cast_floats(value, dtype)
+    given = value._operator(shape) if isinstance(value, Penalty) else value
+    J = as_operator(given, name=name).astype(dtype)
+    flat = min(len(J.in_shape), len(shape)) == 1
+    if J.in_shape != shape and not (flat and J.in_size == math.prod(shape)):
+        raise ValueError(f"{name} takes shape {J.in_shape}, but A takes shape {shape}.")
+    return real_form(J, not complex_x) if complex_x or is_complex(J) else J
+
+
+def is_quadratic(penalty: Any) -> bool:
+    """Whether the argument holds only matrices, operators and other quadratic penalties."""
+    items = penalty if isinstance(penalty, list | tuple) else [penalty]
+    return all(not isinstance(item, Penalty) or item._degree == 2 for item in items)
+
+
+def background(value: Any, y: Array) -> Array | None:
+    """What is added to the model, shaped like y."""
+    if value is None:
+        return None
+    array = checks.as_real(value, "background", y.dtype)
+    if array.ndim > 0:
+        checks.check_shape(array, y.shape, "background", "that of y")
+    checks.check_finite(array, "background")
+    with jax.ensure_compile_time_eval():
+        return jnp.broadcast_to(array, y.shape)
 
 
 def strength(value: Any, method: Any, count: int, dtype: DTypeLike) -> StrengthRule | Strengths:
@@ -102,8 +144,8 @@ def noise(value: Any, A: Operator, covariance: Any) -> Autoregressive | None:
         return None
     if not isinstance(value, Autoregressive):
         raise TypeError(
-            f"noise must be noise.Autoregressive(), not {value!r}. For other Gaussian noise give "
-            "weights or covariance. For counts, give weights of 1 / counts or use an Estimator."
+            f"noise must be noise.Poisson() or noise.Autoregressive(), not {value!r}. For other "
+            "Gaussian noise give weights or covariance, and for any other kind use an Estimator."
         )
     if covariance is not None:
         raise ValueError("Give noise or covariance, not both.")

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from invjax._core import checks
 from invjax._core.compiling import jit
 from invjax._numerics import search
 from invjax._numerics.trees import constant
-from invjax.operators import Decorrelation
+from invjax.noise import Autoregressive
+from invjax.operators import Decorrelation, Operator, Product
 from invjax.regularization._solve import solve
 from invjax.regularization._system import Scalar, Setup, Strengths
 from invjax.regularization.engines.common._engine import Engine
@@ -22,6 +24,16 @@ from invjax.rules import StrengthRule
 START = 0.5
 # The search is in atanh(correlation), up to a correlation of 0.995 in size.
 _REACH = 3.0
+
+
+def whitener(
+    noise: Autoregressive, weighting: Operator | None, observed: Array | None, y: Array
+) -> tuple[Operator, Array]:
+    """The weighting and then the decorrelation, and whether the correlation is in range."""
+    given = START if noise.correlation is None else noise.correlation
+    correlation = checks.as_real(given, "correlation", y.dtype)
+    last = Decorrelation(correlation, observed, y.shape)
+    return last if weighting is None else Product(last, weighting), jnp.abs(correlation) < 1
 
 
 def with_correlation(setup: Setup, correlation: Scalar) -> Setup:

@@ -1,25 +1,83 @@
-"""The result of `regularize`."""
+"""The result of `regularize`, and what it asks of the solve that made it."""
 
-import dataclasses
-from typing import Any, get_args
+import abc
+from typing import Any, NamedTuple, get_args
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.result import Result
-from invjax._core.status import Status
-from invjax.noise import Autoregressive
-from invjax.regularization import _arguments, _state
-from invjax.regularization._correlation import verdict
+from invjax.noise import Autoregressive, Poisson
+from invjax.regularization._correlation import Evidence, verdict
 from invjax.regularization._filters import Filter
-from invjax.regularization._report import report
-from invjax.regularization._solve import solve
-from invjax.regularization._state import Curve, Picard, State
-from invjax.regularization._system import Scalar, Setup, Strengths
-from invjax.regularization.engines._selection import require, rule_needs
-from invjax.regularization.engines.common._engine import Engine, Kind
+from invjax.regularization._system import Scalar
+from invjax.regularization.engines.common._engine import Kind
 from invjax.rules import StrengthRule
+
+
+class Curve(NamedTuple):
+    """A fit's problem at many strengths. The criterion is NaN where it cannot be computed."""
+
+    strength: Float[Array, "points ..."]
+    criterion: Float[Array, " points"]
+    residual_norm: Float[Array, " points"]
+    penalty_norm: Float[Array, " points"]
+
+
+class Picard(NamedTuple):
+    """The data in the singular vectors, from the largest (generalized) singular value down."""
+
+    singular_values: Float[Array, " k"]
+    coefficients: Float[Array, " k"]
+    filter_factors: Float[Array, " k"]
+
+
+class Request(NamedTuple):
+    """The checked arguments of `Fit.std`."""
+
+    kind: Kind
+    noise_std: Scalar | None
+    floor: Scalar
+    probes: int | None
+    key: PRNGKeyArray
+
+
+class Facts(NamedTuple):
+    """What a `Fit` shows of its solve. `quick_band` says that its posterior is soon computed."""
+
+    engine: str
+    evidence: Evidence
+    noise: Autoregressive | Poisson | None
+    penalty: Any = None
+    lower: Array | None = None
+    upper: Array | None = None
+    quick_band: bool = True
+
+
+class Source(eqx.Module):
+    """What a fit keeps of its solve. The methods answer those of `Fit`, with checked arguments."""
+
+    @property
+    @abc.abstractmethod
+    def facts(self) -> Facts: ...
+
+    @abc.abstractmethod
+    def weighted_residual(self, fit: "Fit") -> Array: ...
+
+    @abc.abstractmethod
+    def std(self, fit: "Fit", request: Request) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def curve(self, fit: "Fit", strengths: Array | None) -> Curve: ...
+
+    @abc.abstractmethod
+    def refit(self, fit: "Fit", y: Any, strength: Any) -> "Fit": ...
+
+    def picard(self, fit: "Fit") -> Picard:
+        raise ValueError('picard needs engine="spectral" and at most one penalty.')
 
 
 class Fit(Result):
@@ -33,41 +91,51 @@ class Fit(Result):
         order: The smoothness order. With `strength` it gives `x` again.
         dof: The degrees of freedom: the trace of the map from y to `A x`.
         noise_std: The root of `residual_norm^2 / (observations - dof)`: the noise of a datum of
-            weight 1.
-        residual_norm: The norm of the weighted residual.
+            weight 1, or of each part of a complex one. For counts it is their scatter over
+            Poisson's, and should be near 1.
+        residual_norm: The norm of the weighted residual. For counts, the root of the deviance.
         strength_std: The standard error that random probes put on a chosen strength, or None.
-        fitted: `A x`, shaped like y. It has a value at missing data too.
+        fitted: `A x` and any background, shaped like y. It has a value at missing data too.
         residual: `y - fitted`, not weighted. It is NaN where y is.
         unseen: For each entry of x, whether no datum sees it and no penalty ties it to another.
-        method: The filter that was applied.
+        method: The filter that was applied, or None if the fit is not linear in the data.
         rule: The rule that chose the strength, or None.
     """
 
-    x: Float[Array, "..."]
+    x: Inexact[Array, "..."]
     strength: Float[Array, "..."]
     order: Scalar
     dof: Scalar
     noise_std: Scalar
     residual_norm: Scalar
     strength_std: Float[Array, "..."] | None
-    fitted: Float[Array, "..."]
-    residual: Float[Array, "..."]
+    fitted: Inexact[Array, "..."]
+    residual: Inexact[Array, "..."]
     unseen: Bool[Array, "..."]
-    method: Filter
+    method: Filter | None
     rule: StrengthRule | None
-    _state: State
+    _state: Source
 
     _shown = ("x", "strength", "strength_std", "order", "dof", "noise_std", "engine")
 
     @property
     def engine(self) -> str:
-        """`"spectral"`, `"sparse"` or `"matrix-free"`."""
-        return self._state.engine.name
+        """What solved it.
+
+        That is `"spectral"`, `"sparse"` or `"matrix-free"` if the fit is linear in the data, and
+        otherwise `"active-set"`, `"newton"` or `"proximal"`.
+        """
+        return self._state.facts.engine
 
     @property
-    def noise(self) -> Autoregressive | None:
-        """The `noise=` of the call, with its `correlation` filled in. `refit` keeps it as it is."""
-        return self._state.setup.noise
+    def noise(self) -> Autoregressive | Poisson | None:
+        """The `noise=` of the call, with any `correlation` filled in, which `refit` then keeps."""
+        return self._state.facts.noise
+
+    @property
+    def penalty(self) -> Any:
+        """The call's penalty or list of them, with Huber's `delta` filled in; None if quadratic."""
+        return self._state.facts.penalty
 
     @property
     def correlation_score(self) -> Scalar:
@@ -76,19 +144,17 @@ class Fit(Result):
         It runs along the last axis of y that has 8 entries or more. For white noise it is about
         standard normal, or nearer to 0 if the fit keeps over a third of the degrees of freedom.
         """
-        return verdict(self._state.evidence)[0]
+        return verdict(self._state.facts.evidence)[0]
 
     @property
     def correlated_noise(self) -> Bool[Array, ""]:
         """Whether that score is above 2.33 or below -3.3, for a correlation over 0.2 in size."""
-        return verdict(self._state.evidence)[1]
+        return verdict(self._state.facts.evidence)[1]
 
     @property
-    def weighted_residual(self) -> Float[Array, "..."]:
+    def weighted_residual(self) -> Inexact[Array, "..."]:
         """The whitened residual, which should look like white noise. It is NaN at missing data."""
-        setup = self._single().setup
-        white, observed = setup.whiten(self.residual), setup.system.observed
-        return white if observed is None else jnp.where(observed, white, jnp.nan)
+        return self._single().weighted_residual(self)
 
     def std(
         self,
@@ -113,59 +179,93 @@ class Fit(Result):
         the root mean square of x as a deviation, and an `unseen` one gets infinity. Tikhonov's
         filter at a given strength always has the plain formula above.
 
+        With bounds, counts, a nonlinear model or a penalty that is not quadratic, the problem is
+        solved again for simulated data, within its bounds, and the result has no derivative. Only
+        quadratic penalties have a posterior. For a complex x the deviation is that of the whole
+        complex number: the root of the sum of its two parts' variances.
+
         Args:
             kind: `"posterior"` or `"frequentist"`.
             noise_std: a known noise level, to use in place of the fit's estimate. If a rule saw no
                 noise and left no degree of freedom to estimate it, the default is the greatest
                 level that the data allow.
             probes: how many random samples to use where the answer cannot be exact (32 by
-                default). The sparse engine samples whenever this is given; the spectral one never
-                needs to.
+                default, or 200 solves of a problem of up to 1,000 unknowns). The sparse engine
+                samples whenever this is given; the spectral one never needs to.
             key: for those samples.
             with_error: also return the standard error from sampling, which is 0 if exact.
             floor: a factor on the floor. 0 gives the posterior of the filter's own prior alone.
 
         Returns:
             An array shaped like x, or with `with_error` a pair of them. It is NaN if the fit is, or
-            if a matrix-free sample did not converge within `max_steps`.
+            if the samples did not converge within `max_steps`.
 
         Raises:
-            ValueError: for an option out of range, or for a batch of fits outside `jax.vmap`.
+            ValueError: for an option out of range, for the posterior of a penalty that is not
+                quadratic, or for a batch of fits outside `jax.vmap`.
         """
         checks.check_choice(kind, get_args(Kind), "kind")
         probes = None if probes is None else checks.as_count(probes, "probes", minimum=2)
         noise = None if noise_std is None else self._at_least_zero(noise_std, "noise_std")
         floor = self._at_least_zero(floor, "floor")
-        self._single()
-        value, error = _state.std(
-            self, _state.Request(kind, noise, floor, probes, checks.as_key(key))
-        )
+        request = Request(kind, noise, floor, probes, checks.as_key(key))
+        value, error = self._single().std(self, request)
         return (value, error) if with_error else value
+
+    def interval(
+        self, level: ArrayLike = 0.95, kind: Kind = "posterior", **options: Any
+    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """A band around x, from `std` and the normal law, cut off at the bounds.
+
+        Args:
+            level: the share of the true values that it should hold.
+            kind: `"posterior"`, or `"frequentist"`, which leaves out the bias of the penalty.
+            **options: those of `std`, but for `with_error`.
+
+        Returns:
+            The lower and the upper limits, each shaped like x.
+
+        Raises:
+            ValueError: if `level` is not between 0 and 1, or `std` refuses.
+            TypeError: if x is complex.
+        """
+        checks.check_between(level, "level", 0, 1)
+        if jnp.iscomplexobj(self.x):
+            raise TypeError(
+                "A complex x has no interval. Use std, which is the radius of its error."
+            )
+        width = jax.scipy.special.ndtri((1 + self._at_least_zero(level, "level")) / 2)
+        half, facts = width * self.std(kind, with_error=False, **options), self._state.facts
+        low, high = (
+            jnp.clip(end, facts.lower, facts.upper) for end in (self.x - half, self.x + half)
+        )
+        return low, high
 
     def curve(self, strengths: ArrayLike | None = None) -> Curve:
         """The rule's criterion and both norms of the L-curve at `strengths`, at the fit's order.
 
         Args:
             strengths: a vector, or for several penalties a row for each point. The default is the
-                range of the search; or, for the matrix-free engine or several penalties, multiples
-                of the fit's strength.
+                range or the points of the search; or, for the matrix-free engine, several penalties
+                or a solver with no search, multiples of the fit's strength.
 
         Returns:
             A named tuple of arrays with an entry for each point: `strength`, `criterion`,
             `residual_norm` and `penalty_norm`. The criterion is NaN if the strength was given, and
-            where it cannot be computed. The penalty's norm is NaN for several penalties.
+            where it cannot be computed. The penalty's norm is the root of a quadratic penalty, the
+            value of any other, and NaN for several.
 
         Raises:
             ValueError: for strengths of the wrong shape or not above 0, or for a batch of fits.
         """
         state = self._single()
         if strengths is not None:
-            strengths = checks.as_real(strengths, "strengths", self.x.dtype)
+            strengths = checks.as_real(strengths, "strengths", self.dof.dtype)
             shape = (*(strengths.shape[:1] or (1,)), *self.strength.shape)
             checks.check_shape(strengths, shape, "strengths", "a strength for each point")
             checks.check_positive(strengths, "strengths")
             strengths = strengths.reshape(len(strengths), -1)
-        curve = _state.curve(state, self.rule, self.method, strengths)
+        curve = state.curve(self, strengths)
         return curve._replace(strength=curve.strength.reshape(-1, *self.strength.shape))
 
     def picard(self) -> Picard:
@@ -179,10 +279,7 @@ class Fit(Result):
         Raises:
             ValueError: unless the engine is spectral with at most one penalty.
         """
-        state = self._single()
-        if "picard" not in state.engine.offers or len(state.strengths) > 1:
-            raise ValueError('picard needs engine="spectral" and at most one penalty.')
-        return _state.picard(state, self.method)
+        return self._single().picard(self)
 
     def refit(
         self, y: ArrayLike | None = None, *, strength: StrengthRule | ArrayLike | None = None
@@ -203,72 +300,13 @@ class Fit(Result):
             ValueError: for the matrix-free engine, which has nothing to reuse; for a rule that the
                 engine cannot evaluate; or for data or a strength that `regularize` would refuse.
         """
-        state = self._single()
-        setup, system, dtype = state.setup, state.setup.system, self.x.dtype
-        if "refit" not in state.engine.offers:
-            raise ValueError(
-                f"The {self.engine} engine has nothing to reuse. Call regularize again."
-            )
-        if y is not None:
-            y = checks.as_real(y, "y", dtype)
-            checks.check_shape(y, system.y.shape, "y", "the out_shape of A")
-            checks.check_finite(
-                y if system.observed is None else jnp.where(system.observed, y, 0), "y"
-            )
-            setup = dataclasses.replace(
-                setup,
-                system=dataclasses.replace(system, y=setup.whiten(y)),
-                unweighted=None if setup.whitener is None else y,
-            )
-        if strength is None:
-            strength = self.strength if self.rule is None else self.rule
-        checked = _arguments.strength(strength, None, system.strengths, dtype)
-        rule = checked if isinstance(checked, StrengthRule) else None
-        if rule is not None:
-            require(state.engine, rule_needs(rule))
-        if setup.method is None and not (rule is not None and "log_det" in rule.needs):
-            setup = dataclasses.replace(setup, method=self.method)
-        return run(state.engine, setup, checked, prepared=True)
+        return self._single().refit(self, y, strength)
 
     def _at_least_zero(self, value: ArrayLike, name: str) -> Scalar:
         checks.check_positive(value, name, or_zero=True)
-        return checks.cast_floats(checks.as_scalar(value, name), self.x.dtype)
+        return checks.cast_floats(checks.as_scalar(value, name), self.dof.dtype)
 
-    def _single(self) -> State:
+    def _single(self) -> Source:
         if jnp.ndim(self.dof) > 0:
             raise ValueError("This is a batch of fits. Call its methods under jax.vmap.")
         return self._state
-
-
-def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, prepared: bool) -> Fit:
-    """Solve, and raise or warn about whatever can be seen to have gone wrong."""
-    outcome = solve(engine, setup, strength, prepared=prepared)
-    exhausted = checks.known_value(outcome.code) == Status.OUT_OF_DIGITS
-    if exhausted and (slower := engine.with_more_digits(setup.system)) is not None:
-        return run(slower, setup, strength, prepared=False)
-    answer, error, shape = outcome.answer, outcome.strengths_std, (-1,) if setup.listed else ()
-    fit = Fit(
-        _code=outcome.code,
-        x=answer.x.reshape(setup.shape),
-        strength=answer.strengths.reshape(shape),
-        order=jnp.asarray(outcome.method._order, answer.x.dtype),
-        dof=answer.dof,
-        noise_std=answer.noise_std,
-        residual_norm=answer.residual_norm,
-        strength_std=None if error is None else error.reshape(shape),
-        fitted=outcome.fitted,
-        residual=outcome.residual,
-        unseen=outcome.unseen,
-        method=outcome.method,
-        rule=strength if isinstance(strength, StrengthRule) else None,
-        _state=State(
-            outcome.engine,
-            setup,
-            outcome.units,
-            answer.scaled_strengths,
-            outcome.evidence,
-            outcome.ok,
-        ),
-    )
-    report(fit)
-    return fit

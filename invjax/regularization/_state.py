@@ -1,25 +1,31 @@
-"""What a fit keeps, and the compiled programs that answer later questions from it."""
+"""From a linear engine to a `Fit`, and the programs that answer its later questions."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
+from invjax._core import checks
 from invjax._core.batching import chunked_sum
 from invjax._core.compiling import jit
+from invjax._core.status import Status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
+from invjax.regularization import _arguments
 from invjax.regularization._correlation import Evidence
 from invjax.regularization._filters import Filter, Tikhonov
+from invjax.regularization._fit import Curve, Facts, Fit, Picard, Request, Source
+from invjax.regularization._report import raise_for_common_null_vector, report
 from invjax.regularization._scaling import scaled
-from invjax.regularization._solve import evaluate
+from invjax.regularization._solve import evaluate, solve
 from invjax.regularization._system import Scalar, Setup, Strengths, Units
 from invjax.regularization._unseen import hardly_seen
-from invjax.regularization.engines.common._engine import Band, Engine, Kind
+from invjax.regularization.engines._selection import require, rule_needs
+from invjax.regularization.engines.common._engine import Band, Engine
 from invjax.regularization.engines.common._spectrum import Spectral
 from invjax.rules import StrengthRule
 
@@ -29,25 +35,51 @@ _DEFAULT_PROBES = 32
 _SPARE_COMPONENTS = 6
 
 
-class Curve(NamedTuple):
-    """A fit's problem at many strengths. The criterion is NaN where it cannot be computed."""
+def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, prepared: bool) -> Fit:
+    """Solve, and raise or warn about whatever can be seen to have gone wrong."""
+    outcome = solve(engine, setup, strength, prepared=prepared)
+    exhausted = checks.known_value(outcome.code) == Status.OUT_OF_DIGITS
+    if exhausted and (slower := engine.with_more_digits(setup.system)) is not None:
+        return run(slower, setup, strength, prepared=False)
+    answer, error, shape = outcome.answer, outcome.strengths_std, (-1,) if setup.listed else ()
+    state = State(
+        outcome.engine, setup, outcome.units, answer.scaled_strengths, outcome.evidence, outcome.ok
+    )
+    fit = Fit(
+        _code=outcome.code,
+        x=answer.x.reshape(setup.shape),
+        strength=answer.strengths.reshape(shape),
+        order=jnp.asarray(outcome.method._order, answer.x.dtype),
+        dof=answer.dof,
+        noise_std=answer.noise_std,
+        residual_norm=answer.residual_norm,
+        strength_std=None if error is None else error.reshape(shape),
+        fitted=outcome.fitted if setup.background is None else outcome.fitted + setup.background,
+        residual=outcome.residual,
+        unseen=outcome.unseen,
+        method=outcome.method,
+        rule=strength if isinstance(strength, StrengthRule) else None,
+        _state=state,
+    )
+    report(fit, functools.partial(_raise_for_bad_input, state))
+    return fit
 
-    strength: Float[Array, "points ..."]
-    criterion: Float[Array, " points"]
-    residual_norm: Float[Array, " points"]
-    penalty_norm: Float[Array, " points"]
+
+def _raise_for_bad_input(state: "State", fit: Fit) -> None:
+    if fit.status == Status.NON_FINITE_INPUT:
+        raise ValueError("A or a penalty gives NaN or infinity for a finite input.")
+    if fit.status == Status.INVALID_INPUT and fit.rule is not None and state.setup.valid:
+        count, free = int(state.setup.system.observations), int(state.engine.null_dim)
+        raise ValueError(
+            f"Too few data for {type(fit.rule).__name__}: y has {count} of non-zero weight, and "
+            f"needs at least {free + 2}, two more than the dimension of the penalty's null space."
+        )
+    if fit.status == Status.SINGULAR_HESSIAN and not state.ok:
+        raise_for_common_null_vector()
 
 
-class Picard(NamedTuple):
-    """The data in the singular vectors, from the largest (generalized) singular value down."""
-
-    singular_values: Float[Array, " k"]
-    coefficients: Float[Array, " k"]
-    filter_factors: Float[Array, " k"]
-
-
-class State(eqx.Module):
-    """What a fit keeps so as to answer later questions."""
+class State(Source):
+    """What a fit by a linear engine keeps."""
 
     engine: Engine
     setup: Setup
@@ -61,19 +93,56 @@ class State(eqx.Module):
         state = constant(self)
         return state.engine.attach(scaled(state.setup.system, state.units))
 
+    @property
+    def facts(self) -> Facts:
+        return Facts(self.engine.name, self.evidence, self.setup.noise)
 
-class Request(NamedTuple):
-    """The checked arguments of `Fit.std`."""
+    def weighted_residual(self, fit: Fit) -> Array:
+        white, observed = self.setup.whiten(fit.residual), self.setup.system.observed
+        return white if observed is None else jnp.where(observed, white, jnp.nan)
 
-    kind: Kind
-    noise_std: Scalar | None
-    floor: Scalar
-    probes: int | None
-    key: PRNGKeyArray
+    def std(self, fit: Fit, request: Request) -> tuple[Array, Array]:
+        return _std(fit, request)
+
+    def curve(self, fit: Fit, strengths: Array | None) -> Curve:
+        return _curve(self, fit.rule, fit.method, strengths)
+
+    def picard(self, fit: Fit) -> Picard:
+        if "picard" not in self.engine.offers or len(self.strengths) > 1:
+            return super().picard(fit)
+        return _picard(self, fit.method)
+
+    def refit(self, fit: Fit, y: Any, strength: Any) -> Fit:
+        setup, system, dtype = self.setup, self.setup.system, fit.x.dtype
+        if "refit" not in self.engine.offers:
+            raise ValueError(
+                f"The {self.engine.name} engine has nothing to reuse. Call regularize again."
+            )
+        if y is not None:
+            y = checks.as_real(y, "y", dtype)
+            checks.check_shape(y, system.y.shape, "y", "the out_shape of A")
+            y = y if setup.background is None else y - setup.background
+            checks.check_finite(
+                y if system.observed is None else jnp.where(system.observed, y, 0), "y"
+            )
+            setup = dataclasses.replace(
+                setup,
+                system=dataclasses.replace(system, y=setup.whiten(y)),
+                unweighted=None if setup.whitener is None else y,
+            )
+        if strength is None:
+            strength = fit.strength if fit.rule is None else fit.rule
+        checked = _arguments.strength(strength, None, system.strengths, dtype)
+        rule = checked if isinstance(checked, StrengthRule) else None
+        if rule is not None:
+            require(self.engine, rule_needs(rule))
+        if setup.method is None and not (rule is not None and "log_det" in rule.needs):
+            setup = dataclasses.replace(setup, method=fit.method)
+        return run(self.engine, setup, checked, prepared=True)
 
 
 @jit
-def std(fit: Any, request: Request) -> tuple[Array, Array]:
+def _std(fit: Any, request: Request) -> tuple[Array, Array]:
     """The deviation of each unknown of a `Fit`, and the standard error of that from sampling."""
     state, method, x = fit._state, fit.method, fit.x.ravel()
     system = scaled(state.setup.system, state.units)
@@ -126,7 +195,7 @@ def _deviations(engine: Engine, args: tuple) -> tuple[Array, Array]:
 
 
 @jit
-def curve(state: State, rule: StrengthRule | None, method: Filter, given: Array | None) -> Curve:
+def _curve(state: State, rule: StrengthRule | None, method: Filter, given: Array | None) -> Curve:
     engine, units = state.attached(), state.units
     rule, method, at, given = constant((rule, method, state.strengths, given))
     if given is not None:
@@ -153,7 +222,7 @@ def curve(state: State, rule: StrengthRule | None, method: Filter, given: Array 
 
 
 @jit
-def picard(state: State, method: Filter) -> Picard:
+def _picard(state: State, method: Filter) -> Picard:
     # The plot is of the data as they were given, with any baseline.
     units = dataclasses.replace(state.units, origin=None)
     engine = dataclasses.replace(state, units=units).attached()

@@ -170,6 +170,7 @@ class Setup(eqx.Module):
         method: The filter, or None if the rule is to choose the order.
         valid: False if a traced argument is out of range.
         noise: The model of correlated noise that is part of the whitener, if any.
+        background: What was taken off y before all else, or None.
         shape: That of x.
         listed: Whether the penalties came as a list, so that the strengths form a vector.
     """
@@ -180,6 +181,7 @@ class Setup(eqx.Module):
     method: Filter | None
     valid: Bool[Array, ""]
     noise: Autoregressive | None
+    background: Float[Array, "..."] | None
     shape: Shape = eqx.field(static=True)
     listed: bool = eqx.field(static=True)
 

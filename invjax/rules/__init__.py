@@ -21,6 +21,7 @@ from invjax.rules._robust_gcv import RobustGCV
 from invjax.rules._rule import Candidate, Rule
 from invjax.rules._strength import StrengthRule, Trial, log
 from invjax.rules._tolerance import Tolerance
+from invjax.rules._unbiased_risk import UnbiasedRisk
 
 __all__ = [
     "GCV",
@@ -37,4 +38,5 @@ __all__ = [
     "RobustGCV",
     "Rule",
     "Tolerance",
+    "UnbiasedRisk",
 ]

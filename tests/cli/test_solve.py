@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import invjax as ij
@@ -112,3 +113,27 @@ def test_a_doubt_about_the_model_is_shown_and_recorded(command, monkeypatch):
     done = command(SOLVE)
     assert (done.status, done.err) == (0, "invjax: warning: The residuals are correlated.\n")
     assert results()[1]["warnings"] == ["The residuals are correlated."]
+
+
+def test_bounds_with_a_column_picked_by_its_number(command, refused):
+    np.savetxt("both.txt", np.c_[np.arange(30), Y])
+    line = "solve A.mtx both.txt:2 --penalty d2 --strength 0.01 --lower 0 --upper 0.9 --out out"
+    assert command(line).status == 0
+    rows, side = np.vstack([A, 0.1 * np.diff(np.eye(24), 2, axis=0)]), np.r_[Y, np.zeros(22)]
+    expected = scipy.optimize.lsq_linear(rows, side, (0, 0.9), "bvls").x
+    assert_allclose(results()[0]["x"], expected, atol=1e-8)
+    assert "from 1 to 2" in refused("solve A.mtx both.txt:3 --out other")
+
+
+def test_one_file_of_two_columns_is_smoothed_whatever_the_order_of_its_rows(command, refused):
+    t = np.r_[GRID**2, GRID[:6] ** 2][::-1]
+    np.savetxt("series.txt", np.c_[t, Y])
+    assert command("solve series.txt --strength 1e-6 --out out").status == 0
+    table, summary = results()
+    S = 1.0 * (t[:, None] == GRID[None] ** 2)
+    slopes = np.diff(np.eye(24), axis=0) / np.diff(GRID**2)[:, None]
+    J = 2 * np.diff(slopes, axis=0) / (GRID[2:] ** 2 - GRID[:-2] ** 2)[:, None]
+    assert_allclose(table["t"], GRID**2)
+    assert_allclose(table["x"], np.linalg.solve(S.T @ S + 1e-6 * J.T @ J, S.T @ Y), atol=1e-8)
+    assert summary["std_kind"] == "posterior"
+    assert "two columns" in refused("solve A.mtx --out other")

@@ -1,7 +1,7 @@
 """Matrices and vectors, from whichever format a file turns out to have."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -51,6 +51,7 @@ def read_vector(
 
     Args:
         path: The file. `data.mat:y` picks a variable, and `data.csv:y` a column.
+            `data.txt:2` picks the second column, unless one is named 2.
         allow_missing: Return NaN for a missing value, rather than refuse it.
         encoding, decimal: As for `read_table`.
 
@@ -65,7 +66,7 @@ def read_vector(
         raise FileError(
             path,
             f"holds an array of shape {array.shape}, where one column or row is needed. To pick "
-            "a named column, write FILE:NAME.",
+            "a column, write FILE:NAME or FILE:NUMBER.",
         )
     return (array if isinstance(array, np.ndarray) else array.toarray()).ravel()
 
@@ -83,7 +84,13 @@ def _read(source: PathLike, vector: bool, allow_missing: bool, options: TextOpti
     if container := _container(path, start):
         form, lister = container
         with parsing(path, form):
-            array = _real(_choose(lister(path), path, name, vector).load(), path)
+            arrays = lister(path)
+            by_number = vector and name is not None and name.isdecimal() and name not in arrays
+            stored = _choose(arrays, path, None if by_number else name, vector and not by_number)
+            array = _real(stored.load(), path)
+        if name is not None and by_number:
+            array = array.reshape(array.shape[0] if array.ndim else 1, -1)
+            array = array[:, [_numbered(name, array.shape[1], path)]]
     elif start.decode(encoding, "ignore").lstrip().lower().startswith(BANNER):
         if name:
             raise FileError(path, f"holds one unnamed matrix, so remove ':{name}'.")
@@ -93,9 +100,19 @@ def _read(source: PathLike, vector: bool, allow_missing: bool, options: TextOpti
     else:
         column = name if vector and not start.startswith(b"PK") else None
         table = load_table(path if column else source, one_column=vector and not column, **options)
-        array = table.numbers([column] if column else _numeric(table), allow_missing=allow_missing)
+        columns: Sequence[str | int] | None = [column] if column else _numeric(table)
+        if column and column.isdecimal() and column not in (table.names or ()):
+            columns = [_numbered(column, table.shape[1], path)]
+        array = table.numbers(columns, allow_missing=allow_missing)
     _check_values(array, path, allow_missing)
     return array
+
+
+def _numbered(number: str, count: int, path: Path) -> int:
+    """The index of the column with this number."""
+    if len(number) > 18 or not 1 <= int(number) <= count:
+        raise FileError(path, f"has no column {quoted(number)}. They count from 1 to {count}.")
+    return int(number) - 1
 
 
 def _numeric(table: Table) -> list[int] | None:

@@ -1,0 +1,283 @@
+"""The objective in the user's units, and brought to unit size."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from invjax._numerics import safe
+from invjax._numerics.linear.probes import irregular
+from invjax._numerics.trees import constant
+from invjax.noise import Autoregressive, Poisson
+from invjax.operators import Operator, series_axis
+from invjax.penalties import Penalty
+from invjax.regularization._system import Scalar, Strengths
+from invjax.regularization.general._losses import Loss
+from invjax.regularization.general._models import Function
+from invjax.regularization.general._terms import SumOfSquares, Term
+
+_COLUMN_PROBES = 12
+# The model is blind to a constant if it passes less than this share of one, beside other inputs.
+_BLIND = 1e-5
+
+
+class Call(eqx.Module):
+    """A checked call of `regularize`, in the user's units and in real arrays.
+
+    Attributes:
+        model: From x to the mean of the data, without the background.
+        y: The data as they were given.
+        whitener: What makes their noise white. It is None for counts, whose loss has the weights.
+        loss: How data and mean are compared.
+        background: What is added to the model, or None.
+        penalties: One for each strength.
+        lower: A bound shaped like x, or None.
+        upper: The other one.
+        x0: The start, or None.
+        valid: False if a traced argument is out of range.
+        noise: The call's `noise=`.
+        listed: Whether the penalties came as a list, so that the strengths form a vector.
+        complex_x: Whether x holds the two parts of a complex array.
+    """
+
+    model: Operator | Function
+    y: Float[Array, "..."]
+    whitener: Operator | None
+    loss: Loss
+    background: Float[Array, "..."] | None
+    penalties: tuple[Penalty, ...]
+    lower: Float[Array, "..."] | None
+    upper: Float[Array, "..."] | None
+    x0: Float[Array, "..."] | None
+    valid: Bool[Array, ""]
+    noise: Autoregressive | Poisson | None
+    listed: bool = eqx.field(static=True)
+    complex_x: bool = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.model, Operator)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def has_quadratic_penalties(self) -> bool:
+        return all(isinstance(penalty, SumOfSquares) for penalty in self.penalties)
+
+    @property
+    def unknowns(self) -> int:
+        return math.prod(self.model.in_shape)
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether the work around the solves is too slight to be worth optimizing."""
+        return self.is_linear and self.unknowns * self.y.size <= 100_000
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the solves are likely to take longer than compiling them."""
+        return self.unknowns >= 10_000
+
+    def predict(self, x: Array) -> Array:
+        """The mean of the data."""
+        mean = self.model.apply(x)
+        return mean if self.background is None else mean + self.background
+
+    def whiten(self, v: Array) -> Array:
+        """Data or their means as the loss takes them. Missing ones become 0."""
+        v = self.loss.seen(v)
+        return v if self.whitener is None else self.whitener.apply(v)
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+
+class Problem(eqx.Module):
+    """Minimise misfit(y, mean(x)) + sum_i t_i term_i(x) in a box, with all of about unit size.
+
+    The units are powers of two, so that an unknown on its bound is exactly there for the user too.
+    """
+
+    call: Call
+    y: Float[Array, "..."]
+    terms: tuple[Term, ...]
+    x_unit: Scalar
+    y_unit: Scalar
+
+    @property
+    def loss(self) -> Loss:
+        return self.call.loss
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        pairs = (self.call.lower, -jnp.inf), (self.call.upper, jnp.inf)
+        lower, upper = (
+            jnp.full((), beyond, self.y.dtype) if bound is None else bound / self.x_unit
+            for bound, beyond in pairs
+        )
+        return lower, upper
+
+    def free(self, x: Array) -> Bool[Array, "..."]:
+        """The unknowns that are off their bounds."""
+        lower, upper = self.bounds
+        return (x > lower) & (x < upper)
+
+    def mean(self, x: Array) -> Array:
+        return self.call.whiten(self.call.predict(self.x_unit * x)) / self.y_unit
+
+    def misfit(self, x: Array) -> Scalar:
+        return self.loss.misfit(self.y, self.mean(x))
+
+    def roughness(self, x: Array) -> Strengths:
+        return jnp.stack([term.value(term.transform(x)) for term in self.terms])
+
+    def smooth(self, x: Array, strengths: Strengths) -> Scalar:
+        """The misfit, plus the terms that have no proximal map."""
+        smooth = [(i, term) for i, term in enumerate(self.terms) if not term.has_prox]
+        return self.misfit(x) + sum(strengths[i] * g.value(g.transform(x)) for i, g in smooth)
+
+    def objective(self, x: Array, strengths: Strengths) -> Scalar:
+        return self.misfit(x) + strengths @ self.roughness(x)
+
+    def scaled(self, strengths: Strengths) -> Strengths:
+        """The strengths of this problem, from the user's."""
+        return _times_power_of_two(strengths, self._strength_exponents())
+
+    def unscaled(self, strengths: Strengths) -> Strengths:
+        return _times_power_of_two(strengths, -self._strength_exponents())
+
+    def _strength_exponents(self) -> Array:
+        """The exponent of each unit**degree / y_unit**2, which as a number might overflow."""
+        exponents = [term.degree * (jnp.frexp(term.unit)[1] - 1) for term in self.terms]
+        return jnp.stack(exponents) - 2 * (jnp.frexp(self.y_unit)[1] - 1)
+
+    def with_data(self, y: Array) -> "Problem":
+        return dataclasses.replace(self, y=y)
+
+
+class Survey(NamedTuple):
+    """A first look at a problem, in its scaled units.
+
+    Attributes:
+        start: A constant that fits the data, or the user's start.
+        lengths: Roughly the length of each weighted column of the model's Jacobian there.
+        log_strength: Where to begin the search: a little above what noise alone would call for.
+        finite: Whether the data, and the model at the start, are.
+        undetermined: Whether neither data, penalties nor bounds see a constant.
+    """
+
+    start: Float[Array, "..."]
+    lengths: Float[Array, "..."]
+    log_strength: Scalar
+    finite: Bool[Array, ""]
+    undetermined: Bool[Array, ""]
+
+
+def rms(v: PyTree) -> Scalar:
+    flat = ravel_pytree(v)[0]
+    return safe.norm(flat) / flat.size**0.5
+
+
+def noise_like(shape: tuple[int, ...], dtype: jnp.dtype, seed: Array | int = 0) -> Array:
+    """A fixed array of signs with no pattern."""
+    return (
+        jnp.where(irregular(math.prod(shape), dtype, seed) > 0, 1, -1).astype(dtype).reshape(shape)
+    )
+
+
+def column_lengths(transposed: Callable[[Array], tuple[Array]], y: Array, x: Array) -> Array:
+    """The length of each column to within about 20 %, from products with the transpose."""
+
+    def add(seed: Array, total: Array) -> Array:
+        return jnp.hypot(total, transposed(noise_like(y.shape, y.dtype, seed))[0])
+
+    return jax.lax.fori_loop(0, _COLUMN_PROBES, add, jnp.zeros_like(x)) / _COLUMN_PROBES**0.5
+
+
+def typical(lengths: Array) -> Scalar:
+    """The geometric mean of the lengths that are not negligible, or 1 if there are none."""
+    seen = lengths > jnp.finfo(lengths.dtype).eps ** 2 * lengths.max()
+    return _usable(jnp.exp(jnp.mean(jnp.log(lengths), where=seen)))
+
+
+def _usable(size: Scalar) -> Scalar:
+    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+
+
+def _times_power_of_two(value: Array, exponent: Array) -> Array:
+    """In two steps, and with a derivative at 0 too, which `ldexp` lacks."""
+    half = jnp.ldexp(jnp.ones_like(value), exponent // 2)
+    return jax.lax.optimization_barrier(value * half) * half * (1 + exponent % 2)
+
+
+def _power_of_two(size: Scalar) -> Scalar:
+    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(_usable(jax.lax.stop_gradient(size)))[1])
+
+
+def scale(call: Call) -> tuple[Problem, Survey]:
+    """The problem at unit size, which is differentiable in the call's arrays, and its survey."""
+    finite = jnp.isfinite(call.loss.seen(call.y)).all()
+    call = dataclasses.replace(call, y=jnp.where(finite, call.y, 0))
+    y, shape = call.whiten(call.y), call.model.in_shape
+    base = jnp.zeros(shape, y.dtype) if call.x0 is None else constant(call.clip(call.x0))
+    weights = call.loss.root_weights(y)
+    mean, forward = jax.linearize(lambda x: weights * call.whiten(call.predict(x)), base)
+    backward = jax.linear_transpose(forward, base)
+    lengths = constant(column_lengths(backward, y, base))
+    gain, ones = _usable(rms(lengths)), jnp.ones_like(base)
+
+    # A rough solution: the best constant, and then one step of steepest descent.
+    flat, residual = forward(ones) / gain, weights * y - mean
+    blind = rms(flat) * (y.size / base.size) ** 0.5 < _BLIND
+    level = jnp.where(blind, 0, safe.divide(jnp.vdot(flat, residual), jnp.vdot(flat, flat)))
+    residual -= level * flat
+    size = _usable(constant(rms(residual)))
+    slope = backward(residual / size)[0] / gain
+    step = safe.divide(safe.norm(slope), safe.norm(forward(slope) / gain)) ** 2 * size / gain
+    rough = (base - base.mean()) + step * (slope - slope.mean())
+    start = constant(call.clip(base + level / gain if call.x0 is None else base))
+
+    x_unit = _power_of_two(jnp.hypot(rms(start), rms(rough)))
+    # Counts have a scale of their own.
+    y_unit = jnp.ones_like(size)
+    if call.loss.is_quadratic:
+        y_unit = _power_of_two(jnp.hypot(rms(y), rms(mean)))
+    variation = jnp.maximum(rms(rough), jnp.finfo(y.dtype).eps ** 0.5 * x_unit)
+    terms = tuple(
+        _term(p._completed(variation), base, x_unit, call.complex_x) for p in call.penalties
+    )
+    problem = Problem(call, y / y_unit, terms, x_unit, y_unit)
+
+    noise = _rough_noise(residual) / y_unit if call.loss.is_quadratic else jnp.ones_like(size)
+    lengths *= x_unit / y_unit
+    first = constant(terms[0])
+    speckle = noise / typical(lengths) * noise_like(shape, y.dtype)
+    strength = 4 * base.size * noise**2 / first.value(first.transform(speckle))
+    free = [rms(term.transform(ones)) < _BLIND for term in terms]
+    undetermined = blind & jnp.all(jnp.array(free)) & (call.is_linear and not call.is_bounded)
+    finite &= jnp.isfinite(mean).all() & jnp.isfinite(lengths).all()
+    survey = Survey(start / x_unit, lengths, jnp.log(_usable(strength)), finite, undetermined)
+    return problem, constant(survey)
+
+
+def _term(penalty: Penalty, x: Array, x_unit: Scalar, complex_x: bool) -> Term:
+    one = jnp.ones_like(x_unit)
+    term = Term(penalty, one, one, complex_x and not isinstance(penalty, SumOfSquares))
+    z = ravel_pytree(term.transform(noise_like(x.shape, x.dtype)))[0]
+    gain = _power_of_two(safe.norm(z) / x.size**0.5)
+    return dataclasses.replace(term, gain=gain, unit=gain * x_unit)
+
+
+def _rough_noise(residual: Array) -> Scalar:
+    """The noise, if all that differs between neighbouring data were noise."""
+    if max(residual.shape, default=1) < 2:
+        return rms(residual)
+    return rms(jnp.diff(residual, axis=series_axis(residual.shape))) / 2**0.5
