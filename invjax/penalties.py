@@ -137,7 +137,7 @@ def _length(parts: PyTree) -> Array:
 def _shrunk(parts: PyTree, length: Array, step: Array, least: Array) -> PyTree:
     """The vectors shortened by `step`, or if they are shorter than `least`, in proportion."""
     kept = 1 - step / jnp.where(length > least, length, least)
-    return jax.tree.map(lambda part: kept * part, parts)
+    return jax.tree.map(lambda part: kept.astype(part.dtype) * part, parts)
 
 
 class L1(Penalty):
@@ -282,7 +282,7 @@ class Huber(_OfGradient):
     def _in_deltas(self, z: tuple[Array, ...]) -> tuple[Array, Array]:
         if self.delta is None:
             raise ValueError("This Huber has no delta yet. Give one, or use a fit's `penalty`.")
-        return self.delta, _length([part / self.delta for part in z])
+        return self.delta, _length([part / self.delta.astype(part.dtype) for part in z])
 
     def _completed(self, variation: Array) -> "Huber":
         if self.delta is not None:

@@ -24,7 +24,7 @@ J = differences(6)
         ({"strength": ij.GCV(patience=3)}, "applies to iterate only"),
         ({"penalty": differences(5)}, r"penalty takes shape \(5,\)"),
         ({"penalty": []}, "empty list"),
-        ({"penalty": J * 1j}, "penalty is complex"),
+        ({"penalty": J, "weights": 1j}, "weights is complex"),
         ({"penalty": J, "order": 1}, "takes the place of a penalty"),
         ({"penalty": J, "prior_covariance": np.eye(6)}, "only one of"),
         ({"penalty": [J, J], "strength": ij.LCurve()}, "chooses one strength"),

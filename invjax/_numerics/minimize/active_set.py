@@ -101,7 +101,9 @@ def _subspace(
     pivots, least = jnp.diagonal(factor), least_pivots[order]
     dependent = jnp.any(leading & (jnp.abs(pivots) < _DEPENDENT * least))
     pivots = jnp.where(leading, jnp.where(jnp.abs(pivots) < least, least, pivots), 1)
-    triangle = jnp.where(jnp.eye(n, dtype=bool), pivots[None, :], factor * leading[None, :])
+    triangle = jnp.where(
+        jnp.eye(n, dtype=bool), pivots[None, :], jnp.where(leading[None, :], factor, 0)
+    )
     step = lapack.solve_triangular(triangle, jnp.where(leading, turned, 0), lower=False)
 
     rest, beyond = jnp.where(leading, 0, turned), jnp.where(leading[:, None], 0, factor)

@@ -64,7 +64,9 @@ class Effort(NamedTuple):
     patience: Scalar
 
     def tolerance(self, work: Scalar, steps: Array) -> Scalar:
-        eased = jnp.clip(self.required * (steps / self.patience) ** 2, self.required, _LOOSEST)
+        eased = jnp.clip(
+            self.required * (steps.astype(work.dtype) / self.patience) ** 2, self.required, _LOOSEST
+        )
         return jnp.where(work < self.spare, self.goal, eased)
 
 

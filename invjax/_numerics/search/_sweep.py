@@ -70,7 +70,7 @@ class Sweep(NamedTuple):
     @property
     def best(self) -> Int[Array, ""]:
         """The place of the least value."""
-        return jnp.argmin(self.visits.value)
+        return jnp.argmin(self.visits.value).astype(jnp.int32)
 
     @property
     def side(self) -> Int[Array, ""]:
@@ -119,7 +119,7 @@ class Sweep(NamedTuple):
 
     def _refine(self) -> tuple[Array, Array]:
         """The next point between the neighbours of the best one, and whether none is needed."""
-        around = jnp.clip(self.best + jnp.arange(-1, 2), 0, self.used - 1)
+        around = jnp.clip(self.best + jnp.arange(-1, 2, dtype=jnp.int32), 0, self.used - 1)
         x, value = self.visits.x[around], self.visits.value[around]
         left, right = x[1] - x[0], x[2] - x[1]
         fall, rise = (value[0] - value[1]) / left, (value[2] - value[1]) / right

@@ -40,7 +40,7 @@ def std(
     centre = problem.y if posterior else problem.mean(x)
     count = request.probes or (_MANY_SAMPLES if x.size <= _SMALL else _FEW_SAMPLES)
     # The strength suits the mean roughness of x, but x is rough only where it is off its bounds.
-    roughness = jnp.sqrt(x.size / jnp.maximum(problem.free(x).sum(), 1)).astype(x.dtype)
+    roughness = jnp.sqrt(x.size / jnp.maximum(problem.free(x).astype(x.dtype).sum(), 1))
     exact, linear = _linear_part(work, strengths, x, centre, roughness if posterior else None)
 
     def add(sums: tuple[Array, Array], key: PRNGKeyArray) -> tuple[tuple[Array, Array], None]:
@@ -59,7 +59,7 @@ def std(
         a, b = safe.divide(found.x - x, noise_std), linear(noise, pulls)
         solved = found.code == int(Status.SUCCESS)
         powers = jnp.where(solved, jnp.stack([a, a**2, a**3, a**4, b, b**2, a * b]), 0)
-        return (sums[0] + solved, sums[1] + powers), None
+        return (sums[0] + solved.astype(x.dtype), sums[1] + powers), None
 
     nothing = jnp.zeros((), x.dtype), jnp.zeros((7, *x.shape), x.dtype)
     (used, sums), _ = jax.lax.scan(add, nothing, jax.random.split(apart(request.key), count))

@@ -188,7 +188,7 @@ def _penalties(
     penalty: Any, shape: Shape, dtype: DTypeLike, complex_x: bool
 ) -> tuple[tuple[Penalty, ...], bool]:
     given, listed = _arguments.penalties(penalty, shape, dtype, complex_x)
-    seen = (shape[1:], jnp.result_type(dtype, jnp.complex64)) if complex_x else (shape, dtype)
+    seen = (shape[1:], checks.complex_dtype(dtype)) if complex_x else (shape, dtype)
     penalties: list[Penalty] = []
     for item in given or (None,):
         if isinstance(item, Penalty):

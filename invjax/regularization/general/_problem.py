@@ -215,7 +215,7 @@ def _usable(size: Scalar) -> Scalar:
 def _times_power_of_two(value: Array, exponent: Array) -> Array:
     """In two steps, and with a derivative at 0 too, which `ldexp` lacks."""
     half = jnp.ldexp(jnp.ones_like(value), exponent // 2)
-    return jax.lax.optimization_barrier(value * half) * half * (1 + exponent % 2)
+    return jax.lax.optimization_barrier(value * half) * half * jnp.where(exponent % 2 == 1, 2, 1)
 
 
 def _power_of_two(size: Scalar) -> Scalar:
