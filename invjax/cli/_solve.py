@@ -64,7 +64,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     add = parser.add_argument
     add("matrix", metavar="A", help="the matrix; FILE:NAME picks a variable or a sheet")
-    add("data", metavar="Y", nargs="?", help="the data; FILE:NAME or FILE:NUMBER picks a column")
+    data = add(
+        "data", metavar="Y", help="the data, if any; FILE:NAME or FILE:NUMBER picks a column"
+    )
+    data.required = False  # With nargs="?", an option between A and Y would make Y an error.
     add_output_arguments(parser)
     add(
         "--penalty",

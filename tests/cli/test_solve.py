@@ -117,7 +117,7 @@ def test_a_doubt_about_the_model_is_shown_and_recorded(command, monkeypatch):
 
 def test_bounds_with_a_column_picked_by_its_number(command, refused):
     np.savetxt("both.txt", np.c_[np.arange(30), Y])
-    line = "solve A.mtx both.txt:2 --penalty d2 --strength 0.01 --lower 0 --upper 0.9 --out out"
+    line = "solve A.mtx --penalty d2 both.txt:2 --strength 0.01 --lower 0 --upper 0.9 --out out"
     assert command(line).status == 0
     rows, side = np.vstack([A, 0.1 * np.diff(np.eye(24), 2, axis=0)]), np.r_[Y, np.zeros(22)]
     expected = scipy.optimize.lsq_linear(rows, side, (0, 0.9), "bvls").x
