@@ -4,7 +4,20 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 BUILD_INPUTS := pyproject.toml setup.py $(shell find invjax -name '*.h' -o -name '*.cc')
 
-.PHONY: demo test test-slow test-thorough notebooks lint docs installs sanitize benchmark
+# A test of each verb, in float32 where there is one: that is where a compiler's choices show.
+SAMPLE := tests/iterative/test_units.py::test_extreme_units_in_float32 \
+	tests/regularization/test_digits.py::test_a_derivative_whose_solve_fails_is_not_a_number \
+	tests/regularization/general/test_bounds.py::test_float32_in_any_units_is_within_a_thousandth \
+	tests/regularization/general/test_penalties.py::test_a_large_image_in_float32_and_odd_units \
+	tests/estimation/test_convergence.py::test_a_line_against_calendar_years_in_float32 \
+	tests/kinetics/fitting/test_fit.py::test_float32_follows_the_curves
+CORE := tests/core/test_derivative_rule.py tests/core/test_lapack.py tests/core/test_traced.py \
+	tests/core/test_batching.py tests/numerics
+# The newest JAX needs a newer Python than the oldest that is supported.
+NEWEST_PYTHON ?= python3.13
+NEWEST := .venv-newest
+
+.PHONY: demo test test-slow test-thorough test-optimized test-newest notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -17,6 +30,16 @@ test-slow: $(VENV)/.installed
 
 test-thorough: $(VENV)/.installed
 	$(PYTEST) --dist loadfile -m thorough
+
+test-optimized: $(VENV)/.installed
+	XLA_FLAGS= $(BIN)/pytest -q $(SAMPLE)
+
+# It runs the kernels that were built for the other environment, as an installed wheel would.
+test-newest: $(VENV)/.installed
+	test -x $(NEWEST)/bin/python || $(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(NEWEST)/needs.txt
+	$(NEWEST)/bin/python -m pip install -q -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
+	INVJAX_BACKEND=native $(NEWEST)/bin/python -m pytest -q $(CORE) $(SAMPLE)
 
 notebooks: $(VENV)/.installed
 	$(PYTEST) -m notebook tests/test_notebooks.py
@@ -43,7 +66,8 @@ build/sanitize build/sanitize_projection: build/%: tests/operators/%.cc tests/op
 		-fno-sanitize-recover=all -Iinvjax/operators/_kernels $< -o $@
 
 benchmark: $(VENV)/.installed
-	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox
+	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox pyproximal svmbir
+	$(BIN)/python -m pip install -q --no-deps scico # It asks for an older JAX than it needs.
 	$(BIN)/python -m benchmarks
 
 $(VENV)/.installed: $(BUILD_INPUTS)

@@ -14,12 +14,18 @@ PAGE = ROOT / "docs/benchmarks.md"
 TABLE = r"(<!-- {0} -->\n).*?(<!-- end -->)"
 
 
+def without_goal(row):
+    """A row as the manual shows it. The goals are for those who tune the code."""
+    cells = row.split("|")
+    return "|".join(cells[:5] + cells[6:])
+
+
 def table_of(name):
     command, rows = [sys.executable, "-m", f"benchmarks.{name}"], []
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as run:
         for line in run.stdout:
             print(line, end="", flush=True)
-            rows += [line] if line.startswith("|") else []
+            rows += [without_goal(line)] if line.startswith("|") else []
     if run.returncode:
         sys.exit(f"benchmarks.{name} failed, and its table was left as it was.")
     return "".join(rows)

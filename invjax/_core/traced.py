@@ -52,14 +52,15 @@ def _signature(value: Any, within: tuple = ()) -> Hashable:
 
     `within` has the keys of the functions whose derivative rules led here.
     """
-    if isinstance(value, core.ClosedJaxpr):
-        return _signature(value.jaxpr, within), tuple(map(_constant, value.consts))
-    if isinstance(value, core.Jaxpr):
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        # In newer versions of JAX the two are one class, which is its own `jaxpr`.
+        jaxpr = getattr(value, "jaxpr", value)
+        constants = tuple(map(_constant, getattr(value, "consts", ())))
         if within:
-            return _program_signature(value, within)
-        if value not in _examined:
-            _examined[value] = _program_signature(value, ())
-        return _examined[value]
+            return _program_signature(jaxpr, within), constants
+        if jaxpr not in _examined:
+            _examined[jaxpr] = _program_signature(jaxpr, ())
+        return _examined[jaxpr], constants
     if isinstance(value, tuple | list):
         return tuple(_signature(item, within) for item in value)
     try:
@@ -104,11 +105,11 @@ def _rule_signature(jaxpr: Any, eqn: Any, within: tuple) -> Hashable:
     fixed = [var for var in inputs if var not in moving]
     outputs = list(filter(_is_inexact, eqn.outvars))
     info = jaxpr.debug_info.with_unknown_names()
-    alone = core.Jaxpr(fixed, moving, outputs, [eqn], eqn.effects, info)
+    alone = core.Jaxpr([], [*fixed, *moving], outputs, [eqn], eqn.effects, info)
 
     def derivative(constants: list[Array], point: list[Array], changes: list[Array]) -> Any:
         def call(*point: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(alone, constants, *point)
+            return jax.core.eval_jaxpr(alone, [], *constants, *point)
 
         if "bwd" in eqn.params:
             return jax.vjp(call, *point)[1](changes)
@@ -125,7 +126,7 @@ def _rule_signature(jaxpr: Any, eqn: Any, within: tuple) -> Hashable:
             return type(error).__name__
         # The rule refuses some derivative, or closes over a tracer. Compiling again is safe.
         return tuple(ByIdentity(eqn.params.get(name)) for name in _RULES)
-    return _signature(traced.jaxpr, within), tuple(values)
+    return _program_signature(traced.jaxpr, within), tuple(values)
 
 
 def _is_inexact(var: Any) -> bool:

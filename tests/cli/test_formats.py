@@ -1,7 +1,7 @@
 """Results that a release wrote still open, and today's commands still write all that they held.
 
-`formats/N` has the results of format version N for the files in `formats/inputs`. Never write them
-again: for a new version, add a folder.
+`formats/N` has the results of format version N for the files in `formats/inputs`. A folder named
+after a release has the files and fields that it added. Never write them again: add a folder.
 """
 
 import json
@@ -24,6 +24,10 @@ COMMANDS = {
     "data-set": f"kinetics bids {FIT}",
     "image": f"kinetics bids/sub-1/pet/sub-1_pet.nii.gz {FIT}",
 }
+ADDED = {
+    "bounded": "solve A.txt y.txt --strength 1 --lower 0",
+    "series": "solve series.txt --strength 1",
+}
 STORED = sorted(FORMATS.glob("[0-9]*/*"))
 # These describe the run, and not its result.
 PASSING = {"format_version", "invjax_version", "message", "warnings"}
@@ -37,6 +41,8 @@ def contents(path):
         return {name: table.text(name) if name in words else table[name] for name in table.names}
     if path.suffix == ".png":
         return {"is_picture": matplotlib.image.imread(path).ndim == 3}
+    if path.suffix == ".html":
+        return {"rows": path.read_text(encoding="utf-8").count("<tr")}
     image = nibabel.load(path)
     return {"type": image.get_data_dtype().name, "affine": image.affine, "map": image.get_fdata()}
 
@@ -74,7 +80,7 @@ def test_version_1_reads_as_the_truth_that_made_it():
 def test_the_command_replaces_stored_results_with_the_same(stored, command):
     shutil.copytree(FORMATS / "inputs", ".", dirs_exist_ok=True)
     shutil.copytree(stored, "out")
-    assert command(f"{COMMANDS[stored.name]} --out out --overwrite").status == 0
+    assert command(f"{(COMMANDS | ADDED)[stored.name]} --out out --overwrite").status == 0
     for name in ["summary.json", *contents(stored / "summary.json")["files"]]:
         old = contents(stored / name)
         if name.endswith(".png"):  # not rendered in these tests

@@ -126,8 +126,8 @@ class Sweep(NamedTuple):
         vertex = (fall * right - rise * left) / (2 * (fall + rise))
         wider = jnp.where(right > left, right, -left)
         # A parabola through far points may put its vertex on the middle one by chance.
-        near, trusted = jnp.abs(vertex) < self.resolution, jnp.abs(wider) <= 8 * self.resolution
-        check = jnp.sign(wider) * jnp.minimum(jnp.abs(wider) / 2, 4 * self.resolution)
+        near, trusted = jnp.abs(vertex) < self.resolution, jnp.abs(wider) <= 4 * self.resolution
+        check = jnp.sign(wider) * jnp.minimum(jnp.abs(wider) / 2, 3 * self.resolution)
         lopsided = jnp.abs(wider) > 4 * jnp.minimum(left, right)
         step = jnp.where(near, check, jnp.where(lopsided | jnp.isnan(vertex), wider / 2.6, vertex))
         return x[1] + step, near & trusted | (jnp.abs(wider) <= 2 * self.resolution)

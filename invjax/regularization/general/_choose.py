@@ -87,7 +87,7 @@ def _begin(work: Work, columns: Columns, rule: StrengthRule, effort: Effort) -> 
     # A quadratic penalty's strength has twice the range, and half the effect, of one with kinks.
     stride = math.log(2.3) * work.problem.terms[0].degree
     if work.solver.is_dense:  # Solves are cheap and the criterion is exact: look far, and closely.
-        reach, resolution = 3 * stride, 0.05
+        reach, resolution = 3 * stride, 0.1
     else:
         reach = stride * (1 if work.problem.y.size >= _MANY_DATA else 2)
         resolution = 0.3 * stride if reads_traces(rule) else 0.03

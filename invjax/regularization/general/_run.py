@@ -61,7 +61,7 @@ class _Outcome(NamedTuple):
 
 @contextlib.contextmanager
 def _watched(work: Work) -> Iterator[Work]:
-    is_long = work.problem.call.is_large and not checks.is_traced(work)
+    is_long = work.problem.call.unknowns >= work.solver.long_from and not checks.is_traced(work)
     with compiled_progress("regularize", None, is_long=is_long) as wanted:
         yield _trial.counting(work, wanted)
 

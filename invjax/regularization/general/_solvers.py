@@ -54,6 +54,8 @@ class Solver(eqx.Module):
     penalties: tuple[Rows, ...] = ()
 
     name: ClassVar[str]
+    # From so many unknowns, a fit may take long enough to need a progress bar.
+    long_from: ClassVar[int] = 300
 
     def prepare(self, problem: Problem, survey: Survey) -> tuple["Solver", Point]:
         """The solver with what it keeps for every strength, and the point to start from."""
@@ -126,6 +128,8 @@ class ActiveSet(Solver):
     def minimise(
         self, problem: Problem, strengths: Strengths, start: Point, effort: Effort
     ) -> Point:
+        if self.counting:
+            count_step()
         x, data = start.x, self.data_rows(problem, start.x)
         sides = [data.reduce(problem.y - problem.mean(jnp.zeros_like(x)))]
         for i, penalty in enumerate(self.penalties):
@@ -207,6 +211,7 @@ class ProximalGradient(Solver):
     steepness: tuple[Scalar, ...] = ()
 
     name = "proximal"
+    long_from = 10_000
 
     def prepare(self, problem: Problem, survey: Survey) -> tuple[Solver, Point]:
         _, point = super().prepare(problem, survey)

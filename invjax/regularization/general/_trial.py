@@ -24,8 +24,8 @@ from invjax.regularization.general._problem import Call, Problem, Survey, scale
 from invjax.regularization.general._solvers import Solver
 from invjax.rules import StrengthRule
 
-# The dof that a rule is shown beyond the estimate, for each factor of e below the start.
-_PER_E_FOLD = 0.5
+# What `criterion` adds to the dof: at most for their scatter, and for each factor of e.
+_MOST_SCATTER, _PER_E_FOLD = 10.0, 0.5
 
 
 class Plan(NamedTuple):
@@ -195,7 +195,8 @@ def criterion(work: Work, rule: StrengthRule, strengths: Strengths, trial: Trial
     """
     if work.columns > 1:
         weaker = jnp.maximum(work.log_strength - jnp.log(strengths[0]), 0)
-        trial = trial._replace(dof=trial.dof + jnp.sqrt(2 * trial.dof) + _PER_E_FOLD * weaker)
+        scatter = jnp.minimum(jnp.sqrt(2 * trial.dof), _MOST_SCATTER)
+        trial = trial._replace(dof=trial.dof + scatter + _PER_E_FOLD * weaker)
     return rule._merit(trial)
 
 
