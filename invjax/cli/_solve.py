@@ -1,6 +1,7 @@
 """`invjax solve`: a matrix and a vector to a regularized solution."""
 
 import argparse
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -186,6 +187,10 @@ def _read_series(args: argparse.Namespace) -> _Input:
             "one file of two columns, t and y, to smooth."
         )
     t, y = (table.toarray() if scipy.sparse.issparse(table) else table).T
+    with contextlib.suppress(ij.io.FileError):  # Only a table can name its columns.
+        names = ij.io.read_table(args.matrix, **text_options(args)).names or [""]
+        if names[-1].lower() in ("t", "time") and names[0].lower() not in ("t", "time"):
+            t, y = y, t
     points, places = np.unique(t, return_inverse=True)
     if len(points) < 5:
         raise ValueError(f"{args.matrix} has {len(points)} different t. Smoothing needs 5 or more.")

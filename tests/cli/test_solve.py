@@ -127,7 +127,7 @@ def test_bounds_with_a_column_picked_by_its_number(command, refused):
 
 def test_one_file_of_two_columns_is_smoothed_whatever_the_order_of_its_rows(command, refused):
     t = np.r_[GRID**2, GRID[:6] ** 2][::-1]
-    np.savetxt("series.txt", np.c_[t, Y])
+    np.savetxt("series.txt", np.c_[Y, t], header="y t", comments="")
     assert command("solve series.txt --strength 1e-6 --out out").status == 0
     table, summary = results()
     S = 1.0 * (t[:, None] == GRID[None] ** 2)

@@ -27,6 +27,8 @@ from invjax.rules import StrengthRule, log
 
 # With this many data a criterion is smooth enough that its first rise can be believed.
 _MANY_DATA = 4000
+# A solve that ends so is near enough to its minimum to be scored. The final one is judged in full.
+_USABLE = Status.SUCCESS, Status.MAX_STEPS, Status.NOT_STATIONARY
 
 
 class Reading(NamedTuple):
@@ -110,7 +112,7 @@ def _record(work: Work, rule: StrengthRule, choice: Choice, columns: Columns) ->
     """Score the columns that have just been solved, and set up the next solve."""
     strengths, point = choice.request.strengths, columns.main
     trial = measure(work, strengths, columns, reads_traces(rule))
-    failed = (point.code != int(Status.SUCCESS)) & (point.code != int(Status.MAX_STEPS))
+    failed = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32))
     reading = Reading(
         strengths, criterion(work, rule, strengths, trial), trial.misfit, trial.roughness
     )
