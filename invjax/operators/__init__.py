@@ -21,7 +21,7 @@ nothing from the modules themselves.
 from invjax._core.checks import is_complex
 from invjax._core.complex_parts import join, split
 from invjax.operators._adjoint_test import adjoint_test
-from invjax.operators._base import NoEntriesError, Operator, Product, Scaled, Sparse
+from invjax.operators._base import NoEntriesError, Operator, Product, Scaled, Sparse, Wrapper
 from invjax.operators._dense import Dense
 from invjax.operators._entrywise import by_rows, entrywise, row_sums, with_entries
 from invjax.operators._kernels import csr

@@ -288,6 +288,20 @@ class Square(Operator):
         return self.in_shape
 
 
+class Wrapper(Operator):
+    """An operator with the shapes of the one that it holds."""
+
+    operator: Operator
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.out_shape
+
+
 class Assembled(Operator):
     """An operator whose entries are sums of products of its arrays and of its parts' entries.
 
@@ -378,18 +392,8 @@ class Transposed(Assembled):
         return Entries(columns, rows, values)
 
 
-class Conjugated(Assembled):
+class Conjugated(Wrapper, Assembled):
     """The operator whose entries are the complex conjugates of another's."""
-
-    operator: Operator
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.operator.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.operator.out_shape
 
     def apply(self, x: Array) -> Array:
         return jnp.conj(self.operator._forward(jnp.conj(x)))
@@ -402,19 +406,10 @@ class Conjugated(Assembled):
         return entries._replace(values=jnp.conj(entries.values))
 
 
-class Scaled(Assembled):
+class Scaled(Wrapper, Assembled):
     """An operator times a number. The number does not change the precision."""
 
-    operator: Operator
     factor: Inexact[Array, ""]
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.operator.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.operator.out_shape
 
     @property
     def dtype(self) -> np.dtype | None:

@@ -6,27 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._core.checks import Shape
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
 from invjax._numerics.trees import constant
-from invjax.operators import Operator, Scaled, matrix_of
+from invjax.operators import Operator, Scaled, Wrapper, matrix_of
 from invjax.regularization._system import Scalar, System, Units
 
 
-class _ColumnScaled(Operator):
+class _ColumnScaled(Wrapper):
     """`operator @ diagonal(factors)`, which forms its matrix without a matrix product."""
 
-    operator: Operator
     factors: Float[Array, " n"]
-
-    @property
-    def in_shape(self) -> Shape:
-        return self.operator.in_shape
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.operator.out_shape
 
     def to_dense(self) -> Array:
         return matrix_of(self.operator, self.factors.dtype) * self.factors[None, :]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core.checks import Shape
-from invjax._numerics.linear.probes import irregular
+from invjax._numerics.linear.probes import column_lengths, irregular
 from invjax.noise import Autoregressive
 from invjax.operators import Decorrelation, Operator, Product, series_axis
 from invjax.regularization._filters import Filter
@@ -120,12 +120,11 @@ class System(eqx.Module):
     def column_lengths(self, operator: Operator) -> Float[Array, " n"]:
         """The length of each column, to within a factor of about two, from twelve products."""
 
-        def add(seed: Array, total: Array) -> Array:
-            # The entries of a probe have variance 1 / 12, so the sum over 12 needs no factor.
+        def product(seed: Array) -> Array:
             probe = irregular(operator.out_size, self.dtype, seed).reshape(operator.out_shape)
-            return jnp.hypot(total, operator.apply_transpose(probe).ravel())
+            return operator.apply_transpose(probe).ravel()
 
-        return jax.lax.fori_loop(0, 12, add, jnp.zeros(self.unknowns, self.dtype))
+        return column_lengths(product, jnp.zeros(self.unknowns, self.dtype))
 
     def solution(self, w: Array) -> Array:
         """The user's x, flat, from the solution of the scaled problem."""

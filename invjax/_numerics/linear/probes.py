@@ -1,6 +1,7 @@
 """Random probes, and the mean of what they measure."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import jax
@@ -48,6 +49,17 @@ def irregular(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Float[Array, 
         state *= jnp.uint32(2654435761)
         state ^= state >> 15
     return state.astype(dtype) / 2.0**32 - 0.5
+
+
+def column_lengths(product: Callable[[Array], Array], like: Array) -> Array:
+    """The root of the sum of the squares of twelve products, without overflow.
+
+    `product(seed)` multiplies a matrix's transpose by the `irregular` vector of that seed. Its
+    entries have variance 1 / 12, so this estimates the length of each column, to about 20 %.
+    """
+    return jax.lax.fori_loop(
+        0, 12, lambda i, total: jnp.hypot(total, product(i)), jnp.zeros_like(like)
+    )
 
 
 def mean_with_error(

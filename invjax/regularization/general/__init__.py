@@ -4,7 +4,8 @@
   three parts of the objective, which `_problem` puts together and brings to unit size.
 - `_trial` solves at one strength and measures the fit's degrees of freedom, by a finite difference
   or from `_linearized`. `_choose` repeats that for a rule.
-- `_run` makes the `Fit` and attaches its derivatives. `_deviation` samples its error bars.
+- `_run` makes the `Fit` and attaches its derivatives. Later, `_deviation` samples its error bars
+  and `_curve` solves at other strengths.
 """
 
 from invjax.regularization.general._pose import Options, is_function, pose

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from invjax._numerics import safe
-from invjax._numerics.linear.probes import irregular
+from invjax._numerics.linear.probes import column_lengths, irregular
 from invjax._numerics.trees import constant
 from invjax.noise import Autoregressive, Poisson
 from invjax.operators import Operator, series_axis
@@ -22,7 +21,6 @@ from invjax.regularization.general._losses import Loss
 from invjax.regularization.general._models import Function
 from invjax.regularization.general._terms import SumOfSquares, Term
 
-_COLUMN_PROBES = 12
 # The model is blind to a constant if it passes less than this share of one, beside other inputs.
 _BLIND = 1e-5
 
@@ -193,15 +191,6 @@ def noise_like(shape: tuple[int, ...], dtype: jnp.dtype, seed: Array | int = 0) 
     )
 
 
-def column_lengths(transposed: Callable[[Array], tuple[Array]], y: Array, x: Array) -> Array:
-    """The length of each column to within about 20 %, from products with the transpose."""
-
-    def add(seed: Array, total: Array) -> Array:
-        return jnp.hypot(total, transposed(noise_like(y.shape, y.dtype, seed))[0])
-
-    return jax.lax.fori_loop(0, _COLUMN_PROBES, add, jnp.zeros_like(x)) / _COLUMN_PROBES**0.5
-
-
 def typical(lengths: Array) -> Scalar:
     """The geometric mean of the lengths that are not negligible, or 1 if there are none."""
     seen = lengths > jnp.finfo(lengths.dtype).eps ** 2 * lengths.max()
@@ -231,7 +220,9 @@ def scale(call: Call) -> tuple[Problem, Survey]:
     weights = call.loss.root_weights(y)
     mean, forward = jax.linearize(lambda x: weights * call.whiten(call.predict(x)), base)
     backward = jax.linear_transpose(forward, base)
-    lengths = constant(column_lengths(backward, y, base))
+    # Signs, in place of sizes that vary, make the lengths of a diagonal matrix exact.
+    lengths = column_lengths(lambda seed: backward(noise_like(y.shape, y.dtype, seed))[0], base)
+    lengths = constant(lengths / 12**0.5)
     gain, ones = _usable(rms(lengths)), jnp.ones_like(base)
 
     # A rough solution: the best constant, and then one step of steepest descent.

@@ -24,7 +24,7 @@ from invjax.regularization._correlation import Evidence, gather
 from invjax.regularization._fit import Curve, Facts, Fit, Source
 from invjax.regularization._report import raise_for_common_null_vector, report
 from invjax.regularization._system import Scalar, Strengths
-from invjax.regularization.general import _deviation, _pose, _trial
+from invjax.regularization.general import _curve, _deviation, _pose, _trial
 from invjax.regularization.general._choose import Reading, choose, is_exact, reads_traces
 from invjax.regularization.general._problem import Call, Problem, Survey
 from invjax.regularization.general._trial import Columns, Plan, Request, Trial, Work
@@ -247,13 +247,13 @@ class State(Source):
         if strengths is not None or readings is None:
             with _watched(self.work) as work:
                 inputs = work, self.point, self.strengths, strengths, fit.rule, self.plan.rough
-                readings = _read(*constant(inputs))
+                readings = _curve.read(*constant(inputs))
         else:  # The points of the search. Under `jit`, the places that it did not use stay NaN.
             known = checks.known_value(readings.strengths)
             order = jnp.argsort(readings.strengths[:, 0])
             order = order if known is None else order[: np.isfinite(known).sum()]
             readings = jax.tree.map(lambda values: values[order], readings)
-        return _in_user_units(problem, readings, fit.rule)
+        return _curve.in_user_units(problem, readings, fit.rule)
 
     def refit(self, fit: Fit, y: Any, strength: Any) -> Fit:
         call = self.call if y is None else _pose.with_data(self.call, y)
@@ -282,52 +282,3 @@ def _warn_of_dispersion(fit: Fit, evidence: Evidence) -> None:
             "strength=ij.GCV(). Otherwise check the model and the background.",
             ModelWarning,
         )
-
-
-@jit
-def _read(
-    work: Work,
-    point: Point,
-    at: Strengths,
-    given: Array | None,
-    rule: StrengthRule | None,
-    effort: Effort,
-) -> Reading:
-    """The curve at the user's strengths, or about the fit's own, solved from strong to weak."""
-    factors = 2 ** jnp.linspace(-5, 5, 11, dtype=at.dtype)[:, None]
-    points = at[None, :] * factors ** work.problem.terms[0].degree
-    if given is not None:
-        points = jax.vmap(work.problem.scaled)(given)
-    end = jnp.int32(work.columns if reads_traces(rule) else 1)
-
-    def visit(carry: tuple[Columns, Scalar], strengths: Strengths) -> tuple[tuple, Reading]:
-        columns = _trial.solve(
-            work, carry[0], Request(strengths, jnp.int32(0), end, carry[1], effort)
-        )
-        trial = _trial.measure(work, strengths, columns, reads_traces(rule))
-        value = (
-            jnp.nan * trial.misfit
-            if rule is None
-            else _trial.criterion(work, rule, strengths, trial)
-        )
-        value = jnp.where(columns.main.code == int(Status.SUCCESS), value, jnp.nan)
-        dof = jnp.clip(jnp.nan_to_num(trial.dof), 0, 0.9 * trial.observations)
-        return (columns, dof), Reading(strengths, value, trial.misfit, trial.roughness)
-
-    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (work.columns, *leaf.shape)), point)
-    order, one = jnp.argsort(-points[:, 0]), jnp.ones((), at.dtype)
-    _, readings = jax.lax.scan(visit, (Columns(copies, one), 0 * one), points[order])
-    return jax.tree.map(lambda values: values[jnp.argsort(order)], readings)
-
-
-@jit
-def _in_user_units(problem: Problem, readings: Reading, rule: StrengthRule | None) -> Curve:
-    term, unit = problem.terms[0], problem.y_unit
-    criterion = readings.criterion + (0 if rule is None else rule._degree * jnp.log(unit))
-    norm = term.unit * readings.roughness[:, 0] ** (1 / term.degree)
-    return Curve(
-        jax.vmap(problem.unscaled)(readings.strengths),
-        jnp.where(jnp.isfinite(criterion), criterion, jnp.nan),
-        unit * jnp.sqrt(readings.misfit),
-        norm if len(problem.terms) == 1 else jnp.nan * norm,
-    )
