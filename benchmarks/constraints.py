@@ -15,7 +15,7 @@ LOW = np.float32
 
 
 def posed(kind, side):
-    """An operator, noisy data, and a strength near the best, in float32."""
+    """An operator, noisy data, and a plausible strength, in float32."""
     rng, shape = np.random.default_rng(0), (side, side)
     x = LOW(tomo.shepp_logan(side).image(shape))
     if kind == "deblurring":
@@ -144,13 +144,10 @@ def _total_variation(kind):
         name: tuned(*peer(kind, A, y, strength), distance, accuracy)
         for name, peer in (("PyProximal", by_pyproximal), ("SCICO", by_scico))
     }
-    chosen = lambda: ij.regularize(A, y, penalty=TV).x  # noqa: E731
-    timing = race(lambda: ours(A, y), *(run for run, _ in peers.values()), chosen, rounds=2)
+    timing = race(lambda: ours(A, y), *(run for run, _ in peers.values()), rounds=2)
     for which, (name, (_, steps)) in enumerate(peers.items()):
         note = f"both within {accuracy:.2%} of the minimum; the peer tuned, {steps} steps"
         faster(f"TV {kind}, 256 x 256, float32", timing, name, 2, note, which)
-    timing = timing._replace(ours=timing.peers[-1], peers=[timing.ours], compile=None, memory=None)
-    costs("the same, with the strength chosen", timing, "one solve", 8, "")
 
 
 def deblurring():
@@ -159,6 +156,18 @@ def deblurring():
 
 def tomography():
     _total_variation("tomography")
+
+
+def _choosing(kind):
+    A, y, _ = posed(kind, 256)
+    one = solver(A, float(ij.regularize(A, y, penalty=TV).strength))
+    timing = race(lambda: ij.regularize(A, y, penalty=TV).x, lambda: one(A, y), rounds=1)
+    costs(f"TV {kind} with the strength chosen", timing, "a solve at that strength", 8, "")
+
+
+def choosing():
+    _choosing("deblurring")
+    _choosing("tomography")
 
 
 def bounded():
@@ -220,4 +229,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    main(deblurring, tomography, bounded, neutron, growth)
+    main(deblurring, tomography, choosing, bounded, neutron, growth)

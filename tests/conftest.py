@@ -53,6 +53,8 @@ SLOW_FILES = {
     "kinetics/methods/test_graphical.py",
     "kinetics/methods/test_paper.py",
     "regularization/engines/test_engines.py",
+    "regularization/general/test_models.py",
+    "regularization/general/test_penalties.py",
     "regularization/test_derivatives.py",
     "regularization/test_digits.py",
     "regularization/test_reference.py",

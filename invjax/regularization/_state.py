@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.batching import chunked_sum
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.status import Status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
@@ -30,6 +30,8 @@ from invjax.regularization.engines.common._spectrum import Spectral
 from invjax.rules import StrengthRule
 
 _DEFAULT_PROBES = 32
+# A matrix with no more entries than this is fitted in far less time than optimizing would take.
+_TINY = 5000
 # How many unresolved components, beyond as many as are resolved, the posterior allows for. It
 # trades coverage against width, both of which `benchmarks.regularization_trust` measures.
 _SPARE_COMPONENTS = 6
@@ -37,7 +39,10 @@ _SPARE_COMPONENTS = 6
 
 def run(engine: Engine, setup: Setup, strength: StrengthRule | Strengths, *, prepared: bool) -> Fit:
     """Solve, and raise or warn about whatever can be seen to have gone wrong."""
-    outcome = solve(engine, setup, strength, prepared=prepared)
+    system = setup.system
+    is_tiny = engine.name == "spectral" and system.unknowns * system.y.size <= _TINY
+    with quickly(is_tiny and system.strengths == 1):
+        outcome = solve(engine, setup, strength, prepared=prepared)
     exhausted = checks.known_value(outcome.code) == Status.OUT_OF_DIGITS
     if exhausted and (slower := engine.with_more_digits(setup.system)) is not None:
         return run(slower, setup, strength, prepared=False)

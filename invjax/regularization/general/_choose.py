@@ -62,10 +62,11 @@ def choose(work: Work, columns: Columns, rule: StrengthRule, effort: Effort) -> 
     """Search for the least of the rule's criterion.
 
     Outside `jit` the loop runs in Python, so that its solves and the final one share one program.
+    That does not pay for a solver whose solves take less time than calling them.
     """
     with quickly(True):
         choice = _begin(work, columns, rule, effort)
-    if checks.is_traced(choice, work, rule):
+    if checks.is_traced(choice, work, rule) or work.solver.is_quick:
         return _search(work, rule, choice)
     while not choice.done:
         choice = _step(work, rule, choice)

@@ -56,6 +56,8 @@ class Solver(eqx.Module):
     name: ClassVar[str]
     # From so many unknowns, a fit may take long enough to need a progress bar.
     long_from: ClassVar[int] = 300
+    # Whether it is quick both to compile and to run.
+    is_quick: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, survey: Survey) -> tuple["Solver", Point]:
         """The solver with what it keeps for every strength, and the point to start from."""
@@ -116,6 +118,7 @@ class ActiveSet(Solver):
     data: Rows | None = None
 
     name = "active-set"
+    is_quick = True
 
     def prepare(self, problem: Problem, survey: Survey) -> tuple[Solver, Point]:
         solver, point = super().prepare(problem, survey)
