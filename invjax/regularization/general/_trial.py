@@ -91,16 +91,28 @@ class Trial(NamedTuple):
         return False
 
 
-@jit
 def prepare(call: Call, plan: Plan) -> tuple[Problem, Survey, Work, Columns]:
     """The differentiable problem, and all that the solves start from."""
+    problem, survey, work, columns = _prepare(call, plan)
+    work = dataclasses.replace(work, problem=_with_model(work.problem, constant(call.model)))
+    return _with_model(problem, call.model), survey, work, columns
+
+
+def _with_model(problem: Problem, model: Any) -> Problem:
+    return dataclasses.replace(problem, call=dataclasses.replace(problem.call, model=model))
+
+
+@jit
+def _prepare(call: Call, plan: Plan) -> tuple[Problem, Survey, Work, Columns]:
+    """The problems come back without their model, because a program copies what it returns."""
     problem, survey = scale(call)
     fixed = constant(problem)
     solver, start = constant(plan.solver).prepare(fixed, survey)
     probes = draw(apart(plan.key), plan.probes, fixed.y.shape, fixed.y.dtype)
     work = Work(fixed, solver, jax.vmap(fixed.loss.seen)(probes), survey.log_strength)
     points = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (work.columns, *leaf.shape)), start)
-    return problem, survey, work, Columns(points, jnp.ones_like(fixed.y_unit))
+    work = dataclasses.replace(work, problem=_with_model(fixed, None))
+    return _with_model(problem, None), survey, work, Columns(points, jnp.ones_like(fixed.y_unit))
 
 
 class Request(NamedTuple):

@@ -41,6 +41,12 @@ def test_any_box_gives_the_exact_solution(seed, exponent):
     assert np.all((fit.x >= lower) & (fit.x <= upper))
 
 
+def test_a_fit_holds_no_copy_of_the_matrix():
+    fit = fitted(strength=0.01)
+    held = [leaf for leaf in jax.tree.leaves(fit) if np.array_equal(leaf, A)]
+    assert len({leaf.unsafe_buffer_pointer() for leaf in held}) == 1
+
+
 def test_with_no_penalty_it_is_nnls():
     assert_allclose(fitted(strength=0.0).x, scipy.optimize.nnls(A, Y)[0], atol=1e-7)
 
