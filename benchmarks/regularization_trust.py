@@ -179,6 +179,7 @@ def kernels():
         "straight motion": np.pad(np.eye(7), 4),
         "defocus": 1.0 * (radius < 4),
         "Gaussian": np.exp(-(radius**2) / 8),
+        "mild": np.pad(np.outer([1, 4, 1], [1, 4, 1]), 6),
     }
     return {name: kernel / kernel.sum() for name, kernel in shapes.items()}
 

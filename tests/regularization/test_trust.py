@@ -123,10 +123,14 @@ def test_a_rule_that_sees_no_noise_does_not_claim_that_there_is_none():
     assert np.mean(np.abs(fit.x - x) <= 1.96 * band) >= 0.9
 
 
-@pytest.mark.parametrize("blur", ["camera shake", "straight motion", "defocus"])
-def test_the_default_on_images_is_near_the_best_tikhonov_solution(blur, rng):
+@pytest.mark.parametrize(
+    ("blur", "level"),
+    [(blur, 0.001) for blur in trust.kernels()]
+    + [(blur, 0.005) for blur in ("camera shake", "straight motion", "defocus")],
+)
+def test_the_default_on_images_is_near_the_best_tikhonov_solution(blur, level, rng):
     for x in trust.images().values():
-        noise = 0.005 * rng.standard_normal(x.shape)
+        noise = level * rng.standard_normal(x.shape)
         ratio, _, warned = trust.over_best_tikhonov(trust.kernels()[blur], x, noise)
         assert ratio <= 1.25
         assert not warned

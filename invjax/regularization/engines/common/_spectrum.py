@@ -15,21 +15,14 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import constant
 from invjax.regularization._correlation import LagTraces
-from invjax.regularization._filters import Filter, Stochastic, Tikhonov
+from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths
 from invjax.regularization.engines.common._engine import Band, Choice, Engine, EngineTrial
-from invjax.rules import GCV, StrengthRule, log
+from invjax.regularization.engines.common._order import choose_order
+from invjax.rules import StrengthRule, log
 
 # A function of a component's signal and roughness.
 Function = Callable[[Array, Array], Array]
-
-ORDERS = (0.0, 0.5, 1.0, 2.0)
-# Minus twice the log of each order's prior probability; see `Spectral.choose`.
-_ORDER_COSTS = (5.0, 1.5, 0.0, 4.0)
-# The 95 % point of a likelihood-ratio test.
-_SIGNIFICANT = 3.84
-# With more unknowns than this, as in any image, cross-validation has a say in the order.
-_MANY_UNKNOWNS = 1000
 
 
 class Spectrum(NamedTuple):
@@ -115,37 +108,9 @@ class Spectral(Engine):
         return jnp.log(jnp.append(values[::-1] * (1 - gap), 2 * high))
 
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
-        """With no method, take the order of greatest posterior probability.
-
-        A few components above the noise cannot tell the orders apart, and order 0 then lets the
-        most noise through. So the prior leans to order 1, as far as the fit filters at all. And
-        data that are nearly as likely with no noise are not filtered: noise that slight does
-        little harm, while filtering a precise signal does much.
-
-        With many unknowns the likelihood is ruled by how well an order describes the many strong
-        components, which every order passes. The error in x depends on those near the cut-off,
-        and so does GCV. So each order keeps its most likely strength, and GCV compares the orders.
-        """
         if method is not None:
             return super().choose(rule, method)
-        orders, costs = jnp.array([ORDERS, _ORDER_COSTS], self.system.dtype)
-        found = jax.vmap(lambda order: self.scan(rule, Stochastic(order=order)))(orders)
-        m, weakest = self.system.observations, self.grid(rule, Tikhonov())[:1]
-        dof = self.trial(jnp.exp(found.x[0]), Tikhonov()).dof
-        filtering = 1 - dof / jnp.minimum(m, self.system.unknowns)
-        scores = found.value
-        if self.system.unknowns > _MANY_UNKNOWNS:
-            scores = jax.vmap(lambda order, u: self.merit(GCV(), Stochastic(order=order), u))(
-                orders, found.x
-            )
-        best = jnp.argmin(m * scores + costs * filtering**4)
-        noiseless = m * (self.merit(rule, Tikhonov(), weakest) - found.value.min()) < _SIGNIFICANT
-        found = jax.tree.map(lambda leaf: leaf[best], found)
-        found = found._replace(
-            x=jnp.where(noiseless, weakest, found.x), side=jnp.where(noiseless, -1, found.side)
-        )
-        method = Stochastic(order=jnp.where(noiseless, 0, orders[best]))
-        return self, self.polished(rule, method, found)
+        return self, self.polished(rule, *choose_order(self, rule))
 
 
 @dataclasses.dataclass
