@@ -57,6 +57,8 @@ class Stepper(eqx.Module):
 
     A: Operator
 
+    ends: ClassVar[bool] = False  # whether its `ending` can be `SUCCESS`
+
     @abc.abstractmethod
     def start(self, y: Array, x0: Array) -> Any:
         """The state at step 0."""
@@ -84,6 +86,10 @@ class Stepper(eqx.Module):
     def ending(self, state: Any) -> Int[Array, ""]:
         """`RUNNING`, or the status with which the method can go no further."""
         return jnp.int32(RUNNING)
+
+    def overlooked(self, y: Array, state: Any) -> Float[Array, ""]:
+        """If it `ends` with `SUCCESS`, a share of its objective that it has failed to remove."""
+        raise NotImplementedError
 
 
 class Method(eqx.Module):

@@ -16,6 +16,8 @@ from invjax.iterative._probing import Tracker
 from invjax.rules import Progress, StoppingRule, Verdict
 
 _DIVERGED = 1e6  # times the larger of |y| and the first residual
+# A rule that regularizes means to leave noise unfitted. A gain of this many variances is no noise.
+_SIGNAL = 16
 
 
 class Choice(NamedTuple):
@@ -112,9 +114,30 @@ class Search(eqx.Module):
             _choice(state, start, verdict), jnp.int32(RUNNING), allowed, start.step, blank
         )
         outcome = self._update(outcome, state, start, verdict, limit)
-        outcome = jax.lax.while_loop(unfinished, advance, (start.step, states, memory, outcome))[-1]
-        code = first_status((outcome.code == RUNNING, Status.MAX_STEPS), otherwise=outcome.code)
+        first = (start.step, states, memory, outcome)
+        _, states, _, outcome = jax.lax.while_loop(unfinished, advance, first)
+        code = first_status(
+            (outcome.code == RUNNING, Status.MAX_STEPS),
+            (self._stalled(states, outcome, rounding), Status.OUT_OF_DIGITS),
+            otherwise=outcome.code,
+        )
         return outcome._replace(code=code)
+
+    def _stalled(self, states: Any, outcome: Outcome, rounding: Array) -> Array | bool:
+        """Whether rounding ended the method before it had fitted what the rule wants fitted."""
+        stepper, y = self.tracker.stepper, self.tracker.y
+        if self.rule is None or not stepper.ends:
+            return False
+        state = self.tracker.look(states)[0]
+        chosen, last = outcome.history.residual_norm[
+            jnp.stack([outcome.choice.step, outcome.steps_taken])
+        ]
+        # An earlier choice with a clearly larger residual was the rule's own.
+        doubt = (stepper.ending(state) == Status.SUCCESS) & (chosen <= 1.01 * last)
+        doubt &= (outcome.code == Status.SUCCESS) & (last > 8 * rounding)
+        share = jax.lax.cond(doubt, lambda: stepper.overlooked(y, state), lambda: y.dtype.type(0))
+        variances = 1 if {"gradient", "descent"} & set(self.rule.needs) else _SIGNAL
+        return share > jnp.minimum(variances / self.observations, 0.5)
 
     def _update(
         self, old: Outcome, state: Any, progress: Progress, verdict: Verdict, limit: Array

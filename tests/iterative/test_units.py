@@ -102,3 +102,13 @@ def test_the_default_tolerance_finds_a_line_far_from_the_origin(first, baseline,
     x = ij.iterate(A, y, ij.CGLS(preconditioner=preconditioner), stop=ij.Tolerance()).x
     # The slope's own standard error is 0.3 %.
     assert x[1] == pytest.approx(np.polyfit(t, y, 1)[0], rel=0.003)
+
+
+@pytest.mark.parametrize("rule", [ij.Tolerance(), ij.GCV()])
+def test_cgls_does_not_succeed_with_a_column_lost_in_rounding(rule, rng):
+    unscaled = rng.normal(size=(50, 3)).astype("float32")
+    y = rng.normal(unscaled.sum(axis=1), 0.01).astype("float32")
+    sizes = np.float32([[1, 1e2, 1e4], [1, 1e5, 1e10]])
+    both = jax.vmap(lambda A: ij.iterate(A, y, ij.CGLS(), stop=rule))(unscaled * sizes[:, None])
+    assert list(both.status) == [ij.Status.SUCCESS, ij.Status.OUT_OF_DIGITS]
+    np.testing.assert_allclose(both.x[0] * sizes[0], np.linalg.lstsq(unscaled, y)[0], rtol=1e-3)

@@ -90,6 +90,8 @@ class _Recurrence(Stepper):
     precondition: _preconditioners.Preconditioner
     damping: Float[Array, ""] | None
 
+    ends = True
+
     def start(self, y: Array, x0: Array) -> _State:
         residual = y - self.A.apply(x0)
         residual /= (unit := safe.magnitude(self._augmented(residual, x0)))
@@ -166,6 +168,24 @@ class _Recurrence(Stepper):
 
     def ending(self, state: _State) -> Int[Array, ""]:
         return state.ending.astype(jnp.int32)
+
+    def overlooked(self, y: Array, state: _State) -> Float[Array, ""]:
+        """What one step gains if each unknown is first scaled by the length of its column.
+
+        The recurrence ends when the gradient is lost in the rounding of the longest columns, which
+        a far shorter one never rises above. A fixed random vector gives the lengths roughly. That
+        is enough, since the gain of the step is then computed exactly.
+        """
+        probe = jax.random.uniform(jax.random.key(0), y.shape, y.dtype, -1, 1)
+        lengths = jnp.abs(self.A.apply_transpose(probe)) / state.units.gradient
+        if self.damping is not None:
+            lengths += self.damping / state.units.gradient
+        cosines = safe.divide(state.gradient, lengths)
+        direction = safe.divide(cosines / safe.magnitude(cosines), lengths)
+        image = self.A.apply(direction) / state.units.gradient
+        curvature = self._squares(image, direction, state.units.gradient)
+        gain = safe.divide(jnp.vdot(state.gradient, direction) ** 2, curvature)
+        return safe.divide(gain, state.objective)
 
 
 def _failures(slope: Array) -> list[tuple[Array, Status]]:
