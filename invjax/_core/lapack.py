@@ -21,12 +21,26 @@ from invjax._core.batching import one_by_one
 _Function = Callable[..., list[Array]]
 
 
+def _keep_layout(array: Array) -> Array:
+    """The same array, made so that LAPACK's order by columns cannot spread to what computed it.
+
+    XLA would otherwise ask a Fourier transform for that order, and then fail to run it.
+    """
+    if array.ndim < 2:
+        return array
+    return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
 def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, whose first argument is the matrix, and whose keywords are static."""
 
     @functools.cache
     def with_options(**options: Any) -> _Function:
-        return lambda _, *arrays: jax.tree.leaves(function(*arrays, **options))
+        def factor(on_cpu: bool, *arrays: Array) -> list[Array]:
+            inputs = map(_keep_layout, arrays) if on_cpu else arrays
+            return jax.tree.leaves(function(*inputs, **options))
+
+        return factor
 
     def call(*arrays: Array, **options: Any) -> Any:
         results = _call_p.bind(*arrays, function=with_options(**options))

@@ -64,3 +64,14 @@ def test_only_the_cpu_takes_a_batch_apart():
 )
 def test_a_batch_of_problems_makes_no_call_that_could_deadlock(solve):
     assert not batched_calls(jax.vmap(solve), np.ones((2, 12, 8)), np.ones((2, 12)))
+
+
+def test_a_matrix_may_come_straight_from_a_fourier_transform(rng):
+    def singular_values(signals):
+        spectra = jnp.fft.fft(signals)
+        return lapack.svd(jnp.concatenate([spectra.real, spectra.imag]), compute_uv=False)
+
+    signals = rng.normal(size=(29, 48)) + 1j * rng.normal(size=(29, 48))
+    spectra = np.fft.fft(signals)
+    expected = np.linalg.svd(np.vstack([spectra.real, spectra.imag]), compute_uv=False)
+    np.testing.assert_allclose(jax.jit(singular_values)(signals), expected, atol=1e-11)

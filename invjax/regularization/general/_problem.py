@@ -186,9 +186,10 @@ def rms(v: PyTree) -> Scalar:
 
 def noise_like(shape: tuple[int, ...], dtype: jnp.dtype, seed: Array | int = 0) -> Array:
     """A fixed array of signs with no pattern."""
-    return (
-        jnp.where(irregular(math.prod(shape), dtype, seed) > 0, 1, -1).astype(dtype).reshape(shape)
-    )
+    size = math.prod(shape)
+    # The first three signs are equal, and differences would not see those alone.
+    signs = jnp.where(irregular(max(size, 4), dtype, seed)[-size:] > 0, 1, -1)
+    return signs.astype(dtype).reshape(shape)
 
 
 def typical(lengths: Array) -> Scalar:

@@ -297,4 +297,5 @@ def _squared_norm(linear: Callable[[Array], PyTree], x: Array, steps: int) -> Sc
         image, transposed = jax.vjp(linear, safe.divide(v, safe.norm(v)))
         return transposed(image)[0]
 
-    return safe.norm(jax.lax.fori_loop(0, steps, multiply, 1 + noise_like(x.shape, x.dtype)))
+    start = 1 + 0.9 * noise_like(x.shape, x.dtype)  # A zero could hide the longest column.
+    return safe.norm(jax.lax.fori_loop(0, steps, multiply, start))

@@ -174,3 +174,8 @@ def test_a_strength_too_weak_for_float32_is_no_success():
 def test_a_solve_that_is_cut_short_is_no_success():
     with pytest.warns(ij.SolveWarning, match="MAX_STEPS"):
         ij.regularize(A, Y, penalty=TotalVariation(), strength=1e-3, max_steps=3)
+
+
+def test_total_variation_of_two_unknowns():
+    fit = ij.regularize(np.eye(2), [3.0, 1.0], penalty=ij.penalties.TotalVariation(), strength=1.0)
+    np.testing.assert_allclose(fit.x, [2.5, 1.5], atol=1e-6)
