@@ -105,6 +105,11 @@ class Operator(eqx.Module):
     @property
     def _complex(self) -> bool:
         """Whether its matrix is complex. A class that knows overrides this, and saves a trace."""
+        if checks.is_traced(self.in_shape):
+            raise TypeError(
+                f"The shape of a {type(self).__name__} is being traced. Declare a field that sets "
+                "a shape with equinox.field(static=True)."
+            )
         x = jax.ShapeDtypeStruct(self.in_shape, checks.working_dtype(*self._parts()[0]))
         return checks.is_complex(jax.eval_shape(lambda x: self.apply(x), x))
 

@@ -8,6 +8,9 @@ from jaxtyping import PRNGKeyArray
 from invjax._core import checks
 from invjax.operators._base import Operator
 
+# For checks of what users write. It is loose enough for a function that works in float32 inside.
+TOLERANCE = 1e-3
+
 
 def mismatch(A: Operator, key: PRNGKeyArray | None = None) -> float:
     """The gap between `<A x, y>` and `<x, A.H y>` for four random pairs, relative to their size."""

@@ -50,3 +50,42 @@ def test_entries_serve_the_row_methods_and_their_derivatives(method):
         return jax.jit(jax.value_and_grad(loss))(GAIN)
 
     close(through(EchoWithEntries), through(matrix), 1e-10)
+
+
+def echo_with(**members):
+    return type("Mine", (EchoWithEntries,), members | {"__module__": __name__})(jnp.asarray(GAIN))
+
+
+@pytest.mark.parametrize(
+    ("members", "error", "message"),
+    [
+        ({"out_shape": [10]}, TypeError, "out_shape must be a tuple"),
+        ({"out_shape": (5, 2)}, ValueError, r"Mine.apply has shape \(10,\)"),
+        ({"apply": lambda _, x: x + 1}, ValueError, "must be linear"),
+    ],
+)
+def test_slips_in_a_subclass_are_named(members, error, message):
+    with pytest.raises(error, match=message):
+        ij.as_operator(ij.operators.stack([echo_with(**members)]))
+
+
+@pytest.mark.parametrize(
+    "members",
+    [{"apply_transpose": Echo.apply}, {"entries": lambda _: ij.operators.identity(10).entries()}],
+    ids=["apply_transpose", "entries"],
+)
+def test_hooks_that_disagree_with_apply_get_a_warning(members):
+    with pytest.warns(UserWarning, match=f"Mine.{min(members)}"):
+        ij.as_operator(2 * echo_with(**members))
+
+
+def test_a_traced_size_is_named():
+    class Doubling(ij.operators.Operator):
+        size: int
+        in_shape = out_shape = property(lambda self: (self.size,))
+
+        def apply(self, x):
+            return 2 * x
+
+    with pytest.raises(TypeError, match="static=True"):
+        jax.jit(lambda A: A @ Y)(Doubling(10))

@@ -14,6 +14,7 @@ from invjax.operators._dense import Dense
 from invjax.operators._kernels import csr
 from invjax.operators._kernels.csr import Entries
 from invjax.operators.adapters._foreign import Lineax, wrap_foreign
+from invjax.operators.adapters._subclass import check_subclasses
 
 
 def as_operator(matrix: Any, *, name: str = "A") -> Operator:
@@ -32,7 +33,10 @@ def as_operator(matrix: Any, *, name: str = "A") -> Operator:
     Raises:
         TypeError: for anything else, or a `LinearOperator` without `rmatvec`.
         ValueError: for an array that is not a matrix, an entry that is not finite, or damaged
-            indices.
+            indices; or for a subclass of `Operator` whose `apply` is not linear.
+
+    Warns:
+        UserWarning: outside `jit`, if the other hooks of such a subclass disagree with `apply`.
 
     Example:
         ```python
@@ -43,6 +47,7 @@ def as_operator(matrix: Any, *, name: str = "A") -> Operator:
         ```
     """
     if isinstance(matrix, Operator):
+        check_subclasses(matrix)
         return matrix
     if checks.is_scipy_sparse(matrix):
         return _from_scipy(matrix, name)

@@ -17,9 +17,8 @@ from invjax._core.complex_parts import on_both_parts
 from invjax._core.linear_map import linear_map
 from invjax._core.traced import Traced, in_both_modes, trace
 from invjax.operators._base import Operator
-from invjax.operators._mismatch import mismatch
+from invjax.operators._mismatch import TOLERANCE, mismatch
 
-_TOLERANCE = 1e-3  # loose enough for a function that works in float32 inside
 _NOT_COMPLEX_LINEAR = (
     "function must be linear over the complex numbers, so it cannot take a real part or a "
     "conjugate. If x is real, leave out dtype=complex and solve with real=True."
@@ -175,16 +174,16 @@ def _check(operator: Function) -> None:
         return
     if not np.isfinite(value).all():
         raise ValueError("function must be linear, but gave NaN or infinity for a finite input.")
-    if not np.abs(value - linear).max() <= _TOLERANCE * np.abs(value).max():
+    if not np.abs(value - linear).max() <= TOLERANCE * np.abs(value).max():
         raise ValueError(
             "function must be linear, but a trial on a random input shows that it is not. Move any "
             "constant term to the data, or use Estimator for a nonlinear model."
         )
     if operator.takes_complex:
         turned = np.asarray(_value_and_linear_part(operator, 1j * x)[0])
-        if not np.abs(turned - 1j * value).max() <= _TOLERANCE * np.abs(value).max():
+        if not np.abs(turned - 1j * value).max() <= TOLERANCE * np.abs(value).max():
             raise ValueError(_NOT_COMPLEX_LINEAR)
-    if operator.transpose is not None and not (gap := mismatch(operator)) <= _TOLERANCE:
+    if operator.transpose is not None and not (gap := mismatch(operator)) <= TOLERANCE:
         checks.warn(
             f"adjoint is not the adjoint of function: <A x, y> and <x, A.H y> differ by {gap:.2g} "
             "of their size, so solvers will not reach the least-squares solution. Mend it, or "
