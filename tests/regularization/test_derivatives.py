@@ -54,6 +54,20 @@ def test_the_gradient_through_a_chosen_strength(problem, options):
     np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-5)
 
 
+def test_the_gradient_through_a_strength_that_the_fft_chose(rng):
+    kernel, noise = np.array([1.0, 3, 4, 3, 1]), rng.standard_normal((2, 32))
+
+    def loss(step):
+        A = ij.operators.convolution(kernel + step * noise[0, :5], 32, boundary="periodic")
+        fit = ij.regularize(A, 9 * np.sin(np.arange(32) * np.pi / 8) + (1 + step) * noise[1])
+        assert type(fit._state.engine).__name__ == "Fourier"
+        return fit.x[3] + jnp.log(fit.strength) + fit.dof
+
+    run = quick(jax.value_and_grad(loss))
+    (up, _), (_, slope), (down, _) = (run(np.asarray(step)) for step in (1e-4, 0.0, -1e-4))
+    np.testing.assert_allclose(slope, (up - down) / 2e-4, rtol=1e-5)
+
+
 @pytest.mark.thorough
 def test_the_second_derivative_through_a_chosen_strength():
     slope = jax.grad(along_a_line(*tied(), penalty=differences(12), strength=ij.GCV()))

@@ -84,9 +84,7 @@ class Dense(Factored):
         matrices = [matrix_of(J, system.dtype) for J in system.penalties]
         rotated = [J @ self.basis for J in matrices]
         return dataclasses.replace(
-            self,
-            system=system,
-            depth=depth,
+            super().attach(system, depth),
             gram=A.T @ A,
             penalty_grams=jnp.stack([J.T @ J for J in matrices]),
             rotated_grams=jnp.stack([J.T @ J for J in rotated]),

@@ -59,8 +59,7 @@ class Fourier(Spectral):
         multiplicity = jnp.broadcast_to(twins, data.shape).ravel()
         energy = multiplicity * (data.real**2 + data.imag**2).ravel() / system.y.size
         return dataclasses.replace(
-            self,
-            system=system,
+            super().attach(system, depth),
             spectrum=Spectrum(signal, stacked.sum(axis=0), energy, multiplicity),
             powers=stacked,
             back_projection=jnp.conj(symbol) * data,

@@ -75,7 +75,7 @@ class Separable(Spectral):
             jnp.append(c**2, outside),
             jnp.append(ones, y.size - c.size),
         )
-        return dataclasses.replace(self, system=system, spectrum=spectrum, coefficients=c)
+        return dataclasses.replace(super().attach(system, depth), spectrum=spectrum, coefficients=c)
 
     def detach(self) -> Self:
         return dataclasses.replace(super().detach(), spectrum=None, coefficients=None)  # type: ignore[arg-type]

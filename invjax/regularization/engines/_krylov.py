@@ -71,7 +71,7 @@ class Krylov(Spectral):
         return dataclasses.replace(self, null_dim=jnp.zeros((), system.dtype))
 
     def attach(self, system: System, depth: int = 0) -> Self:
-        engine = dataclasses.replace(self, system=system, depth=depth)
+        engine = super().attach(system, depth)
         if self.nodes is None:
             return engine
         spectrum = _as_spectrum(self.nodes, self.weights)

@@ -65,7 +65,7 @@ class Banded(Factored):
         if self.row_sources is not None:
             J = system.penalties[0]
             (rows,) = reveal(lambda v: [J.apply(v.reshape(J.in_shape))], self.row_sources)
-        return dataclasses.replace(self, system=system, depth=depth, entries=entries, rows=rows)
+        return dataclasses.replace(super().attach(system, depth), entries=entries, rows=rows)
 
     def detach(self) -> Self:
         return dataclasses.replace(super().detach(), entries=None, rows=None)  # type: ignore[arg-type]

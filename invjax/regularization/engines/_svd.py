@@ -126,7 +126,7 @@ class Svd(Spectral):
             zero = M - jax.lax.stop_gradient(M)
             motion, factors = zero.T @ U if self.wide else zero @ V, factors._replace(triangle=R)
         return dataclasses.replace(
-            self, system=system, depth=depth, spectrum=spectrum, factors=factors, motion=motion
+            super().attach(system, depth), spectrum=spectrum, factors=factors, motion=motion
         )
 
     def detach(self) -> Self:

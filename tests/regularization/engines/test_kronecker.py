@@ -20,7 +20,6 @@ def test_it_agrees_with_the_svd_of_the_whole_matrix(rng):
     close(np.stack(ours[1:]), np.stack(theirs[1:]), 1e-6)
 
 
-@pytest.mark.thorough
 def test_derivatives_in_the_data_follow_the_chosen_strength(rng):
     A = ij.operators.kron(blur(9, 6)[0], blur(7, 8)[0])
     y, step = A @ np.ones((6, 8)) + 0.1 * rng.standard_normal((9, 7)), rng.standard_normal((9, 7))

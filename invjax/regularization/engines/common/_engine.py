@@ -102,6 +102,7 @@ class Engine(eqx.Module):
         """Do the work that depends on neither y nor the strength."""
 
     def attach(self, system: System, depth: int = 0) -> Self:
+        """An override must build on this: at depth 0 a chosen strength has no derivative."""
         return dataclasses.replace(self, system=system, depth=depth)
 
     def detach(self) -> Self:
