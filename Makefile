@@ -66,8 +66,8 @@ build/sanitize build/sanitize_projection: build/%: tests/operators/%.cc tests/op
 		-fno-sanitize-recover=all -Iinvjax/operators/_kernels $< -o $@
 
 benchmark: $(VENV)/.installed
-	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox pyproximal svmbir flax imageio pyabel
-	$(BIN)/python -m pip install -q --no-deps scico # It asks for an older JAX than it needs.
+	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox pyproximal svmbir flax imageio
+	$(BIN)/python -m pip install -q --no-deps scico pyabel # SCICO asks for an older JAX than it needs.
 	$(BIN)/python -m benchmarks
 
 $(VENV)/.installed: $(BUILD_INPUTS)
