@@ -85,7 +85,7 @@ def step(problem: Proximal, state: State, effort: Effort, max_steps: int) -> Sta
     curvature = state.curvature * jnp.where(accept, 1 if problem.is_quadratic else 0.97, growth)
 
     work = state.work + _OUTER_COST + (state.dual_steps if problem.unknowns_of is None else 0)
-    last = state.steps + 1 >= max_steps
+    last = (state.steps + 1 >= max_steps) | effort.is_spent(state.steps)
     tolerance = effort.tolerance(jnp.where(last, jnp.inf, work), state.steps)
     verdict, _ = problem.certify(new, duals, force, gap, state.curvature, tolerance)
     code = first_status(

@@ -22,6 +22,7 @@ Scalar = Float[Array, ""]
 # The duality gap may be this share of the objective, times the tolerance.
 _GAP_SHARE = 0.01
 _LOOSEST = 0.3
+_GIVING_UP = 6  # times the patience
 
 
 class Term(Protocol):
@@ -55,7 +56,7 @@ class Point(NamedTuple):
 class Effort(NamedTuple):
     """A solve must reach `required`, and goes on to `goal` until it has done `spare` dual steps.
 
-    Beyond `patience` steps it asks for less and less, down to `_LOOSEST`.
+    Beyond `patience` steps it asks for less and less, down to `_LOOSEST`, and then gives up.
     """
 
     required: Scalar
@@ -68,6 +69,9 @@ class Effort(NamedTuple):
             self.required * (steps.astype(work.dtype) / self.patience) ** 2, self.required, _LOOSEST
         )
         return jnp.where(work < self.spare, self.goal, eased)
+
+    def is_spent(self, steps: Array) -> Array:
+        return steps.astype(self.patience.dtype) >= _GIVING_UP * self.patience
 
 
 class Visit(NamedTuple):

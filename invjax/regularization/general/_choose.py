@@ -149,6 +149,6 @@ def _record(work: Work, rule: StrengthRule, choice: Choice, columns: Columns) ->
 
 def is_exact(work: Work, misfit: Scalar) -> Bool[Array, ""]:
     """Whether rounding alone would leave such a misfit."""
-    y = work.problem.y
+    y = work.problem.data_as_given
     level = jnp.sum((work.problem.loss.root_weights(y) * y) ** 2)
     return misfit <= (EXACT_FIT * jnp.finfo(y.dtype).eps) ** 2 * level

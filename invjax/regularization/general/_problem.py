@@ -23,6 +23,8 @@ from invjax.regularization.general._terms import SumOfSquares, Term
 
 # The model is blind to a constant if it passes less than this share of one, beside other inputs.
 _BLIND = 1e-5
+# A constant in x is a baseline if it leaves less than this share of the data to be explained.
+_BASELINE = 1 / 16
 
 
 class Call(eqx.Module):
@@ -102,6 +104,7 @@ class Problem(eqx.Module):
     """Minimise misfit(y, mean(x)) + sum_i t_i term_i(x) in a box, with all of about unit size.
 
     The units are powers of two, so that an unknown on its bound is exactly there for the user too.
+    If there is an `origin`, the call is for the user's x less that.
     """
 
     call: Call
@@ -109,6 +112,7 @@ class Problem(eqx.Module):
     terms: tuple[Term, ...]
     x_unit: Scalar
     y_unit: Scalar
+    origin: Scalar | None
 
     @property
     def loss(self) -> Loss:
@@ -122,6 +126,14 @@ class Problem(eqx.Module):
             for bound, beyond in pairs
         )
         return lower, upper
+
+    @property
+    def data_as_given(self) -> Array:
+        """y with its baseline, whose size sets how coarsely it was rounded."""
+        if self.origin is None:
+            return self.y
+        baseline = self.call.model.apply(jnp.full(self.call.model.in_shape, self.origin))
+        return self.y + self.call.whiten(baseline) / self.y_unit
 
     def free(self, x: Array) -> Bool[Array, "..."]:
         """The unknowns that are off their bounds."""
@@ -212,10 +224,33 @@ def _power_of_two(size: Scalar) -> Scalar:
     return jnp.ldexp(jnp.ones_like(size), jnp.frexp(_usable(jax.lax.stop_gradient(size)))[1])
 
 
+def _centred(call: Call) -> tuple[Call, Scalar | None]:
+    """The call for x less a baseline that no penalty sees, and that baseline, which may be 0.
+
+    The solvers' rounding grows with the size of x, and would hide a small signal on a large level.
+    """
+    entrywise = any(penalty._is_entrywise for penalty in call.penalties)
+    if entrywise or not (call.is_linear and call.loss.is_quadratic):
+        return call, None
+    ones = jnp.ones(call.model.in_shape, call.y.dtype)
+    image = call.model.apply(ones)
+    signal = call.y if call.background is None else call.y - call.background
+    y, flat = constant((call.whiten(signal), call.whiten(image)))
+    level = safe.divide(jnp.vdot(safe.divide(flat, safe.norm(flat)), y), safe.norm(flat))
+    wanted = rms(y - level * flat) < _BASELINE * rms(y)
+    for penalty in constant(call.penalties):
+        term = _term(penalty, ones, jnp.ones_like(level), call.complex_x)
+        wanted &= rms(term.transform(ones)) <= 16 * jnp.finfo(y.dtype).eps
+    origin = jnp.where(wanted, level, 0)
+    lower, upper, x0 = jax.tree.map(lambda x: x - origin, (call.lower, call.upper, call.x0))
+    y = call.y - origin * image
+    return dataclasses.replace(call, y=y, lower=lower, upper=upper, x0=x0), origin
+
+
 def scale(call: Call) -> tuple[Problem, Survey]:
     """The problem at unit size, which is differentiable in the call's arrays, and its survey."""
     finite = jnp.isfinite(call.loss.seen(call.y)).all()
-    call = dataclasses.replace(call, y=jnp.where(finite, call.y, 0))
+    call, origin = _centred(dataclasses.replace(call, y=jnp.where(finite, call.y, 0)))
     y, shape = call.whiten(call.y), call.model.in_shape
     base = jnp.zeros(shape, y.dtype) if call.x0 is None else constant(call.clip(call.x0))
     weights = call.loss.root_weights(y)
@@ -246,7 +281,7 @@ def scale(call: Call) -> tuple[Problem, Survey]:
     terms = tuple(
         _term(p._completed(variation), base, x_unit, call.complex_x) for p in call.penalties
     )
-    problem = Problem(call, y / y_unit, terms, x_unit, y_unit)
+    problem = Problem(call, y / y_unit, terms, x_unit, y_unit, origin)
 
     noise = _rough_noise(residual) / y_unit if call.loss.is_quadratic else jnp.ones_like(size)
     lengths *= x_unit / y_unit

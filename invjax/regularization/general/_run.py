@@ -149,7 +149,7 @@ def _finish(
         valid &= strength._valid() & (trial.observations >= 3)
         assert solved.side is not None
         code = first_status(
-            (~work.problem.y.any(), Status.NO_SIGNAL),
+            (~work.problem.data_as_given.any(), Status.NO_SIGNAL),
             (is_exact(work, trial.misfit), Status.STRENGTH_AT_LOWER_END),
             (code != int(Status.SUCCESS), code),
             (solved.side < 0, strength._at_lower_end),
@@ -175,6 +175,10 @@ def _finish(
     squares = jnp.stack([loss.variance(problem.y, mean, trial.dof), loss.misfit(problem.y, mean)])
     noise_std, norm = problem.y_unit * safe.sqrt(jnp.maximum(squares, 0))
     white = constant(loss.standardized(problem.y, mean))
+    residual = call.y - fitted
+    if problem.origin is not None:
+        x += problem.origin
+        fitted = problem.call.predict(x)
     alone = call.is_linear and all(term.penalty._is_entrywise for term in problem.terms)
 
     def if_posed(number: Array) -> Array:
@@ -188,7 +192,7 @@ def _finish(
         if_posed(noise_std),
         if_posed(norm),
         if_posed(fitted),
-        if_posed(call.y - fitted),
+        if_posed(residual),
         posed & (survey.lengths == 0) & alone,
         gather(work.system, white, held.dof, held.traces),
     )

@@ -176,6 +176,19 @@ def test_a_solve_that_is_cut_short_is_no_success():
         ij.regularize(A, Y, penalty=TotalVariation(), strength=1e-3, max_steps=3)
 
 
+def test_a_baseline_changes_neither_the_strength_nor_the_edges(rng):
+    y = np.float32(np.repeat(rng.normal(size=4), 200) + 0.3 * rng.normal(size=800))
+    plain, raised = (
+        ij.regularize(ij.operators.identity(800), y + level, penalty=TotalVariation(), lower=low)
+        for level, low in np.float32([[0, -0.5], [5000, 4999.5]])
+    )
+    assert plain.success and raised.success and raised.x.min() >= 4999.5
+    assert_allclose(raised.strength, plain.strength, rtol=0.02)
+    assert_allclose(raised.x - 5000, plain.x, atol=0.01)
+    assert_allclose(raised.fitted, raised.x)
+    assert_allclose(raised.residual, plain.residual, atol=0.01)
+
+
 def test_total_variation_of_two_unknowns():
     fit = ij.regularize(np.eye(2), [3.0, 1.0], penalty=ij.penalties.TotalVariation(), strength=1.0)
     np.testing.assert_allclose(fit.x, [2.5, 1.5], atol=1e-6)
