@@ -38,7 +38,7 @@ test-optimized: $(VENV)/.installed
 test-newest: $(VENV)/.installed
 	test -x $(NEWEST)/bin/python || $(NEWEST_PYTHON) -m venv $(NEWEST)
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(NEWEST)/needs.txt
-	$(NEWEST)/bin/python -m pip install -q -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
+	$(NEWEST)/bin/python -m pip install -q --no-compile -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
 	INVJAX_BACKEND=native $(NEWEST)/bin/python -m pytest -q $(CORE) $(SAMPLE)
 
 notebooks: $(VENV)/.installed
@@ -72,5 +72,5 @@ benchmark: $(VENV)/.installed
 
 $(VENV)/.installed: $(BUILD_INPUTS)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -e ".[dev]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]"
 	touch $@
