@@ -16,8 +16,10 @@ CORE := tests/core/test_derivative_rule.py tests/core/test_lapack.py tests/core/
 # The newest JAX needs a newer Python than the oldest that is supported.
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
+# The installs leave Python to compile what it imports. It must keep that, or each start takes long.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-optimized test-newest notebooks lint docs installs sanitize benchmark
+.PHONY: demo test test-slow test-thorough test-optimized test-newest newest notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -35,11 +37,13 @@ test-optimized: $(VENV)/.installed
 	XLA_FLAGS= $(BIN)/pytest -q $(SAMPLE)
 
 # It runs the kernels that were built for the other environment, as an installed wheel would.
-test-newest: $(VENV)/.installed
-	test -x $(NEWEST)/bin/python || $(NEWEST_PYTHON) -m venv $(NEWEST)
-	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(NEWEST)/needs.txt
-	$(NEWEST)/bin/python -m pip install -q --no-compile -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
+test-newest: $(VENV)/.installed newest
 	INVJAX_BACKEND=native $(NEWEST)/bin/python -m pytest -q $(CORE) $(SAMPLE)
+
+newest:
+	test -x $(NEWEST)/bin/python || $(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(NEWEST)/needs.txt
+	$(NEWEST)/bin/python -m pip install -q --no-compile -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
 
 notebooks: $(VENV)/.installed
 	$(PYTEST) -m notebook tests/test_notebooks.py

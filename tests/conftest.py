@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 # settings, run with XLA_FLAGS set to the empty string.
 QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if jax.__version_info__ < (0, 11):
-    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 
 # Tracing makes millions of objects that stay in JAX's caches, where collecting them finds nothing.
