@@ -21,6 +21,15 @@ def test_factors_match_numpy(rng, n):
     assert np.isnan(indefinite).all()
 
 
+@pytest.mark.parametrize("n", [1, 3, 8])
+def test_the_terms_of_the_normal_equations(rng, n):
+    matrix, v = rng.normal(size=(12, n)), rng.normal(size=12)
+    square, gradient, factor = jax.jit(dense.normal_terms)(matrix, v)
+    assert_allclose(square, v @ v)
+    assert_allclose(gradient, v @ matrix)
+    assert_allclose(np.tril(factor) @ factor.T, matrix.T @ matrix)
+
+
 def test_covariance_in_any_units_on_the_free_set_and_at_deficient_rank(rng):
     covariance, units = jax.jit(least_squares_covariance), np.array([1e-12, 1, 1e12])
     J, everything = rng.normal(size=(8, 3)), np.ones(3, bool)

@@ -17,6 +17,8 @@ _UNROLLED = 6
 
 def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
     """The inner product of each pair of vectors, in one pass: XLA runs separate sums slowly."""
+    if len(pairs) == 1:  # XLA hands a lone sum to a library whose every call wakes its threads.
+        return dots(pairs * 2)[:1]
     terms = [a * b for a, b in pairs]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
@@ -62,9 +64,28 @@ def gram_factor(
         below = jnp.zeros((max(n - m, 0), n), matrix.dtype) if floor is None else jnp.diag(floor)
         return lapack.qr(jnp.concatenate([matrix, below]), mode="r").T
     columns = list(matrix.T)
-    rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
-    for j in range(n):  # Modified Gram-Schmidt, whose R is as accurate as Householder's.
-        products = dots([(columns[j], column) for column in columns[j:]])
+    return _gram_schmidt(columns, dots([(columns[0], column) for column in columns]), floor)
+
+
+def normal_terms(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> tuple[Array, Array, Array]:
+    """v'v, matrix' v and `gram_factor(matrix)`, with one pass fewer than they take apart."""
+    if (n := matrix.shape[1]) > _UNROLLED:
+        return v @ v, v @ matrix, gram_factor(matrix)
+    columns = list(matrix.T)
+    square, *sums = dots([(v, v), *((u, column) for u in (v, columns[0]) for column in columns)])
+    return square, jnp.stack(sums[:n]), _gram_schmidt(columns, sums[n:], None)
+
+
+def _gram_schmidt(columns: list[Array], products: list[Array], floor: Array | None) -> Array:
+    """`gram_factor`, given the products of the first column with each.
+
+    It is modified Gram-Schmidt, whose R is as accurate as Householder's.
+    """
+    n = len(columns)
+    rows = [[jnp.zeros((), columns[0].dtype)] * n for _ in range(n)]
+    for j in range(n):
+        if j:
+            products = dots([(columns[j], column) for column in columns[j:]])
         products[0] += 0 if floor is None else floor[j] ** 2
         zero = products[0] == 0
         inverse = jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, products[0])))

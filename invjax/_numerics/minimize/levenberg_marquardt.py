@@ -72,7 +72,7 @@ def levenberg_marquardt(
 
     def evaluate(x: Array) -> Quadratic:
         r, jacobian = linearized(x)
-        gradient, square = dense.transpose_times(jacobian, r)
-        return FactoredGaussNewton(square / 2, gradient, dense.gram_factor(jacobian))
+        square, gradient, factor = dense.normal_terms(jacobian, r)
+        return FactoredGaussNewton(square / 2, gradient, factor)
 
     return DampedNewton(evaluate, lower, upper, rtol)

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import lapack
 from invjax._numerics import safe
-from invjax._numerics.linear import matrix_function
+from invjax._numerics.linear import dense, matrix_function
 from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
@@ -246,10 +246,15 @@ class Svd(Spectral):
         return lost | (side[0] == 0) & (10 * leak > trial.objective)
 
     def lag_weights(self) -> Array:
-        y = self.system.y
-        vectors = self.factors.U[: y.size].T.reshape(-1, *y.shape)
-        near = jax.vmap(self.system.neighbours)(vectors)
-        sums = jnp.stack([near * vectors, near**2]).reshape(2, len(vectors), -1).sum(axis=2)
+        y, U = self.system.y, self.factors.U
+
+        def of_vector(index: Array) -> Array:
+            u = U[: y.size, index]
+            near = self.system.neighbours(u.reshape(y.shape)).ravel()
+            return jnp.stack(dense.dots([(near, u), (near, near)]))
+
+        # One vector at a time stays in the cache, and makes no second array as large as U.
+        sums = jax.lax.map(of_vector, jnp.arange(U.shape[1])).T
         return jnp.pad(sums, [(0, 0), (0, 1)])  # The fit keeps nothing of the data outside U.
 
     def residual(self, trial: FilteredTrial) -> Array:
