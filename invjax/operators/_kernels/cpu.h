@@ -74,6 +74,11 @@ bool WithCpu(const Body& body) {
   return body(Baseline{});
 }
 
+// CPUs with AVX-512 have larger and quicker caches, so less is gained by working around them.
+inline bool HasLargeCaches() {
+  return WithCpu([](auto cpu) { return cpu.kBytes == 64; });
+}
+
 // Runs task(cpu) with the best instruction set.
 template <class Task>
 bool Vectorized(const Task& task) {

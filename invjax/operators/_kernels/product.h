@@ -13,7 +13,7 @@ constexpr int64_t kEntriesPerThread = 1 << 16;
 // Solvers alternate the two, so each starts on what the other left in the cache.
 constexpr int64_t kPiecesPerThread = 16;
 // Up to this size of the image, visiting the rows out of order loses more than it gains.
-constexpr int64_t kCachedImageBytes = 1 << 20;
+inline int64_t CachedImageBytes() { return HasLargeCaches() ? 4 << 20 : 1 << 20; }
 
 template <int W, bool kSpaced, class T, class Index, class Pool>
 bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, int64_t period, const T* x,
@@ -84,7 +84,7 @@ bool Product(Pool& pool, const Csr<T, Index>& A, bool transposed, const T* in, T
   const int64_t threads = std::clamp<int64_t>(A.entries * blocks / kEntriesPerThread, 1,
                                               std::max<int64_t>(pool.num_threads(), 1));
   const int64_t image_bytes = A.columns * std::min<int64_t>(vectors, kMostLanes<T>) * sizeof(T);
-  const int64_t period = image_bytes > kCachedImageBytes ? FindPeriod(A.indptr, A.rows) : A.rows;
+  const int64_t period = image_bytes > CachedImageBytes() ? FindPeriod(A.indptr, A.rows) : A.rows;
   // With blocks enough to go round evenly, a thread takes whole blocks and shares nothing.
   const bool by_block = vectors % (threads * kMostLanes<T>) == 0 || blocks >= 4 * threads;
   return ParallelFor(pool, by_block ? threads : 1, blocks, [&](int64_t block) {

@@ -230,11 +230,9 @@ bool WithLanes(int64_t count, int64_t n, const Body& body) {
     if (count > W) return WithLanes<T, 2 * W>(count, n, body);
   }
   const std::integral_constant<int, W> lanes;
-  // Spacing costs a few lanes a tenth of their time, and only a round width needs it.
-  if constexpr (W <= 4) {
-    if (n % 64 != 0) return body(lanes, std::false_type{});
-  }
-  return body(lanes, std::true_type{});
+  // Spacing costs a tenth of the time, and only a round width needs it.
+  const bool spaced = n % 64 == 0 && (W <= 4 || !HasLargeCaches());
+  return spaced ? body(lanes, std::true_type{}) : body(lanes, std::false_type{});
 }
 
 }  // namespace invjax
