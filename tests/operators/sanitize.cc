@@ -22,7 +22,8 @@ bool Trial(int seed) {
   const bool large = seed % 10 == 0;  // enough entries for threads
   const bool scan = seed % 30 == 0;   // large enough to be visited by views
   const int64_t m = scan ? 16000 + below(99) : 1 + below(large ? 4000 : 30);
-  const int64_t n = scan ? 40000 : seed % 3 == 1 ? 64 * (1 + below(20)) : 1 + below(1500);
+  const int64_t beyond_cache = sizeof(Index) > 2 ? 70000 : 40000;
+  const int64_t n = scan ? beyond_cache : seed % 3 == 1 ? 64 * (1 + below(20)) : 1 + below(1500);
   const int64_t count = (scan ? 8 : 1) + below(20), view = 100 + below(99);
 
   std::vector<int32_t> indptr(m + 1), order(m);
