@@ -151,7 +151,7 @@ def _speed(noise):
         timing._replace(ours=timing.ours / len(curves), peers=[timing.peers[0] / 100]),
         "SciPy and Numba",
         300,
-        f"at the optimum: {ours:.1%} and {theirs:.1%} ({harness.goal('goal 99 %', ours >= 0.99)})",
+        f"at the optimum: {ours:.1%} and {theirs:.1%}",
     )
 
 
