@@ -102,6 +102,12 @@ LARGE = {
 }
 
 
+def test_a_ray_through_a_voxels_centre_gives_it_its_own_weight(backend, rng):
+    A = tomo.projector(*LARGE["cone"], model="linear")
+    x, y = rng.normal(size=(2, *A.in_shape)), rng.normal(size=(2, *A.out_shape))
+    close(np.vdot(jax.vmap(A.T.apply)(y), x), np.vdot(jax.vmap(A.apply)(x), y), 1e-11)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", LARGE)
 def test_the_backends_agree_across_many_tiles(kind, monkeypatch, rng):

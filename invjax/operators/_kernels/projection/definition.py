@@ -17,6 +17,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -114,9 +115,21 @@ def _rays(sizes: Sizes, view: View) -> tuple[Array, Array, Array, Array]:
     return offset, by_rows, jnp.where(by_rows, down, right), jnp.where(by_rows, right, down)
 
 
+def _floor_once(position: Array) -> Array:
+    """The floor, which every use of it sees alike.
+
+    XLA may work a position out afresh for each use, and round it differently each time. At a whole
+    number the index would then be one cell's and the weight the next one's. XLA cannot copy across
+    a conditional, so this takes one whose branches are equal, in a way that it does not notice.
+    """
+    position = jax.lax.stop_gradient(position)
+    either = eqxi.unvmap_any(position.ravel()[0] > 0)
+    return jax.lax.cond(either, jnp.floor, lambda p: -jnp.ceil(-p), position)
+
+
 def _neighbours(position: Array, size: Any) -> list[tuple[Array, Array]]:
     """The two indices around each position, and their weights, which are 0 outside the array."""
-    below = jnp.floor(position)
+    below = _floor_once(position)
     pairs = ((below, 1 - (position - below)), (below + 1, position - below))
     return [
         (jnp.clip(at, 0, size - 1).astype(jnp.int32), weight * ((at >= 0) & (at < size)))
