@@ -1,9 +1,9 @@
 """The largest eigenvalue of a step's matrix, which limits its relaxation."""
 
-import jax
 from jaxtyping import Array, Float
 
 from invjax._numerics import safe
+from invjax._numerics.linear.power import largest_eigenvalue
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator
 
@@ -17,8 +17,7 @@ def spectral_radius(A: Operator, rows: Array, columns: Array, steps: int) -> Flo
     root = safe.sqrt(columns)
     start = (irregular(A.in_size, rows.dtype) + 0.25).reshape(A.in_shape)
 
-    def multiply(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        image = root * A.apply_transpose(rows * A.apply(root * safe.divide(*carry)))
-        return (image, safe.norm(image)), None
+    def multiply(x: Array) -> Array:
+        return root * A.apply_transpose(rows * A.apply(root * x))
 
-    return jax.lax.scan(multiply, (start, safe.norm(start)), length=steps)[0][1]
+    return largest_eigenvalue(multiply, start, steps)
