@@ -25,15 +25,25 @@ from invjax._core.checks import (
     check_positive,
     check_shape,
     known_value,
+    refuse_where,
 )
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
 from invjax.operators import Decorrelation
 
 __all__ = ["Autoregressive", "Gaussian", "Noise", "Poisson"]
 
+# An FFT leaves errors of up to a few eps times the largest entry, also where the result is 0.
+_ROUNDING_IN_EPS = 16
+# Data are often stored in float32, whatever they are computed in.
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
+# JAX's binomial sampler loses digits on large counts. Above this variance a normal law stands in.
+_LARGEST_BINOMIAL_VARIANCE = 1e3
+
 
 class Noise(eqx.Module):
     """The base of noise models. A new one defines `root`, `draw` and `check`.
+
+    It may also define `split`, which lets `tuning.holdout` score a reconstruction.
 
     Independent sources of noise add up. A camera with shot noise and a read noise of 2 counts is
     `Poisson() + Gaussian(std=2.0)`.
@@ -76,6 +86,47 @@ class Noise(eqx.Module):
             Whether it can. This is False only for traced values, because others raise.
         """
 
+    def split(self, y: PyTree, key: PRNGKeyArray, share: ArrayLike) -> tuple[PyTree, PyTree]:
+        """Make two independent copies of measured data, each with the mean of y.
+
+        With p for `share`, `(1 - p) * kept + p * held_out` is y. The covariance of `kept` is that
+        of y over 1 - p, and the covariance of `held_out` is that of y over p. Normal noise is split
+        by adding and subtracting more of it (Pang et al. 2021), and counts by sending each event
+        to one copy at random. A derivative in y holds the difference `kept - y` fixed.
+
+        Args:
+            y: the data, which may be any pytree. Each part of complex data has the model's noise.
+            key: a JAX random key.
+            share: the part of the information that is held out, above 0 and below 1.
+
+        Returns:
+            `(kept, held_out)`, each shaped like y. They are NaN if a traced argument is invalid.
+
+        Raises:
+            TypeError: if the model has no such split, which is the default.
+            ValueError: if y cannot have come from the model, such as counts that are not whole.
+        """
+        if not self._is_normal():
+            raise TypeError(
+                f"{type(self).__name__} cannot split data into two independent copies. Define its "
+                "method split(y, key, share), or use noise.Gaussian or noise.Poisson."
+            )
+        y, share = _split_arguments(y, share, real=False)
+        layout, real_part = Layout.of(y), jax.tree.map(jnp.real, y)
+        colour, plain = self.root(real_part), layout.plain
+        parts = (
+            plain.unflatten(colour(jax.random.normal(key, (plain.size,), share.dtype)))
+            for key in jax.random.split(as_key(key))
+        )
+        change = jnp.sqrt(share / (1 - share)) * layout.from_parts(*parts)
+        flat = layout.flatten(y)
+        copies = [flat + change, flat - (1 - share) / share * change]
+        return _like_data(y, copies, share, self.check(real_part))
+
+    def _is_normal(self) -> bool:
+        """Whether the noise is known to be normal, with a covariance that ignores the mean."""
+        return False
+
     def _deviation(self, mean: PyTree) -> Float[Array, " m"] | None:
         """The deviation of each datum, if they are known to be independent."""
         return None
@@ -107,7 +158,11 @@ class Noise(eqx.Module):
 
 
 class Poisson(Noise):
-    """Independent counts, whose variance is their mean. Samples have no derivative."""
+    """Independent counts, whose variance is their mean. Samples have no derivative.
+
+    A mean that is below 0 by no more than the rounding of its array's largest entry counts as 0.
+    A blur by FFT leaves such values.
+    """
 
     def root(self, mean: PyTree) -> Callable[[Array], Array]:
         """Multiplication by the root of the mean."""
@@ -115,12 +170,12 @@ class Poisson(Noise):
         return lambda z: deviation * z
 
     def _deviation(self, mean: PyTree) -> Float[Array, " m"]:
-        flat = _flatten(mean)
+        flat = _flatten(_without_rounding(mean))
         return jnp.where(flat == 0, 0, jnp.sqrt(jnp.where(flat == 0, 1, flat)))
 
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
         """Counts. Above a mean of 10,000 they come from a normal law corrected for skewness."""
-        flat = jax.lax.stop_gradient(_flatten(mean))
+        flat = jax.lax.stop_gradient(_flatten(_without_rounding(mean)))
         # JAX's sampler works in float32, where the variance of large counts comes out wrong.
         large = flat > 1e4
         exact = jax.random.poisson(key, jnp.where(large, 0, flat)).astype(flat.dtype)
@@ -129,9 +184,28 @@ class Poisson(Noise):
 
     def check(self, mean: PyTree) -> Bool[Array, ""]:
         """Refuse a negative mean."""
+        mean = _without_rounding(mean)
         for name, leaf in named_leaves(mean, "the Poisson mean y"):
             check_positive(leaf, name, or_zero=True)
         return jnp.all(_flatten(mean) >= 0)
+
+    def split(self, y: PyTree, key: PRNGKeyArray, share: ArrayLike) -> tuple[PyTree, PyTree]:
+        """Binomial thinning: each event is held out with the probability `share`."""
+        y, share = _split_arguments(y, share, real=True)
+        for name, leaf in named_leaves(y, "y"):
+            check_counts(leaf, name, "Divide the data by their gain, which is the size of a count.")
+        flat, key = jax.lax.stop_gradient(_flatten(y)), as_key(key)
+        valid = jnp.all(are_counts(flat))
+        counts, chance = jnp.where(valid, jnp.round(flat), 0), jax.lax.stop_gradient(share)
+        variance = counts * chance * (1 - chance)
+        large = variance > _LARGEST_BINOMIAL_VARIANCE
+        exact = jax.random.binomial(key, jnp.where(large, 0, counts), chance, dtype=flat.dtype)
+        z = jax.random.normal(jax.random.fold_in(key, 1), flat.shape, flat.dtype)
+        skewed = jnp.sqrt(variance) * z + (1 - 2 * chance) * (z**2 - 1) / 6
+        held = jnp.where(large, jnp.round(counts * chance + skewed), exact)
+        # Each copy comes from its own whole number, so that rounding leaves neither below 0.
+        copies = (counts - held) / (1 - share), held / share
+        return _like_data(y, [copy + (_flatten(y) - flat) for copy in copies], share, valid)
 
 
 class Gaussian(Noise):
@@ -191,6 +265,9 @@ class Gaussian(Noise):
         spread = self.root(mean)(jnp.ones_like(_flatten(mean)))
         return jnp.all(jnp.isfinite(spread) & ((spread >= 0) | (self.std is None)))
 
+    def _is_normal(self) -> bool:
+        return True
+
 
 class _Sum(Noise):
     """Two independent sources of noise, whose covariances add."""
@@ -231,6 +308,18 @@ class _Sum(Noise):
     def check(self, mean: PyTree) -> Bool[Array, ""]:
         first, second = (part.check(at) for part, at in self._parts(mean))
         return first & second
+
+    def _is_normal(self) -> bool:
+        return self.first._is_normal() and self.second._is_normal()
+
+    def split(self, y: PyTree, key: PRNGKeyArray, share: ArrayLike) -> tuple[PyTree, PyTree]:
+        if not self._is_normal():
+            raise TypeError(
+                "A sum of noises can be split into independent copies only if each is normal. "
+                "Counts with a read noise of deviation s are nearly Poisson after adding s**2: "
+                "round y + s**2, and treat s**2 as a background."
+            )
+        return super().split(y, key, share)
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"
@@ -294,6 +383,56 @@ class Autoregressive(Noise):
         """Refuse a model with a parameter left out."""
         correlation, std = self._parameters()
         return (jnp.abs(correlation) < 1) & (std >= 0)
+
+    def _is_normal(self) -> bool:
+        return True
+
+
+def are_counts(values: Array) -> Bool[Array, "..."]:
+    """Which values are whole and not negative, but for the rounding of a division by a gain."""
+    whole = jnp.round(values)
+    return (whole >= 0) & (jnp.abs(values - whole) <= _ROUNDING_IN_EPS * _SINGLE_EPS * whole)
+
+
+def check_counts(values: Array, name: str, remedy: str) -> None:
+    """Refuse values that are not counts, with a `remedy` for fractions. Traced ones pass."""
+    if (known := known_value(values)) is None:
+        return
+    check_positive(known, name, or_zero=True)
+    with jax.ensure_compile_time_eval():
+        bad = ~np.asarray(are_counts(jnp.asarray(known)))
+    try:
+        refuse_where(bad, known, name, "whole numbers of counts")
+    except ValueError as error:
+        raise ValueError(f"{error} {remedy}") from None
+
+
+def _split_arguments(y: PyTree, share: ArrayLike, *, real: bool) -> tuple[PyTree, Array]:
+    dtype = tree_dtype(y)
+    y, share = as_arrays(y, "y", dtype, real=real), as_scalar(share, "share")
+    check_finite_leaves(y, "y")
+    check_between(share, "share", 0, 1)
+    return y, share.astype(dtype)
+
+
+def _like_data(y: PyTree, copies: list[Array], share: Array, valid: Array) -> tuple[PyTree, PyTree]:
+    """Two flat copies in the form of y, or NaN if they were made from invalid arguments."""
+    valid &= (share > 0) & (share < 1)
+    kept, held_out = (Layout.of(y).join(jnp.where(valid, copy, jnp.nan)) for copy in copies)
+    return kept, held_out
+
+
+def _without_rounding(mean: PyTree) -> PyTree:
+    """A mean of counts, with 0 for the entries that only rounding has made negative."""
+
+    def clean(leaf: Array) -> Array:
+        leaf = as_real(leaf, "the Poisson mean y")
+        largest = jnp.max(jnp.where(jnp.isfinite(leaf), leaf, 0), initial=0)
+        rounding = _ROUNDING_IN_EPS * jnp.finfo(leaf.dtype).eps * largest
+        return jnp.where((leaf < 0) & (leaf >= -rounding), 0, leaf)
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(clean, mean)
 
 
 def _flatten(data: PyTree) -> Float[Array, " m"]:

@@ -70,3 +70,87 @@ def test_the_covariances_of_a_sum_add(correlated):
     samples = np.asarray(noise.sample(mean, draws=40_000))
     np.testing.assert_allclose(samples.mean(axis=0), mean, atol=0.12)
     np.testing.assert_allclose(np.cov(samples.T), expected, rtol=0.03, atol=0.3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_poisson_mean_may_be_negative_by_rounding_only(dtype):
+    image = np.zeros((24, 30), dtype)
+    image[3, 4], image[12:15, 20:22] = 5e3, 40
+    mean = ij.operators.convolution(np.ones((7, 7), dtype) / 49, image.shape) @ image
+    noise, below = ij.noise.Poisson(), np.asarray(mean < 0)
+    assert below.any()
+    for counts in noise.sample(mean), jax.jit(noise.sample)(mean):
+        assert np.isfinite(counts).all() and not counts[below].any()
+    deviation = noise.root(mean)(np.ones(mean.size, dtype))
+    assert_allclose(deviation**2, np.maximum(mean, 0).ravel(), rtol=1e-5)
+    assert np.isnan(jax.jit(noise.sample)(mean - 0.01)).all()
+    with pytest.raises(ValueError, match="Poisson mean"):
+        noise.sample(mean - 0.01)
+
+
+def test_error_bars_take_a_poisson_mean_that_is_negative_by_rounding():
+    mean = np.array([40.0, -1e-15, 60.0])
+    estimator = ij.Estimator(lambda x, y, args: (x - y.sum()) ** 2, 1.0)
+    assert_allclose(estimator.uncertainty(mean, ij.noise.Poisson()).std(), 10)
+
+
+CORRELATED = np.array([[1, 0.5, 0], [0.5, 2, -1], [0, -1, 3]])
+
+
+@pytest.mark.parametrize(
+    ("noise", "mean", "covariance"),
+    [
+        (ij.noise.Gaussian(np.array([1.0, 2, 3])), [1, 2, 3], np.diag([1, 4, 9])),
+        (
+            ij.noise.Gaussian(covariance=CORRELATED) + ij.noise.Gaussian(1.0),
+            [1, 2, 3],
+            CORRELATED + np.eye(3),
+        ),
+        (
+            ij.noise.Autoregressive(0.5, std=1.0),
+            np.arange(8),
+            0.5 ** np.abs(np.arange(8) - np.arange(8)[:, None]),
+        ),
+        (ij.noise.Poisson(), [0.7, 40, 5e3, 1e8], np.diag([0.7, 40, 5e3, 1e8])),
+    ],
+)
+def test_a_split_gives_independent_copies_with_the_mean_of_the_data(noise, mean, covariance):
+    mean, share, draws = np.array(mean, "f"), 0.2, 20_000
+
+    def one(key):
+        y = noise.sample(mean, key=key)
+        return y, *noise.split(y, jax.random.fold_in(key, 7), share)
+
+    keys = jax.random.split(jax.random.key(0), draws)
+    y, kept, held_out = map(np.asarray, jax.jit(jax.vmap(one))(keys))
+    assert kept.dtype == np.float32
+    assert_allclose((1 - share) * kept + share * held_out, y, rtol=1e-5, atol=1e-5)
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    copies = [(kept - mean) * (1 - share) ** 0.5, (held_out - mean) * share**0.5]
+    white = np.hstack([copy @ whitener.T for copy in copies])
+    assert_allclose(white.mean(axis=0), 0, atol=4.5 / draws**0.5)
+    assert_allclose(np.cov(white.T), np.eye(2 * mean.size), atol=0.05)
+
+
+def test_a_split_of_complex_data_adds_the_noise_to_each_part():
+    y = {"echo": np.full(20_000, 1 + 2j), "level": 3.0}
+    kept, _ = ij.noise.Gaussian(2.0).split(y, jax.random.key(0), 0.5)
+    change = np.asarray(kept["echo"] - y["echo"])
+    assert_allclose(np.cov(change.real, change.imag), 4 * np.eye(2), atol=0.15)
+    assert np.isrealobj(kept["level"])
+
+
+def test_what_cannot_be_split_is_named():
+    class Own(ij.noise.Noise):
+        root = draw = check = lambda *_: None
+
+    key, counts = jax.random.key(0), ij.noise.Poisson()
+    with pytest.raises(TypeError, match="Own cannot split"):
+        Own().split(np.ones(2), key, 0.1)
+    with pytest.raises(TypeError, match="read noise"):
+        (counts + ij.noise.Gaussian(1.0)).split(np.ones(2), key, 0.1)
+    with pytest.raises(ValueError, match=r"y\[1\] is 2.5.*gain"):
+        counts.split([1, 2.5], key, 0.1)
+    with pytest.raises(ValueError, match="share"):
+        counts.split([1, 2], key, 1.0)
+    assert np.isnan(jax.jit(lambda y: counts.split(y, key, 0.1))(np.array([1, 2.5]))).all()
