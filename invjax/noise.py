@@ -28,6 +28,7 @@ from invjax._core.checks import (
     refuse_where,
 )
 from invjax._core.layout import Layout, as_arrays, check_finite_leaves, named_leaves, tree_dtype
+from invjax._core.precision import full_precision
 from invjax.operators import Decorrelation
 
 __all__ = ["Autoregressive", "Gaussian", "Noise", "Poisson"]
@@ -246,7 +247,7 @@ class Gaussian(Noise):
             return lambda z: deviation * z
         check_shape(self.covariance, flat.shape * 2, "covariance", f"y has {flat.size} entries")
         factor = lapack.cholesky(self.covariance.astype(flat.dtype))
-        return lambda z: factor @ z
+        return full_precision()(lambda z: factor @ z)
 
     def _deviation(self, mean: PyTree) -> Any:
         if (std := self.std) is None:
@@ -299,7 +300,7 @@ class _Sum(Noise):
             [jax.vmap(part.root(at))(identity) for part, at in self._parts(mean)]
         )
         factor = lapack.qr(rows, mode="r").T
-        return lambda z: factor @ z
+        return full_precision()(lambda z: factor @ z)
 
     def draw(self, mean: PyTree, key: PRNGKeyArray) -> Float[Array, " m"]:
         pairs = zip(self._parts(mean), jax.random.split(key), strict=True)

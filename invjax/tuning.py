@@ -11,6 +11,7 @@ from invjax._core import checks
 from invjax._core.batching import chunked_map
 from invjax._core.compiling import jit
 from invjax._core.layout import as_arrays, named_leaves, tree_dtype
+from invjax._core.precision import full_precision, users_precision
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
@@ -119,6 +120,7 @@ def _measure(reconstruct: Callable, A: Any, y: Any, weights: Any, probes: Any, k
     # A bad item is made harmless here and NaN at the end, so that it spoils no shared gradient.
     white = jnp.where(finite, white, 0)
 
+    @users_precision()
     def predict(white: Array) -> tuple[Array, Array]:
         found: Any = reconstruct(safe.divide(white, root))
         is_result = isinstance(found, Result)
@@ -134,6 +136,7 @@ def _measure(reconstruct: Callable, A: Any, y: Any, weights: Any, probes: Any, k
     return _Fit(jnp.sum((white - fitted) ** 2), dof, error, jnp.sum(root > 0, dtype=y.dtype), ok)
 
 
+@full_precision()
 def _trace(linear: Callable, like: Array, probes: Any, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
     """The trace of a linear map on arrays like `like`, and its standard error."""
 
@@ -235,6 +238,7 @@ def _descend(
     method = optax.with_extra_args_support(method)
     dtype = jax.tree.leaves(start)[0].dtype
 
+    @users_precision()
     def loss_at(logs: PyTree) -> Scalar:
         value = checks.as_real(loss(jax.tree.map(jnp.exp, logs), *args), "What loss returns", dtype)
         checks.check_shape(value, (), "What loss returns")

@@ -12,6 +12,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
+from invjax._core.precision import full_precision
+
 BATCH_AXIS = "batch"
 
 
@@ -154,6 +156,7 @@ def with_own_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> 
     def call(*arguments: Any) -> Any:
         arrays, static = eqx.partition(arguments, eqx.is_array)
 
+        @full_precision()
         def rule(_: int, in_batch: list[PyTree], arrays: PyTree) -> tuple[PyTree, PyTree]:
             items, shared = eqx.partition(arrays, in_batch[0])
             results = batched(lambda item: eqx.combine(item, shared, static), items)

@@ -1,4 +1,4 @@
-"""`jit` for the verbs, with a shorter wait at the first call."""
+"""`jit` for the verbs: in full precision, and with a shorter wait at the first call."""
 
 import contextlib
 import contextvars
@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 
 from invjax._core.checks import is_traced
+from invjax._core.precision import full_precision, users_precision
 
 # XLA's older CPU emitters, while they exist, compile in half the time and run as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
@@ -29,9 +30,13 @@ def quickly(wanted: bool) -> Iterator[None]:
 
 
 class jit:
-    """`equinox.filter_jit`, with compiler options. JAX allows those only outside every trace."""
+    """`equinox.filter_jit` in full precision, with compiler options.
+
+    JAX allows those options only outside every trace.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        function = full_precision()(function)
         self.nested = eqx.filter_jit(function)
         self.outermost = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore[call-overload]
         self.quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS | (_OPTIONS or {}))  # type: ignore[call-overload]
@@ -41,4 +46,6 @@ class jit:
         # Inside a caller's jit, even a new constant is traced.
         inside = is_traced(arguments, options, jax.device_put(0))
         compiled = self.nested if inside else self.quick if _quickly.get() else self.outermost
-        return compiled(*arguments, **options)
+        # A user's function may be traced inside, so JAX's cache must be keyed by their setting.
+        with users_precision():
+            return compiled(*arguments, **options)

@@ -15,6 +15,8 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from invjax._core.precision import full_precision
+
 
 class custom_jvp:
     """A decorator for a function whose derivative is the rule that is given to its `def_jvp`.
@@ -29,10 +31,10 @@ class custom_jvp:
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
-        self.function = function
+        self.function = full_precision()(function)
 
     def def_jvp(self, rule: Callable[..., tuple[PyTree, PyTree]]) -> None:
-        self.rule = rule
+        self.rule = full_precision()(rule)
 
     def __call__(self, *arguments: Any, **options: Any) -> PyTree:
         arrays, rest = eqx.partition(arguments, eqx.is_array)

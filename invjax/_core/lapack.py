@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from invjax._core.batching import one_by_one
+from invjax._core.precision import full_precision
 
 # From (on_cpu, matrix, *others), a list of arrays.
 _Function = Callable[..., list[Array]]
@@ -59,6 +60,7 @@ triangular_solve = _unbatched(jax.lax.linalg.triangular_solve)  # also from the 
 svd = _unbatched(jnp.linalg.svd)
 
 
+@full_precision()
 def _call(*operands: Array, function: _Function, on_cpu: bool = True) -> list[Array]:
     return function(on_cpu, *operands)
 

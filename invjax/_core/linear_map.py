@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from invjax._core.precision import full_precision
+
 
 def linear_map(forward: PyTree, adjoint: PyTree, x: Array) -> Array:
     """`forward(x)`. Both functions are callable pytrees whose leaves are arrays."""
@@ -20,6 +22,7 @@ def linear_map(forward: PyTree, adjoint: PyTree, x: Array) -> Array:
     return _map_p.bind(x, *leaves, structure=structure, transposed=False, batches=())
 
 
+@full_precision()
 def _call(*operands: Array, structure: Any, transposed: bool, batches: tuple) -> Array:
     """`batches` holds the `in_axes` of each `vmap` around the map, the innermost first."""
 

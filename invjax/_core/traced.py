@@ -23,6 +23,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from invjax._core.checks import known_value
+from invjax._core.precision import users_precision
 
 # The parameters in which `jax.custom_jvp` and `jax.custom_vjp` keep their rules.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -170,8 +171,9 @@ def trace(function: Callable[..., Array], extra: Any, *inputs: Any) -> Traced:
         merged = [next(values) if traced else a for a, traced in zip(leaves, dynamic, strict=True)]
         return function(jax.tree.unflatten(structure, merged), *inputs)
 
-    closed = jax.make_jaxpr(flat)(arrays, *inputs)
-    program = _Program(_program_signature(closed.jaxpr, ()), closed.jaxpr)
+    with users_precision():
+        closed = jax.make_jaxpr(flat)(arrays, *inputs)
+        program = _Program(_program_signature(closed.jaxpr, ()), closed.jaxpr)
     return Traced(program, [jnp.asarray(a) for a in closed.consts], arrays)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
+from invjax._core.precision import full_precision
 from invjax._numerics import safe
 from invjax.noise import Autoregressive
 from invjax.operators import (
@@ -172,6 +173,7 @@ class _Factor(Operator):
     def to_dense(self) -> Float[Array, "n n"]:
         return self.matrix
 
+    @full_precision()
     def apply(self, x: Array) -> Array:
         return (self.matrix @ x.ravel()).reshape(self.in_shape)
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from invjax import kinetics, operators
 from invjax._core import checks
 from invjax._core.compiling import jit
+from invjax._core.precision import full_precision
 from invjax._numerics import safe
 from invjax.iterative import ART, CGLS, Solution, iterate
 from invjax.problems import DynamicScan
@@ -96,6 +97,7 @@ class _Frame(NamedTuple):
     success: Array
 
 
+@full_precision()
 def uptake_study(
     scan: DynamicScan, counts: ArrayLike, *, rule: GML | GCV | None = None
 ) -> UptakeStudy:

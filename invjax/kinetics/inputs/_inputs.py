@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._core import checks
+from invjax._core.precision import full_precision
 from invjax._core.result import ModelWarning
 from invjax.kinetics.inputs._frames import SECONDS, Frames, as_samples, as_seconds, check_increasing
 from invjax.kinetics.inputs._series import Series, merge_series
@@ -110,6 +111,7 @@ class Blood(Input):
         time, total, whole = merge_series(plasma, whole_blood, autosampler, unit)
         return cls(time, total, whole, parent_fraction=parent_fraction)
 
+    @full_precision()
     def extended(self, until: float, unit: str = "s", *, samples: int = 3) -> "Blood":
         """This blood with a tail up to the time `until`.
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from invjax._core import lapack
+from invjax._core.precision import full_precision
 from invjax._numerics import safe
 from invjax.kinetics.inputs._frames import Frames
 
@@ -118,6 +119,7 @@ def through_frames(values: Float[Array, " frames"], frames: Frames) -> Signal:
     return broken_line(time.ravel(), jnp.stack([left, middle, right], axis=1).ravel())
 
 
+@full_precision()
 def cubic_spline(time: Float[Array, " n"], values: Float[Array, " n"]) -> Signal:
     """The not-a-knot cubic spline through at least four samples, after a straight rise from 0."""
     width = jnp.diff(time)

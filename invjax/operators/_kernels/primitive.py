@@ -11,6 +11,8 @@ from jax.interpreters import batching, mlir
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from invjax._core.precision import full_precision
+
 
 def make_primitive(
     name: str, definition: Callable, kernel: Callable, *, multiple_results: bool
@@ -19,6 +21,7 @@ def make_primitive(
 
     Everywhere else it lowers to `definition`.
     """
+    definition = full_precision()(definition)
     primitive = Primitive(name)
     primitive.multiple_results = multiple_results
 

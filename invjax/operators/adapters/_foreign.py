@@ -13,6 +13,7 @@ from jaxtyping import Array
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.complex_parts import on_both_parts
+from invjax._core.precision import users_precision
 from invjax._core.traced import ByIdentity
 from invjax.operators._base import Operator
 from invjax.operators.adapters._function import Function
@@ -84,6 +85,7 @@ class Lineax(Operator):
     def astype(self, dtype: DTypeLike) -> Self:
         return self  # Lineax fixes the dtype of its input
 
+    @users_precision()
     def apply(self, x: Array) -> Array:
         leaves, structure = jax.tree.flatten(self.operator.in_structure())
         if jnp.iscomplexobj(x) and not all(map(checks.is_complex, leaves)):

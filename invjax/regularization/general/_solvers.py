@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from invjax._core.precision import full_precision
 from invjax._core.progress import count_step
 from invjax._core.status import Status
 from invjax._numerics import safe
@@ -181,6 +182,7 @@ class Newton(Solver):
             "rtol": self.rtol,
         }
 
+        @full_precision()
         def residual(x: Array, y: Array, _: None) -> tuple[Array, ...]:
             penalties = (
                 jnp.sqrt(strengths[i]) * problem.terms[i].transform(x)
@@ -188,6 +190,7 @@ class Newton(Solver):
             )
             return y - problem.mean(x), *penalties
 
+        @full_precision()
         def objective(x: Array, y: Array, _: None) -> Scalar:
             return problem.with_data(y).objective(x, strengths) / 2
 
