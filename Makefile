@@ -16,10 +16,14 @@ CORE := tests/core/test_derivative_rule.py tests/core/test_lapack.py tests/core/
 # The newest JAX needs a newer Python than the oldest that is supported.
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
+OLDEST := .venv-oldest
+# Between them these use every dependency: the commands solve, fit, draw, and read and write images.
+ON_FLOORS := tests/io/arrays tests/io/tables tests/cli/test_formats.py tests/core/test_traced.py \
+	tests/test_tuning.py::test_minimize_finds_the_strength_of_least_gcv
 # The installs leave Python to compile what it imports. It must keep that, or each start takes long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-optimized test-newest newest notebooks lint docs installs sanitize benchmark
+.PHONY: demo test test-slow test-thorough test-optimized test-newest newest test-oldest notebooks lint docs installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -44,6 +48,16 @@ newest:
 	test -x $(NEWEST)/bin/python || $(NEWEST_PYTHON) -m venv $(NEWEST)
 	$(NEWEST)/bin/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(NEWEST)/needs.txt
 	$(NEWEST)/bin/python -m pip install -q --no-compile -U -r $(NEWEST)/needs.txt pytest pytest-timeout hypothesis cvxpy
+
+test-oldest: $(VENV)/.installed $(OLDEST)/.installed
+	$(OLDEST)/bin/python -c 'import lineax, optimistix'
+	INVJAX_BACKEND=native $(OLDEST)/bin/python -m pytest -q --disable-warnings $(ON_FLOORS)
+
+$(OLDEST)/.installed: pyproject.toml
+	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; print(*p["dependencies"], *p["optional-dependencies"]["all"], sep="\n")' | sed 's/>=/==/' > $(OLDEST)/needs.txt
+	$(OLDEST)/bin/python -m pip install -q --no-compile -r $(OLDEST)/needs.txt pytest pytest-timeout hypothesis
+	touch $@
 
 notebooks: $(VENV)/.installed
 	$(PYTEST) -m notebook tests/test_notebooks.py
