@@ -20,7 +20,7 @@ class Projection(Operator):
     """Line integrals by Joseph's interpolation. Each row of `table` describes one view."""
 
     table: Float[ArrayLike, "views 7"]
-    pixel_size: Float[ArrayLike, ""]
+    voxel: Float[ArrayLike, "2"]  # the thickness of a slice, and the side of a pixel
     sizes: Sizes = eqx.field(static=True)
 
     _complex = False
@@ -59,7 +59,8 @@ class Projection(Operator):
 
 def _table_and_lengths(A: Projection, like: Array) -> tuple[Array, Array]:
     table = jnp.asarray(A.table, like.dtype)
-    return table, jnp.asarray(A.pixel_size, like.dtype) * step_lengths(table, A.sizes)
+    thickness, side = jnp.asarray(A.voxel, like.dtype)
+    return table, side * step_lengths(table, A.sizes, thickness / side)
 
 
 # The backend is an argument so that changing it compiles again.

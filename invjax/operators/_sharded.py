@@ -93,13 +93,13 @@ class ViewSharded(Operator):
     def _on_shares(
         self, function: Callable, array: Array, takes: PartitionSpec, gives: PartitionSpec
     ) -> Array:
-        def local(table: Array, pixel_size: Array, array: Array) -> Array:
-            return function(Projection(table, pixel_size, self.whole.sizes), array)
+        def local(table: Array, voxel: Array, array: Array) -> Array:
+            return function(Projection(table, voxel, self.whole.sizes), array)
 
         specs: dict[str, Any] = {"in_specs": (_SPLIT, _WHOLE, takes), "out_specs": gives}
         mapped = jax.shard_map(local, mesh=self.mesh, check_vma=False, **specs)
         table = self._padded(self.whole.table, "edge")
-        return mapped(table, jnp.asarray(self.whole.pixel_size), array)
+        return mapped(table, jnp.asarray(self.whole.voxel), array)
 
 
 def from_blocks(mesh: Mesh, block_of: Callable[[slice], Sparse], out_shape: Shape) -> RowSharded:

@@ -65,7 +65,8 @@ def split_views(A: Operator, views: Int[np.ndarray, "subsets each"]) -> Subsets:
 def _stacked_projector(A: Projection | ViewSharded, views: np.ndarray) -> Operator:
     if isinstance(A, ViewSharded):
         return eqx.tree_at(lambda A: A.whole, A, _stacked_projector(A.whole, views))
-    return Projection(jnp.asarray(A.table)[views], jnp.full(len(views), A.pixel_size), A.sizes)
+    voxels = jnp.broadcast_to(jnp.asarray(A.voxel), (len(views), 2))
+    return Projection(jnp.asarray(A.table)[views], voxels, A.sizes)
 
 
 def _stacked_rows(A: Sparse, views: np.ndarray) -> Sparse:

@@ -7,6 +7,7 @@ data to test either on. `objectives` holds the terms of statistical reconstructi
 Inside, `_geometry` fixes the axes. `_projector` works out the stored matrices, and `_views` puts a
 geometry in the form that the matrix-free kernel takes. `_coverage` knows which lines a scan
 measures once, twice or never, and `_mask` fills dead bins; `_fbp` and `_center` use both.
+`_aperture` averages the views over wide pixels.
 """
 
 from invjax.tomography._center import find_center

@@ -21,6 +21,10 @@ _TICKS = 2**20
 # A gap between views is a missing wedge if it is 8 times as wide as those around it, or if it is
 # above 30 degrees and 3 times the usual gap. Up to 5 degrees, the views beside it can stand in.
 _BRIDGED, _WIDE = np.deg2rad(5), np.deg2rad(30)
+# Runs of views between such gaps are bursts, and the gaps are the scan's sampling, in two cases.
+# There are at least 3 runs, each a third as long as a gap or less, and so as good as single views.
+# Or there are at least 4, which begin at most this far apart.
+_BURST_PERIOD = np.deg2rad(46)
 # Data above this fraction of their peak, where the measured lines end, show that the object goes
 # on. A disc's projection has this height at 1 % of its radius from the rim.
 _CUT_OFF = 0.15
@@ -35,14 +39,25 @@ class Circle:
         distinct, self.views, self.which = np.unique(ticks, return_index=True, return_inverse=True)
         self.period, self.angles = period, distinct * period / _TICKS
         self.gaps = gaps = np.diff(self.angles, append=self.angles[0] + period)  # after each angle
-        self.usual = float(np.quantile(np.sort(gaps)[:-1], 0.75)) if gaps.size > 1 else period
-        around = np.maximum(self.usual, np.maximum(np.roll(gaps, 1), np.roll(gaps, -1)))
-        self.wedges = gaps > np.clip(8 * around, _BRIDGED, max(_WIDE, 3 * self.usual))
+        self.usual, self.wedges = _usual_gap_and_wedges(gaps, period)
+        tick = period / _TICKS  # keeps a run of one view from rounding to a whole turn
+        self.groups = np.arange(gaps.size)  # of the angles that stand for one arc together
+        while (ends := np.flatnonzero(self.wedges)).size >= 3:
+            pause = np.median(gaps[ends])
+            runs = (self.angles[ends] - np.roll(self.angles[ends] + gaps[ends], 1) + tick) % period
+            if np.median(runs) <= pause / 3:
+                run = (np.cumsum(self.wedges) - self.wedges) % ends.size
+                self.groups = np.where(runs[run] <= pause / 3, gaps.size + run, self.groups)
+            elif ends.size < 4 or np.median(runs) + pause > _BURST_PERIOD:
+                break
+            self.usual, self.wedges[ends] = _usual_gap_and_wedges(gaps[ends], period)
 
     def arcs(self) -> Float[np.ndarray, "views 1"]:
-        """The angle that each view stands for. Views at one angle share it."""
+        """The angle that each view stands for. Views at one angle or in a short burst share it."""
         gaps = np.where(self.wedges, self.usual, self.gaps)
-        return ((gaps + np.roll(gaps, 1)) / 2 / np.bincount(self.which))[self.which, None]
+        arcs = np.bincount(self.groups, (gaps + np.roll(gaps, 1)) / 2)
+        group = self.groups[self.which]
+        return (arcs[group] / np.bincount(group)[group])[:, None]
 
     def inside(self, angles: np.ndarray) -> np.ndarray:
         """How far each angle is from the nearest missing wedge. Within a wedge it is negative."""
@@ -58,6 +73,12 @@ class Circle:
         before = np.searchsorted(self.angles, angles, side="right") - 1
         weight = (angles - self.angles[before]) % self.period / self.gaps[before]
         return views[before], views[(before + 1) % views.size], weight
+
+
+def _usual_gap_and_wedges(gaps: np.ndarray, period: float) -> tuple[float, np.ndarray]:
+    usual = float(np.quantile(np.sort(gaps)[:-1], 0.75)) if gaps.size > 1 else period
+    around = np.maximum(usual, np.maximum(np.roll(gaps, 1), np.roll(gaps, -1)))
+    return usual, gaps > np.clip(8 * around, _BRIDGED, max(_WIDE, 3 * usual))
 
 
 def opposite_angles(geometry: Geometry, angles: np.ndarray, detectors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,16 @@ from invjax._core.compiling import jit
 from invjax._core.progress import progress
 from invjax.operators import Sizes, View, back_project
 from invjax.tomography import _coverage as coverage
-from invjax.tomography._geometry import ConeBeam, Geometry, Grid, Scan, changed, check_geometry
+from invjax.tomography._aperture import Aperture, pixel_aperture
+from invjax.tomography._geometry import (
+    ConeBeam,
+    Geometry,
+    Grid,
+    PixelSize,
+    Scan,
+    changed,
+    check_geometry,
+)
 from invjax.tomography._mask import read_sinogram
 from invjax.tomography._views import table_of_views
 
@@ -40,16 +49,16 @@ def fbp(
     sinogram: ArrayLike,
     shape: Shape,
     *,
-    pixel_size: float = 1.0,
+    pixel_size: PixelSize = 1.0,
     filter: Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"] = "ramp",
     cutoff: ArrayLike = 1.0,
     mask: ArrayLike | None = None,
 ) -> Float[Array, "*slices rows columns"]:
     """Reconstruct an image or a volume from line integrals by filtered back-projection.
 
-    Views may be unevenly spaced and in any order. A line that is measured twice counts once, so
-    half turns, short fan scans, and full turns with the axis anywhere on the detector all give the
-    same scale. For a stack of slices use `jax.vmap`.
+    Views may be unevenly spaced, in bursts and in any order. A line that is measured twice counts
+    once, so half turns, short fan scans, and full turns with the axis anywhere on the detector all
+    give the same scale. For a stack of slices use `jax.vmap`.
 
     For a cone this is the method of Feldkamp, Davis and Kress (1984). It is exact in the plane of
     the source, and its error grows with the angle from that plane.
@@ -59,7 +68,9 @@ def fbp(
         sinogram: the line integrals, of shape `geometry.shape`.
         shape: the image's (rows, columns), or for a cone the volume's (slices, rows, columns).
             Row 0 and slice 0 are on top, and the axis is at the centre.
-        pixel_size: in the unit of the geometry.
+        pixel_size: in the unit of the geometry. For a volume it may be (thickness of a slice,
+            side, side). A pixel that is wider than the detectors, as seen at the axis, gets the
+            mean of the image over its area, and a slice the mean over its thickness.
         filter: the window on the ramp filter. They are listed from the sharpest to the smoothest.
         cutoff: the highest frequency kept, as a fraction of the detector's Nyquist frequency.
         mask: booleans that broadcast to the sinogram, True where a bin was measured. The other
@@ -107,17 +118,18 @@ def fbp(
     table, sizes = table_of_views(scan, grid)
     view = View(*table[0])
     table[:, View._fields.index("center")] += (margins := _margins(view, sizes))[0]
-    cosines = _cosines(view, sizes) / (view.pitch * grid.pixel_size)
+    cosines = _cosines(view, sizes, grid) / (view.pitch * grid.pixel_size)
     table, cosines = table.astype(data.dtype), cosines.astype(data.dtype)
     weights = coverage.ray_weights(plane, data.dtype)
     ramp = _Ramp(filter, cutoff, margins)
+    aperture = pixel_aperture(view, sizes, data.dtype)
 
     work = len(table) * math.prod(grid.shape)
     each = -(-len(table) // min(max(work // _WORK_PER_PART, 1), _MOST_PARTS))
     image = None
     for first in progress(range(0, len(table), each), "fbp", unless_traced=data):
         part = slice(first, first + each)
-        new = _reconstruct(table[part], data[part], weights[part], cosines, ramp, sizes)
+        new = _reconstruct(table[part], data[part], weights[part], cosines, ramp, aperture, sizes)
         image = new if image is None else jax.block_until_ready(image + new)
     return image  # type: ignore[return-value]
 
@@ -160,10 +172,11 @@ def _margins(view: View, sizes: Sizes) -> tuple[int, int]:
     return int(left), int(right)
 
 
-def _cosines(view: View, sizes: Sizes) -> Float[np.ndarray, "rows detectors"]:
+def _cosines(view: View, sizes: Sizes, grid: Grid) -> Float[np.ndarray, "rows detectors"]:
     """The cosine of each ray's angle from the central ray."""
     across = (np.arange(sizes.detectors)[None, :] - view.center) * view.pitch
     below = (np.arange(sizes.detector_rows)[:, None] - view.center_row) * view.row_pitch
+    below *= grid.thickness / grid.pixel_size
     return 1 / np.sqrt(1 + view.curvature**2 * (across**2 + below**2))
 
 
@@ -192,18 +205,26 @@ class _Ramp(NamedTuple):
 
 @jit
 def _reconstruct(
-    table: Array, data: Array, weights: Array, cosines: Array, ramp: _Ramp, sizes: Sizes
+    table: Array,
+    data: Array,
+    weights: Array,
+    cosines: Array,
+    ramp: _Ramp,
+    aperture: Aperture,
+    sizes: Sizes,
 ) -> Array:
     """The part of the image that comes from these views."""
     spectrum, length = ramp.spectrum(sizes.detectors, data.dtype)
     left, wide = ramp.margins[0], sizes.detectors + sum(ramp.margins)
 
-    def filtered(view: tuple[Array, Array]) -> Array:
-        values = view[0] * view[1][None, :] * cosines
-        whole = jnp.fft.irfft(jnp.fft.rfft(values, length) * spectrum[None, :], length)
+    def filtered(one_view: tuple[Array, Array, Array]) -> Array:
+        row, values, ray_weights = one_view
+        values = aperture.over_slices(values * ray_weights[None, :] * cosines)
+        response = aperture.over_pixels(spectrum, View(*row))
+        whole = jnp.fft.irfft(jnp.fft.rfft(values, length) * response[None, :], length)
         return jnp.concatenate([whole[:, length - left :], whole[:, : wide - left]], axis=1)
 
     at_once = max(1, _NUMBERS_PER_FFT // (length * sizes.detector_rows))
-    views = jax.lax.map(filtered, (data, weights), batch_size=min(at_once, len(data)))
+    views = jax.lax.map(filtered, (table, data, weights), batch_size=min(at_once, len(data)))
     image = back_project(table, views, sizes._replace(detectors=wide), interpolates=True)
     return image if sizes.cone else image[0]

@@ -9,6 +9,7 @@ In a cone z points up the axis, and slice 0 and detector row 0 are on top.
 import abc
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -17,6 +18,10 @@ from jaxtyping import ArrayLike, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
+
+PixelSize = float | Sequence[float]
+# Lengths that agree this well are equal. Files store them in float32.
+_SAME_LENGTH = 1e-6
 
 
 class Geometry(eqx.Module):
@@ -274,18 +279,32 @@ AnyScan = TypeVar("AnyScan", bound=Scan)
 
 
 class Grid(eqx.Module):
-    """Square pixels, or cubic voxels, centred on the rotation axis."""
+    """Square pixels, in slices of some thickness, centred on the rotation axis."""
 
     shape: Shape = eqx.field(static=True)
     pixel_size: float = eqx.field(static=True)
+    thickness: float = eqx.field(static=True)
 
-    def __init__(self, shape: Shape, pixel_size: float, *, volume: bool = False) -> None:
+    def __init__(self, shape: Shape, pixel_size: PixelSize, *, volume: bool = False) -> None:
         self.shape = checks.as_shape(shape, "shape")
         if volume and len(self.shape) != 3:
             raise ValueError(f"shape must be (slices, rows, columns) here, not {shape}.")
         if not volume and len(self.shape) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape}. A stack is a jax.vmap.")
-        self.pixel_size = as_length(pixel_size, "pixel_size")
+        sizes = on_host(pixel_size, "pixel_size")
+        if sizes.shape not in ((), (len(self.shape),)):
+            raise ValueError(
+                f"pixel_size must be one number, or one for each axis of the shape {self.shape}, "
+                f"but has shape {sizes.shape}."
+            )
+        checks.check_positive(sizes, "pixel_size")
+        sizes = np.broadcast_to(sizes, len(self.shape))
+        if not math.isclose(sizes[-2], sizes[-1], rel_tol=_SAME_LENGTH):
+            raise ValueError(
+                f"pixel_size is {sizes[-2]:g} between rows and {sizes[-1]:g} between columns, but "
+                "pixels must be square. Only the slices, which come first, may differ."
+            )
+        self.pixel_size, self.thickness = float(sizes[-1]), float(sizes[0])
 
     @property
     def radius(self) -> float:

@@ -12,7 +12,15 @@ from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
 from invjax._core.progress import progress
-from invjax.tomography._geometry import ConeBeam, Grid, Scan, as_length, check_geometry, on_host
+from invjax.tomography._geometry import (
+    ConeBeam,
+    Grid,
+    PixelSize,
+    Scan,
+    as_length,
+    check_geometry,
+    on_host,
+)
 
 # Shepp and Logan (1974), with the greater contrast of Toft (1996). Angles are in degrees here.
 _HEAD = (
@@ -62,14 +70,15 @@ class Phantom(eqx.Module):
         return self.ellipses.shape[1] == 8
 
     def image(
-        self, shape: Shape, *, pixel_size: float = 1.0, samples: int = 4
+        self, shape: Shape, *, pixel_size: PixelSize = 1.0, samples: int = 4
     ) -> Float[Array, "*slices rows columns"]:
         """The phantom on a grid of pixels centred on the axis.
 
         Args:
             shape: the image's (rows, columns), or for ellipsoids the volume's (slices, rows,
                 columns). Row 0 and slice 0 are on top.
-            pixel_size: in the unit of the ellipses.
+            pixel_size: in the unit of the ellipses. For a volume it may be (thickness of a slice,
+                side, side).
             samples: each pixel is the mean over this many points along x and along y. Along z
                 the mean is exact.
 
@@ -91,7 +100,7 @@ class Phantom(eqx.Module):
             radius_squared = (first / a) ** 2 + (second / b) ** 2
             radius_squared = radius_squared.reshape(rows, samples, columns, samples)
             if self._is_solid:
-                _add_ellipsoid(image, value, radius_squared, *numbers[[3, 6]] / grid.pixel_size)
+                _add_ellipsoid(image, value, radius_squared, *numbers[[3, 6]] / grid.thickness)
             else:
                 image += value * (radius_squared <= 1).mean(axis=(1, 3))
         # Values that cancel must give 0, not a negative rounding error that is no Poisson mean.

@@ -13,7 +13,15 @@ from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
 from invjax.operators import Operator, Projection, Sparse, csr
-from invjax.tomography._geometry import ConeBeam, Geometry, Grid, Scan, as_length, check_geometry
+from invjax.tomography._geometry import (
+    ConeBeam,
+    Geometry,
+    Grid,
+    PixelSize,
+    Scan,
+    as_length,
+    check_geometry,
+)
 from invjax.tomography._views import check_meets, table_of_views
 
 # A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides
@@ -33,7 +41,7 @@ def projector(
     geometry: Scan,
     shape: Shape,
     *,
-    pixel_size: float = 1.0,
+    pixel_size: PixelSize = 1.0,
     model: Literal["strip", "line", "linear"] = _STRIP,
     strip_width: float | None = None,
 ) -> Operator:
@@ -44,6 +52,7 @@ def projector(
         shape: the image's (rows, columns), or for a cone the volume's (slices, rows, columns).
             Row 0 and slice 0 are on top, and the axis is at the centre.
         pixel_size: in the unit of the geometry. A sinogram is in image units times this unit.
+            For a volume it may be (thickness of a slice, side, side).
         model: `"line"` integrates over square pixels along the ray to each detector's centre.
             `"strip"` averages those integrals across the detector, which in a fan is a wedge.
             Both are stored as sparse matrices. `"linear"` interpolates between pixels (Joseph
@@ -82,7 +91,7 @@ def projector(
     if model == "linear":
         table, sizes = table_of_views(geometry, grid)
         check_meets(table, sizes)
-        return Projection(table, np.array(grid.pixel_size), sizes)
+        return Projection(table, np.array([grid.thickness, grid.pixel_size]), sizes)
     if isinstance(geometry, ConeBeam):
         raise ValueError(f'model="{model}" is for two dimensions. A cone takes model="linear".')
     width = geometry.spacing if strip_width is None else as_length(strip_width, "strip_width")

@@ -22,7 +22,8 @@ def table_of_views(geometry: Scan, grid: Grid) -> tuple[Any, Sizes]:
     to_pixels = 1 / (size * plane._magnification(0.0))
     if isinstance(geometry, ConeBeam):
         slices, rows = grid.shape[0], geometry.detectors[0]
-        center_row, row_pitch = geometry.center_row, geometry.row_spacing * to_pixels
+        center_row = geometry.center_row
+        row_pitch = geometry.row_spacing * to_pixels * (size / grid.thickness)
     else:
         slices, rows, center_row, row_pitch = 1, 1, 0.0, 1.0
     xp: Any = jnp if checks.is_traced(geometry) else np

@@ -206,3 +206,74 @@ def test_a_mask_hides_dead_detectors_and_lost_views(rng):
     for wrong, message in ((~mask, "finite"), (mask.T, "broadcast"), (mask * 1.0, "boolean")):
         with pytest.raises((TypeError, ValueError), match=message):
             reconstruct(damaged, wrong)
+
+
+DISC = tomo.Phantom([[1, 11, 9, 1, 0, 0]])
+
+
+@pytest.mark.parametrize("fan", [False, True])
+@pytest.mark.parametrize(
+    ("bursts", "each", "step", "span"),
+    [(18, 10, 0.5, 360), (15, 12, 0.1, 360), (9, 20, 1.2, 360), (12, 15, 0.3, 250)],
+)
+def test_views_in_bursts_give_the_right_level(fan, bursts, each, step, span, rng):
+    starts = (np.arange(bursts) + rng.uniform(-0.1, 0.1, bursts)) * span / bursts
+    angles = np.deg2rad(starts[:, None] + step * np.arange(each)).ravel()
+    geometry = tomo.FanBeam(angles, **FAN) if fan else tomo.ParallelBeam(angles, **PARALLEL)
+    assert abs(errors_inside(geometry, DISC).mean()) < 0.01
+
+
+def test_every_view_of_a_burst_lowers_the_noise(rng):
+    angles = np.deg2rad(np.arange(0, 180, 10)[:, None] + 0.1 * np.arange(10))
+    noise = rng.normal(size=(18, 10, 110))
+    every, one = (
+        tomo.fbp(tomo.ParallelBeam(at.ravel(), **PARALLEL), y, SHAPE, pixel_size=PIXEL).std()
+        for at, y in ((angles, noise.reshape(180, 110)), (angles[:, 0], noise[:, 0]))
+    )
+    assert abs(every * 10**0.5 / one - 1) < 0.15
+
+
+def test_a_wedge_is_still_missed_among_bursts():
+    angles = np.deg2rad(np.arange(0, 108, 6)[:, None] + 0.05 * np.arange(10)).ravel()
+    with pytest.warns(ij.ModelWarning, match="miss 72 degrees"):
+        errors_inside(tomo.ParallelBeam(angles, **PARALLEL))
+
+
+# The average has the width of a pixel on the axis, and this fan magnifies some 1.8 times as much.
+@pytest.mark.parametrize(("name", "most"), [("half turn", 1.05), ("fan, both ends", 1.3)])
+def test_wide_pixels_get_the_mean_over_their_area(name, most, rng):
+    y = rng.normal(PHANTOM.sinogram(SCANS[name]), 1.0)
+    fine = np.asarray(tomo.fbp(SCANS[name], y, (72, 90), pixel_size=0.3))
+    binned = fine.reshape(12, 6, 15, 6).mean(axis=(1, 3))
+    coarse = tomo.fbp(SCANS[name], y, (12, 15), pixel_size=1.8)
+    truth = PHANTOM.image((12, 15), pixel_size=1.8, samples=16)
+    assert np.std(coarse - truth) < most * np.std(binned - truth)
+
+
+def test_thick_slices_get_the_mean_over_their_thickness(rng):
+    cone = tomo.ConeBeam(np.arange(60) * np.pi / 30, center=(22.4, 30.6), **CONE)
+    y = rng.normal(tomo.Phantom([[2, 9, 7, 8, 4, -3, 5, 0]]).sinogram(cone), 1.0)
+    binned = np.reshape(tomo.fbp(cone, y, (30, 31, 31)), (6, 5, 31, 31)).mean(axis=1)
+    thick = tomo.fbp(cone, y, (6, 31, 31), pixel_size=(5, 1, 1))
+    noise = binned[-1].std()  # below the object
+    assert abs(thick[-1].std() / noise - 1) < 0.1
+    assert np.std(thick - binned) < 0.3 * noise
+
+
+def test_a_projector_and_a_phantom_with_thick_slices_give_the_exact_data():
+    # The cone is wide, so that a wrong length of the slanting rays would show.
+    cone = tomo.ConeBeam(
+        [0.3, 1.4], detectors=(40, 30), spacing=4.0, source_to_axis=40, source_to_detector=80
+    )
+    phantom, size = tomo.Phantom([[1, 12, 10, 12, 1, 0, 15, 0.4]]), (2.0, 0.8, 0.8)
+    volume = phantom.image((30, 40, 40), pixel_size=size)
+    assert volume.sum() * np.prod(size) == pytest.approx(4 / 3 * np.pi * 12 * 10 * 12, rel=0.002)
+    found, exact = (
+        tomo.projector(cone, volume.shape, pixel_size=size) @ volume,
+        phantom.sinogram(cone),
+    )
+    assert abs(found.sum() / exact.sum() - 1) < 0.01
+    assert np.linalg.norm(found - exact) < 0.07 * np.linalg.norm(exact)
+    for wrong, message in (((1, 1, 2), "square"), ((2, 1), "each axis"), ((0, 1, 1), "above 0")):
+        with pytest.raises(ValueError, match=message):
+            tomo.projector(cone, volume.shape, pixel_size=wrong)

@@ -4,7 +4,8 @@ Lengths are in pixels. The axis is at the centre of the image, x points right an
 has the directions e = (cos, sin) and v = (-sin, cos). The ray to detector k passes the axis at
 u e, where u = (k - center) pitch, and runs along v + curvature u e. The curvature is one over the
 distance from the source to the axis, so it is 0 for parallel rays. In a cone, the ray to detector
-row r passes the axis (r - center_row) row_pitch below the middle slice.
+row r passes the axis (r - center_row) row_pitch below the middle slice. Heights are in slices,
+which may be thicker or thinner than a pixel is wide.
 
 A ray steps through the image's rows or its columns, whichever it crosses more steeply. At each
 step it takes a value by linear interpolation, with zeros outside the image.
@@ -84,13 +85,18 @@ def definition(
     return jax.lax.map(lambda row: apply(row, x), table)
 
 
-def step_lengths(table: Table, sizes: Sizes) -> Float[Array, "views detector_rows detectors"]:
-    """The length of one step of each ray. Its sum times this is its line integral."""
+def step_lengths(
+    table: Table, sizes: Sizes, thickness: Float[Array, ""]
+) -> Float[Array, "views detector_rows detectors"]:
+    """The length of one step of each ray. Its sum times this is its line integral.
+
+    `thickness` is that of a slice, in pixels.
+    """
 
     def one_view(row: Array) -> Array:
         view = View(*row)
         offset, _, steepness, _ = _rays(sizes, view)
-        off_axis = offset[None, :] ** 2 + _heights(sizes, view)[:, None] ** 2
+        off_axis = offset[None, :] ** 2 + (thickness * _heights(sizes, view)[:, None]) ** 2
         return jnp.sqrt(1 + view.curvature**2 * off_axis) / jnp.abs(steepness)[None, :]
 
     return jax.vmap(one_view)(table)
