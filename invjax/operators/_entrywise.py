@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from invjax.operators._base import NoEntriesError, Operator, Sparse
 from invjax.operators._dense import Dense
+from invjax.operators.structured._convolution import without_faint_columns
 
 
 def by_rows(A: Operator, user: str) -> Sparse:
@@ -31,4 +32,4 @@ def entrywise(A: Dense | Sparse, function: Callable[[Array], Array]) -> Operator
 
 def row_sums(A: Operator, like: Array) -> Float[Array, "..."]:
     """The sum of each row, in the dtype of `like`. For columns, pass `A.T`."""
-    return A.apply(jnp.ones(A.in_shape, like.dtype))
+    return without_faint_columns(A).apply(jnp.ones(A.in_shape, like.dtype))

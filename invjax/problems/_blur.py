@@ -26,7 +26,8 @@ def blur_2d(size: int = 64, *, width: float = 2.0, boundary: Boundary = "zero") 
     kernel = np.outer(profile, profile) / profile.sum() ** 2
     A = convolution(kernel.astype(default_float()), (size, size), boundary=boundary)
 
-    row, column = (np.mgrid[:size, :size] + 0.5) / size
+    margin = (A.in_shape[0] - size) // 2
+    row, column = (np.indices(A.in_shape) - margin + 0.5) / size
     disc = np.hypot(row - 0.3, column - 0.3) < 0.17
     bar = (np.abs(row - 0.3) < 0.2) & (np.abs(column - 0.72) < 0.07)
     cone = np.maximum(1 - np.hypot(row - 0.72, column - 0.28) / 0.18, 0)

@@ -6,6 +6,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.ndimage
+import scipy.signal
 import scipy.sparse
 import scipy.sparse.linalg
 from hypothesis import given
@@ -34,6 +35,13 @@ def blur(kernel_shape, shape, boundary, mode):
     return lambda: op.convolution(kernel, shape, boundary=boundary), expected
 
 
+def open_blur(kernel_shape, shape):
+    kernel = np.random.default_rng(2).normal(size=kernel_shape)
+    scene = tuple(np.add(shape, kernel_shape) - 1)
+    expected = matrix_of(lambda x: scipy.signal.convolve(x, kernel, "valid"), scene)
+    return lambda: op.convolution(kernel, shape, boundary="open"), expected
+
+
 WITH_ENTRIES = {
     "dense": (lambda: ij.as_operator(M), M),
     "csr": (lambda: ij.as_operator(S), M),
@@ -54,6 +62,8 @@ WITH_ENTRIES = {
     "large blur, zero": blur((6, 7), (5, 8), "zero", "constant"),
     "large blur, reflect": blur((6, 7), (7, 8), "reflect", "reflect"),
     "large blur, periodic": blur((6, 7), (5, 8), "periodic", "wrap"),
+    "small blur, open": open_blur((2, 1, 3), (3, 2, 2)),
+    "large blur, open": open_blur((6, 7), (3, 4)),
     "kron": (lambda: op.kron(S, N), np.kron(M, N)),
     "stack": (lambda: op.stack([S, op.identity(4), N.T]), np.vstack([M, np.eye(4), N.T])),
     "sum": (lambda: ij.as_operator(S) - np.float64(3) * ij.as_operator(M) / 2, -M / 2),
