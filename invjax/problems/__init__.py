@@ -5,9 +5,7 @@ an image, and `_least_squares` the matrices of Arioli and Gratton. `_pet`, `_dyn
 `_tracer` simulate scans and tracer curves. Experiments on them are in `invjax.studies`.
 """
 
-import importlib
-from typing import Any
-
+from invjax._core.moved import find_moved
 from invjax.problems._blur import blur_2d
 from invjax.problems._dynamic_pet import DynamicScan as DynamicScan
 from invjax.problems._dynamic_pet import dynamic_pet
@@ -38,9 +36,4 @@ __all__ = [
     "with_spectrum",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    # These two were released here. They are imported late, because the studies import this package.
-    if name in ("sweep_study", "uptake_study"):
-        return getattr(importlib.import_module("invjax.studies"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = find_moved(__name__)

@@ -1,4 +1,4 @@
-"""A test of the residual for serially correlated noise.
+"""The lag-one test of `_numerics.serial`, with the moments that a smoother's residual has.
 
 It is the score test of the restricted likelihood for a lag-one correlation, so it needs no second
 fit. Let P be the influence matrix, R = I - P, r = R y the residual, and N the matrix that adds
@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from invjax._core import checks
+from invjax._numerics.serial import HIGH_SCORE
 from invjax.regularization._system import EXACT_FIT, Scalar, System
 
-# White noise passes these scores in 1 % and in 0.05 % of draws. Positive correlation gets the
-# greater share because it is commoner, and because it makes the band too narrow.
-_HIGH_SCORE, _LOW_SCORE = 2.33, -3.3
+# White noise falls below this score in 0.05 % of draws, and exceeds `HIGH_SCORE` in 1 %. Positive
+# correlation gets the greater share because it is commoner, and makes the band too narrow.
+_LOW_SCORE = -3.3
 # With very many data a correlation can be certain and yet too slight to do harm.
 _HARMFUL_CORRELATION = 0.2
 
@@ -103,4 +104,4 @@ def verdict(evidence: Evidence) -> tuple[Scalar, Bool[Array, ""]]:
     exact = square <= (EXACT_FIT * np.finfo(dof.dtype).eps) ** 2 * data
     score = xp.where((left < 1) | exact, 0, score).astype(dof.dtype)
     harmful = abs(excess) > _HARMFUL_CORRELATION * variance / 2
-    return jax.device_put((score, harmful & ((score > _HIGH_SCORE) | (score < _LOW_SCORE))))
+    return jax.device_put((score, harmful & ((score > HIGH_SCORE) | (score < _LOW_SCORE))))

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core.checks import Shape
 from invjax._numerics.linear.probes import column_lengths, irregular
+from invjax._numerics.serial import neighbours
 from invjax.noise import Autoregressive
 from invjax.operators import Decorrelation, Operator, Product, series_axis
 from invjax.regularization._filters import Filter
@@ -16,13 +17,6 @@ Strengths = Float[Array, " penalties"]
 
 # A residual within this many times eps of the data's size is what rounding alone would leave.
 EXACT_FIT = 30
-
-
-def neighbours(v: Array, axis: int) -> Array:
-    """For each entry, the sum of the two beside it along `axis`."""
-    padded = jnp.pad(v, [(int(i == axis),) * 2 for i in range(v.ndim)])
-    before = jax.lax.slice_in_dim(padded, 0, -2, axis=axis)
-    return before + jax.lax.slice_in_dim(padded, 2, None, axis=axis)
 
 
 class Units(eqx.Module):

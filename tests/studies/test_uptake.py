@@ -111,3 +111,4 @@ def test_the_demo_prints_its_results_and_writes_one_figure(tmp_path, monkeypatch
 def test_the_studies_keep_their_released_names():
     assert ij.problems.uptake_study is ij.studies.uptake_study
     assert ij.problems.sweep_study is ij.studies.sweep_study
+    assert not hasattr(ij.problems, "fessler")

@@ -13,10 +13,11 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.minimize.implicit import where_ok
+from invjax._numerics.serial import HIGH_SCORE
 from invjax._numerics.trees import constant
 from invjax.estimation._losses import equivalent_noise
 from invjax.estimation._problem import Options, Problem
-from invjax.estimation.errors._correlation import THRESHOLD, correlation_score
+from invjax.estimation.errors._correlation import correlation_score
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.errors._uncertainty import Uncertainty
 from invjax.estimation.solving._judge import Found
@@ -104,7 +105,7 @@ def assess(
         )
     else:
         warn_if_failed(result, "uncertainty")
-    if (known := known_value(score)) is not None and known > THRESHOLD:
+    if (known := known_value(score)) is not None and known > HIGH_SCORE:
         remedy = "give noise=ij.noise.Autoregressive(correlation, std=...), or its covariance"
         warn(
             f"Neighbouring residuals are correlated ({known:.1f} deviations above white noise), so "

@@ -26,10 +26,10 @@ from invjax._core.memory import check_fits
 from invjax._core.result import Result, SolveWarning, warn_if_failed
 from invjax._core.status import Status
 from invjax._numerics.minimize.implicit import where_ok
+from invjax._numerics.serial import HIGH_SCORE
 from invjax.estimation._arguments import as_pytree, trace_function
 from invjax.estimation._problem import Options
 from invjax.estimation.errors import _intervals, _linear, _summary, _view
-from invjax.estimation.errors._correlation import THRESHOLD
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.errors._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo
 
@@ -95,7 +95,7 @@ class Uncertainty(Result):
     @property
     def correlated_noise(self) -> Bool[Array, "..."]:
         """Whether `correlation_score` is too high for independent noise, at a level of 1 %."""
-        return self.correlation_score > THRESHOLD
+        return self.correlation_score > HIGH_SCORE
 
     def covariance(self) -> Float[Array, "n n"]:
         """The full covariance of the flattened x, at two solves for each unknown.

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._core import checks
+from invjax._numerics.serial import neighbours
 from invjax.operators import Kronecker, Operator, Scaled, matrix_of
 from invjax.regularization._filters import Filter
-from invjax.regularization._system import Strengths, System, neighbours
+from invjax.regularization._system import Strengths, System
 from invjax.regularization.engines._svd import thin_svd
 from invjax.regularization.engines.common._engine import Band
 from invjax.regularization.engines.common._spectrum import FilteredTrial, Spectral, Spectrum

@@ -1,7 +1,5 @@
 """The choice of the smoothness order, which goes with that of the strength."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +9,8 @@ from invjax._numerics import safe
 from invjax._numerics.search import Found
 from invjax.regularization._filters import Stochastic, Tikhonov
 from invjax.regularization._system import Scalar
+from invjax.regularization.engines.common._engine import Engine
 from invjax.rules import GCV, StrengthRule, log
-
-if TYPE_CHECKING:
-    from invjax.regularization.engines.common._spectrum import Spectral
 
 _ORDERS = (0.0, 0.5, 1.0, 2.0)
 # Minus twice the log of each order's prior probability.
@@ -34,7 +30,9 @@ _AS_GOOD = 0.01
 _MUCH_NOISE = 0.25
 
 
-def choose_order(engine: "Spectral", rule: StrengthRule) -> tuple[Stochastic, Found]:
+def choose_order(
+    engine: Engine, spectrum: tuple[Array, ...], rule: StrengthRule
+) -> tuple[Stochastic, Found]:
     """The order of greatest posterior probability, and the strength that the rule gives it.
 
     A few components above the noise cannot tell the orders apart, and order 0 then lets the most
@@ -55,7 +53,7 @@ def choose_order(engine: "Spectral", rule: StrengthRule) -> tuple[Stochastic, Fo
     scores = found.value
     if many:
         gcv = jax.vmap(lambda order, u: engine.merit(GCV(), Stochastic(order=order), u))
-        believed = _right_about_noise(engine, orders, jnp.exp(found.x[:, 0]))
+        believed = _right_about_noise(engine, spectrum, orders, jnp.exp(found.x[:, 0]))
         scores = jnp.where(believed, gcv(orders, found.x), jnp.inf)
     dof = engine.trial(jnp.exp(found.x[0]), Tikhonov()).dof
     filtering = 1 - dof / jnp.minimum(m, system.unknowns)
@@ -71,14 +69,17 @@ def choose_order(engine: "Spectral", rule: StrengthRule) -> tuple[Stochastic, Fo
 
 
 def _right_about_noise(
-    engine: "Spectral", orders: Float[Array, " orders"], cutoffs: Float[Array, " orders"]
+    engine: Engine,
+    spectrum: tuple[Array, ...],
+    orders: Float[Array, " orders"],
+    cutoffs: Float[Array, " orders"],
 ) -> Bool[Array, " orders"]:
     """Which of `_FINE_ORDERS`, each at its own cut-off, explain the weakest components.
 
     Where the noise is slight, too high an order takes fine detail for noise and too low a one sees
     none. The components that A passes least tell them apart, since those are mostly noise.
     """
-    signal, roughness, energy, count = engine.spectrum
+    signal, roughness, energy, count = spectrum
     weight = 1 / (1 + (safe.divide(signal, roughness) / (_WEAK * cutoffs[-2])) ** 2)
     weight = safe.divide(weight, weight @ count)
 

@@ -110,7 +110,7 @@ class Spectral(Engine):
     def choose(self, rule: StrengthRule, method: Filter | None) -> tuple[Self, Choice]:
         if method is not None:
             return super().choose(rule, method)
-        return self, self.polished(rule, *choose_order(self, rule))
+        return self, self.polished(rule, *choose_order(self, self.spectrum, rule))
 
 
 @dataclasses.dataclass
