@@ -1,7 +1,6 @@
 """`invjax solve`: a matrix and a vector to a regularized solution."""
 
 import argparse
-import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -172,25 +171,12 @@ def _read_series(args: argparse.Namespace) -> _Input:
     import numpy as np
     import scipy.sparse
 
+    from invjax.cli._series import read_series
+
     refuse(args, ("shape",), "does not apply to a series")
     if args.method in _ITERATIONS:
         raise ValueError(f"--method {args.method} needs a matrix. Give both A and Y.")
-    try:
-        table = ij.io.read_matrix(args.matrix, **text_options(args))
-    except ij.io.FileError as error:
-        raise ValueError(
-            f"{error} (With no Y, the file is read as two columns, t and y.)"
-        ) from None
-    if table.shape[1] != 2:
-        raise ValueError(
-            f"{args.matrix} has {table.shape[1]} columns. Give a second file with the data, or "
-            "one file of two columns, t and y, to smooth."
-        )
-    t, y = (table.toarray() if scipy.sparse.issparse(table) else table).T
-    with contextlib.suppress(ij.io.FileError):  # Only a table can name its columns.
-        names = ij.io.read_table(args.matrix, **text_options(args)).names or [""]
-        if names[-1].lower() in ("t", "time") and names[0].lower() not in ("t", "time"):
-            t, y = y, t
+    t, y = read_series(args.matrix, text_options(args))
     points, places = np.unique(t, return_inverse=True)
     if len(points) < 5:
         raise ValueError(f"{args.matrix} has {len(points)} different t. Smoothing needs 5 or more.")
