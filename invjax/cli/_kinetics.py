@@ -6,7 +6,7 @@ from collections.abc import Callable
 from invjax.cli._options import add_text_arguments, number
 from invjax.cli._output import add_output_arguments
 
-HELP = "Fit a tracer model to a table of curves, a 4-D image, or every scan of a BIDS data set."
+HELP = "Fit a tracer model to a table of curves, an image, or every scan of a BIDS data set."
 EXAMPLES = """\
   invjax kinetics tacs.tsv --blood blood.tsv --model 2tcm --delay scan --out results
   invjax kinetics tacs.xlsx --blood blood.csv --time-unit min --vb 0.05 --delay 2 --out results
@@ -138,7 +138,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tail", choices=("hold", "decay"), help="the blood after its last sample (default: hold)")
 
     add = parser.add_argument_group("images").add_argument
-    add("--mask", metavar="IMAGE", help="fit only the voxels where this is not 0")
+    add("--mask", metavar="IMAGE", help="fit only the voxels inside this mask")
     add("--labels", metavar="IMAGE", help="fit each label's mean curve, and write a table")
     add("--frames", metavar="FILE", help="a table or JSON file of frame times")
     add("--images", action="store_true", help="in a folder, fit images even if there are tables")

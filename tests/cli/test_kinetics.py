@@ -185,6 +185,18 @@ def test_the_options_for_studies_reach_the_library(asked, curves):
     assert_allclose(weights[1][-1] / weights[1][-2] / (weights[0][-1] / weights[0][-2]), 0.5)
 
 
+def test_a_static_scan_gives_a_map_of_suvr(command):
+    values = np.arange(1.0, 9).reshape(2, 2, 2)
+    for name, image in {"pet.nii": values, "cb.nii": 1.0 * (values <= 3)}.items():
+        nibabel.Nifti1Image(image, np.eye(4)).to_filename(name)
+    Path("pet.json").write_text(json.dumps({"FrameTimesStart": [3000], "FrameDuration": [1200]}))
+    done = command(
+        "kinetics pet.nii --model suvr --reference cb.nii --since 3000 --until 4200 --out out"
+    )
+    assert (done.status, done.err) == (0, "")
+    assert_allclose(nibabel.load("out/SUVR.nii.gz").get_fdata(), values / 2)
+
+
 def test_a_doubt_is_shown_and_recorded(command, files):
     done = command(f"{TABLE} --vb 0.05 --delay 40 --weights counts")
     assert done.status == 0 and "--delay scan" in done.err and "--half-life" in done.err

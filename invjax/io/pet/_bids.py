@@ -15,6 +15,10 @@ IMAGES = (".nii", ".nii.gz")
 _DESCRIPTION = "dataset_description.json"
 _RAW_FOLDERS = ("sourcedata/raw", "sourcedata/rawdata", "rawdata", "raw", "bids")
 _NOT_SEARCHED = ("sourcedata", "code")
+# The entities that tell one raw scan from another.
+_OF_SCANS = ("sub", "ses", "task", "trc", "rec", "run")
+_PETFIT_TABLES = ("combinedregions", "targetregions")
+_PETFIT_SIDECAR = "desc-combinedregions_tacs.json"
 
 
 def stem(path: Path) -> str:
@@ -58,9 +62,16 @@ def _applies(file: Path, path: Path, *ignored: str) -> bool:
     return in_order and set(parts) <= set(_parts(path))
 
 
+def _placed_entities(path: Path) -> dict[str, str]:
+    """Those of a BIDS name, with the person and the session of its folders if it lacks them."""
+    folders = (name.partition("-") for name in _folder(path).parts[-3:])
+    placed = {key: value for key, _, value in folders if key in ("sub", "ses") and value.isalnum()}
+    return placed | own if (own := entities(path)) else {}
+
+
 def conflict(one: Path, other: Path) -> str | None:
     """How two names say that they are of different scans, if they do."""
-    a, b = entities(one), entities(other)
+    a, b = _placed_entities(one), _placed_entities(other)
     keys = [key for key in ("sub", "ses", "trc") if key in a and key in b and a[key] != b[key]]
     return f"{keys[0]}-{a[keys[0]]} and {keys[0]}-{b[keys[0]]}" if keys else None
 
@@ -69,12 +80,16 @@ def _is_root(folder: Path) -> bool:
     return folder.parent.name == "derivatives" or (folder / _DESCRIPTION).exists()
 
 
+def _folder(path: Path) -> Path:
+    # Not resolved: DataLad's files are links into a store that has no such layout.
+    return Path(os.path.abspath(path)).parent  # noqa: PTH100
+
+
 def _place(path: Path) -> tuple[Path, Path]:
     """The root of the file's data set, or else its own folder, and the way from there to it."""
-    # Not resolved: DataLad's files are links into a store that has no such layout.
-    folder = Path(os.path.abspath(path)).parent  # noqa: PTH100
+    folder = _folder(path)
     above = [folder, *folder.parents]
-    subject = f"sub-{entities(path).get('sub')}"
+    subject = f"sub-{_placed_entities(path).get('sub')}"
     roots = [f.parent for f in above[:3] if f.name == subject] + [*filter(_is_root, above[:4])]
     root = next(iter(roots), folder)
     return root, folder.relative_to(root)
@@ -115,13 +130,55 @@ def _folders(path: Path, raw: PathLike | None = None) -> list[Path]:
     """
     root, inside = _place(path)
     source = _raw_root(root, inside) if raw is None else Path(raw)
-    levels = [*reversed(inside.parents), inside]
-    own = [root / level for level in levels]
-    if raw is not None and not inside.parts:  # a loose file's name gives its folders
-        named = entities(path)
-        inside = Path(*(f"{key}-{named[key]}" for key in ("sub", "ses") if key in named), "pet")
-        levels = [*reversed(inside.parents), inside]
-    return [source / level for level in levels] + own if source else own
+    own = _way(root, inside)
+    if source is None:
+        return own
+    # A loose file's name gives its folders, and so does one in a folder for the whole person.
+    named = _placed_entities(path)
+    is_loose = raw is not None and not inside.parts
+    if is_loose or (named and inside.name.startswith(("sub-", "ses-"))):
+        inside = Path(*(f"{key}-{named[key]}" for key in ("sub", "ses") if key in named))
+        if "sub" in named and len(sessions := [*(source / inside).glob("ses-*/pet")]) == 1:
+            inside = sessions[0].parent.relative_to(source)
+        inside /= "pet"
+    return _way(source, inside) + own
+
+
+def _way(root: Path, inside: Path) -> list[Path]:
+    return [root / level for level in (*reversed(inside.parents), inside)]
+
+
+def _in_full(path: Path, raw: PathLike | None = None) -> Path:
+    """The name with the entities that petfit leaves out, because they do not vary.
+
+    They are those of its folders, and those on which all the scans that it may be of agree.
+    """
+    if not (known := _placed_entities(path)):
+        return path
+    kinds = (("pet", (*IMAGES, ".json")), ("blood", TABLES))
+    folders = [f for f in _folders(path, raw) if f.name == "pet" and f != _folder(path)]
+    for suffix, extensions in kinds:
+        scans = [entities(f) for folder in folders for f in _named(folder, suffix, extensions)]
+        scans = [s for s in scans if all(s.get(k) in (v, None) for k, v in _of_scan(known).items())]
+        if scans:
+            agreed = set.intersection(*(set(_of_scan(scan).items()) for scan in scans))
+            known = dict(sorted(agreed)) | known
+            break
+    missing = [f"{key}-{value}" for key, value in known.items() if key not in entities(path)]
+    return path.with_name("_".join([*missing, path.name]))
+
+
+def _of_scan(named: dict[str, str]) -> dict[str, str]:
+    return {key: value for key, value in named.items() if key in _OF_SCANS}
+
+
+def is_petfit(path: Path) -> bool:
+    """Whether it is named as one of the tables of curves that petfit writes."""
+    kind = entities(path).get("desc")
+    return kind in _PETFIT_TABLES or (
+        kind == "ref"
+        and any(entities(f).get("desc") in _PETFIT_TABLES for f in siblings(path, "desc"))
+    )
 
 
 def _named(folder: Path, suffix: str, extensions: tuple[str, ...]) -> list[Path]:
@@ -138,13 +195,16 @@ def sidecar_files(path: Path, *also: str, raw: PathLike | None = None) -> list[P
 
     `also` names other suffixes whose metadata the file takes over, as curves do their image's.
     """
-    return [
-        file
-        for suffix in dict.fromkeys((*also, _suffix(path)))
-        for folder in _folders(path, raw)
-        for file in _named(folder, suffix, (".json",))
-        if _applies(file, path)
-    ]
+    folders, name, root = _folders(path, raw), _in_full(path, raw), _place(path)[0]
+
+    def applying(suffix: str) -> list[Path]:
+        files = (file for folder in folders for file in _named(folder, suffix, (".json",)))
+        return [file for file in files if _applies(file, name)]
+
+    # petfit describes all its tables in one file, above the folder of an analysis or in it.
+    shared = [folder / _PETFIT_SIDECAR for folder in (root.parent, root) if is_petfit(path)]
+    taken_over = [file for suffix in also if suffix != _suffix(path) for file in applying(suffix)]
+    return [*taken_over, *filter(Path.is_file, shared), *applying(_suffix(path))]
 
 
 def _closest(files: list[Path], path: Path, *ignored: str) -> list[Path]:
@@ -160,8 +220,9 @@ def _closest(files: list[Path], path: Path, *ignored: str) -> list[Path]:
 
 def blood_files(path: Path, raw: PathLike | None = None) -> list[Path]:
     """The blood recordings of the scan that a table or an image belongs to."""
+    name = _in_full(path, raw)
     for folder in reversed(_folders(path, raw)):
-        if files := _closest(_named(folder, "blood", TABLES), path, "recording"):
+        if files := _closest(_named(folder, "blood", TABLES), name, "recording"):
             return files
     return []
 
@@ -179,9 +240,10 @@ def find_blood(path: Path, raw: PathLike | None, under: Path | None) -> list[Pat
         tools = [*source.glob("derivatives/*/"), *source.glob("derivatives/*/*/"), root]
         levels = {inside, inside.parent if inside.name == "pet" else inside}
         folders = sorted({tool / level for tool in tools for level in levels})
+    name = _in_full(path, raw)
     for suffix in ("blood", "inputfunction"):
         files = [file for folder in folders for file in _named(folder, suffix, TABLES)]
-        files = _closest(files, path, "recording", *["desc", "pet"] * (suffix != "blood"))
+        files = _closest(files, name, "recording", *["desc", "pet"] * (suffix != "blood"))
         if len({f.parent for f in files}) > 1 or (suffix != "blood" and len(files) > 1):
             cause = f"both {files[0]} and {files[-1]} could be its blood."
             raise FileError(path, f"{cause} Name the file or its folder with --blood.")
@@ -202,10 +264,19 @@ def volume_files(path: Path) -> list[Path]:
     return []
 
 
+def label_table(path: Path) -> Path | None:
+    """The table that names an image's labels: of its own name, or the nearest that applies."""
+    if (beside := path.with_name(f"{stem(path)}.tsv")).exists():
+        return beside
+    files = [f for folder in _way(*_place(path)) for f in _named(folder, "dseg", (".tsv",))]
+    files = [f for f in files if _suffix(path) == "dseg" and _applies(f, path)]
+    return files[-1] if files else None
+
+
 def reference_label(path: Path) -> str | None:
-    """The region that a table is named after, as PETPrep names that of a reference region."""
+    """The region that a table is named after, as PETPrep and petfit name that of a reference."""
     named = entities(path)
-    return named.get("label") or named.get("ref")
+    return named.get("label") or named.get("ref") or ("ref" if named.get("desc") == "ref" else None)
 
 
 def siblings(path: Path, *differing: str) -> list[Path]:
@@ -235,4 +306,7 @@ def scan_files(root: PathLike, *, images: bool) -> list[Path]:
     """The tables of curves under a folder or, if there are none or on request, its images."""
     folders = list(walk(root))
     tables = [] if images else [f for folder in folders for f in _named(folder, "tacs", TABLES)]
+    # petfit keeps a table of the whole study above those of the scans.
+    if any(is_petfit(f) and _placed_entities(f).get("sub") for f in tables):
+        tables = [f for f in tables if stem(f) != stem(Path(_PETFIT_SIDECAR)) or _place(f)[1].parts]
     return sorted(tables or [f for folder in folders for f in _named(folder, "pet", IMAGES)])

@@ -1,6 +1,5 @@
 """Blood recordings: from tables of samples to series with a role and one unit."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
@@ -8,24 +7,30 @@ import numpy as np
 
 from invjax import kinetics
 from invjax._core.checks import check_choice, warn
+from invjax._core.result import ModelWarning
 from invjax.io._source import FileError, PathLike, listed, quoted
 from invjax.io.pet._bids import blood_files, conflict, sidecar_files, stem
-from invjax.io.pet._columns import FRACTION_UNITS, Column, by_role, describe_columns, seconds
+from invjax.io.pet._columns import (
+    ACTIVITY_ROLES,
+    BLOOD_ROLES,
+    FRACTION_UNITS,
+    Column,
+    by_role,
+    describe_columns,
+    seconds,
+)
 from invjax.io.pet._merging import Samples, Series, merge, ordered
+from invjax.io.pet._roles import MOST, lone_curve
 from invjax.io.pet._sidecar import Sidecar
 from invjax.io.pet._timing import table_frames
 from invjax.io.tables import Table, TextOptions, becquerels_in, conversion, read_table
 
 TIME_UNITS = ("s", "min", "h")
-BLOOD_ROLES = ("plasma", "parent_plasma", "whole_blood", "parent_fraction", "plasma_ratio")
-_ACTIVITIES = BLOOD_ROLES[:3]
-# What a file's name says of its one curve, where the column's name is free.
-_FILE_NAMES = {
-    "parent_fraction": "pf|parent.?fraction|metab\\w*",
-    "plasma_ratio": "ratio|plasma.?fraction",
-    "parent_plasma": "parent|aif|input",
-    "plasma": "plasma",
-    "whole_blood": "wb|whole.?blood",
+# The field by which a BIDS sidecar says whether each was measured.
+_AVAILABLE = {
+    "plasma": "PlasmaAvail",
+    "whole_blood": "WholeBloodAvail",
+    "parent_fraction": "MetaboliteAvail",
 }
 
 
@@ -117,13 +122,15 @@ def _read_recording(recording: Recording, time_unit: str, text: TextOptions) -> 
     table = read_table(path, **text)
     sidecar = Sidecar(sidecar_files(table.path), text.get("encoding"))
     columns = describe_columns(table, sidecar)
-    if not (measured := by_role(table, columns, *BLOOD_ROLES) or _free_column(table, columns)):
+    if curve := lone_curve(table, columns):
+        measured = {str(curve.role): curve}
+    elif measured := by_role(table, columns, *BLOOD_ROLES):
+        _warn_of_misspelling(table, columns, measured)
+    else:
         raise table._error(
             "needs a column plasma_radioactivity, parent_plasma, whole_blood_radioactivity or "
             f"metabolite_parent_fraction. It has {listed(table.names or [])}."
         )
-    if "free" not in measured:
-        _warn_of_misspelling(table, columns, measured)
     time = _sample_times(table, columns, time_unit) - injection
     series = []
     for role, column in measured.items():
@@ -131,56 +138,52 @@ def _read_recording(recording: Recording, time_unit: str, text: TextOptions) -> 
         if (wrong := np.isinf(values) | (~np.isfinite(time) & ~np.isnan(values))).any():
             cause = f"the {quoted(column.name)} sample needs a finite time and value. Correct it."
             raise table._error(cause, int(np.argmax(wrong)))
-        if role == "parent_fraction":
-            values = _as_fractions(table, values, column)
-        elif role != "plasma_ratio" and (column.unit or "").lower() not in FRACTION_UNITS:
-            values = factor * values
+        if _is_placeholder(role, values[~np.isnan(values)], sidecar):
+            continue
+        values = _as_fractions(table, values, column) if role in MOST else factor * values
+        if role in ("plasma_ratio", "blood_ratio"):
+            # A ratio of 0 stands for 0 / 0, before the tracer has arrived.
+            values = np.where(values > 0, values, np.nan) ** (1 if role == "plasma_ratio" else -1)
+            role = "plasma_ratio"
         if (kept := ~np.isnan(values) & (time >= 0)).any():
             unit = column.unit or sidecar.text("Units")
             series.append(Series(role, *ordered(time[kept], values[kept]), unit, table.path))
     return series
 
 
-def _free_column(table: Table, columns: list[Column]) -> dict[str, Column]:
-    """The one curve beside the times of a PMOD or Turku file, whatever it is called."""
-    curves = [c for c in columns if c.role not in ("time", "start", "end", "duration")]
-    is_blood = table.path.suffix.lower() in (".bld", ".crv") or (
-        len(columns) == 2 and columns[1].unit
+def _is_placeholder(role: str, values: np.ndarray, sidecar: Sidecar) -> bool:
+    """Whether a column only fills a template: activities of 0, or a constant that is disowned."""
+    if role in ACTIVITY_ROLES and not values.any():
+        return True
+    if (field := _AVAILABLE.get(role)) is None or not sidecar.denies(field):
+        return False
+    if len(np.unique(values)) <= 1:
+        return True
+    warn(
+        f"{sidecar.path(field)}: {field} is false, but the table has such values, and they were "
+        "used. If they are no measurements, remove the column; if they are, correct the field.",
+        ModelWarning,
     )
-    return {"free": curves[0]} if is_blood and len(curves) == 1 and not curves[0].role else {}
+    return False
 
 
 def _with_roles(series: list[Series]) -> list[Series]:
-    """Give each freely named curve the role in its file's name, or else the one that is missing."""
+    """Give a curve that nothing names the role that is missing."""
     known = [s for s in series if s.role != "free"]
+    has_plasma = any(s.role in ("plasma", "parent_plasma", "plasma_ratio") for s in known)
+    role = "whole_blood" if has_plasma else "plasma"
     for s in (s for s in series if s.role == "free"):
-        unit = (s.unit or "").lower()
-        possible = (
-            BLOOD_ROLES[3:] if unit in FRACTION_UNITS else _ACTIVITIES if unit else BLOOD_ROLES
-        )
-        name = stem(s.path).lower()
-        roles = [
-            r
-            for r, words in _FILE_NAMES.items()
-            if r in possible and re.search(f"(?<![a-z])({words})(?![a-z])", name)
-        ]
-        if not roles:
-            has_plasma = any(other.role in ("plasma", "parent_plasma") for other in known)
-            role = "whole_blood" if has_plasma else "plasma"
-            if role not in possible or sum(other.role in ("free", role) for other in series) > 1:
-                cause = "neither its name nor its column's says what it holds. Name the column"
-                raise FileError(
-                    s.path,
-                    f"{cause} plasma, parent, whole-blood, parent-fraction or plasma-fraction.",
-                )
-            roles = [role]
-            warn(
-                f"{s.path}: its curve has no known name, and was taken as "
-                f"{role.replace('_', ' ')}. If it is not, rename the column."
+        is_fraction = (s.unit or "").lower() in FRACTION_UNITS
+        if is_fraction or sum(other.role in ("free", role) for other in series) > 1:
+            cause = "neither its name nor its column's says what it holds. Name the column"
+            raise FileError(
+                s.path, f"{cause} plasma, parent, whole-blood, parent-fraction or plasma-fraction."
             )
-        known.append(
-            s._replace(role=roles[0], values=s.values / (100 if unit in ("%", "percent") else 1))
+        warn(
+            f"{s.path}: its curve has no known name, and was taken as "
+            f"{role.replace('_', ' ')}. If it is not, rename the column."
         )
+        known.append(s._replace(role=role))
     return known
 
 
@@ -210,11 +213,15 @@ def _sample_times(table: Table, columns: list[Column], unit: str) -> np.ndarray:
 
 
 def _as_fractions(table: Table, values: np.ndarray, column: Column) -> np.ndarray:
+    role = str(column.role)
     # A spreadsheet's 95 % is stored as 0.95, whatever the header says.
-    if (column.unit or "").lower() in ("%", "percent") and (values > 1.1).any():
+    if (column.unit or "").lower() in ("%", "percent") and (values > MOST[role]).any():
         values = values / 100
-    if (wrong := (values < -0.1) | (values > 1.1)).any():
-        cause = f"the parent fraction {values[wrong][0]:g} is not from 0 to 1."
+    # The ratio of two samples that hold only noise may be anything, so most of them decide.
+    wrong = (values < -0.1) | (values > MOST[role])
+    if wrong.sum() > (0 if role == "parent_fraction" else np.isfinite(values).sum() / 2):
+        span = f"from 0 to {MOST[role]:.0f}"
+        cause = f"the {role.replace('_', ' ')} {values[wrong][0]:g} is not {span}."
         remedy = f"If it is in per cent, name the column '{column.name} (%)'."
         raise table._error(f"{cause} {remedy}", int(np.argmax(wrong)))
     return values
@@ -232,12 +239,12 @@ def _per_millilitre(series: Series) -> Series:
 
 
 def _in_one_unit(series: list[Series], to: str | None) -> list[Series]:
-    activities = [_per_millilitre(s) for s in series if s.role in _ACTIVITIES]
+    activities = [_per_millilitre(s) for s in series if s.role in ACTIVITY_ROLES]
     activities.sort(key=lambda s: BLOOD_ROLES.index(s.role))
     stated = next((s.unit for s in activities if s.unit), None)
     if not (target := to or stated):
         return series
-    converted = [s for s in series if s.role not in _ACTIVITIES]
+    converted = [s for s in series if s.role not in ACTIVITY_ROLES]
     for s in activities:
         source = s.unit or stated or target
         if s.unit is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from invjax.io._source import listed, quoted
 from invjax.io.pet._sidecar import Sidecar
-from invjax.io.tables import Table, becquerels_in, is_unit, same_unit, seconds_in, split_unit
+from invjax.io.tables import Table, is_unit, same_unit, seconds_in, split_unit
 
 # Names in lower case, with nothing but their letters and digits.
 _NAMES = {
@@ -24,16 +24,20 @@ _NAMES = {
     "ignored": "frame frames framenumber frameno frameindex index decaycorrectionfactor "
     "decayfactor bodyweight injectedradioactivity injecteddose injrad injectedmass age sub ses "
     "run subject session participantid segmeantac uncertainty unc std stdev sd prompts "
-    "randoms trues scatterfraction scalefactor",
+    "randoms trues scatterfraction scalefactor reftacoriginal",
     "plasma": "plasmaradioactivity plasma plasma1 totalplasma plasmaactivity",
     "plasma_ratio": "plasmafraction plasmafraction1 plasmaratio plasmawholebloodratio "
     "plasmatowholebloodratio plasmatobloodratio plasmabloodratio",
+    "blood_ratio": "bpr bloodplasmaratio bloodtoplasmaratio wholebloodplasmaratio "
+    "wholebloodtoplasmaratio",
     "parent_plasma": "parent parentplasma plasmaparent parentplasmaradioactivity aif input "
     "inputfunction",
     "whole_blood": "wholebloodradioactivity wholeblood wholebloodactivity blood",
     "parent_fraction": "metaboliteparentfraction parentfraction parentfraction1",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+ACTIVITY_ROLES = ("plasma", "parent_plasma", "whole_blood")
+BLOOD_ROLES = (*ACTIVITY_ROLES, "parent_fraction", "plasma_ratio", "blood_ratio")
 FRACTION_UNITS = ("1/1", "%", "percent", "fraction", "unitless")
 
 
@@ -53,9 +57,14 @@ def describe_columns(table: Table, sidecar: Sidecar) -> list[Column]:
             f"needs a header with one name for each of its {table.shape[1]} columns above this "
             "line. If names hold spaces, separate the cells by tabs or commas."
         )
-    columns = []
-    for place, header in enumerate(table.names):
-        name, role, unit = _parse(header)
+    columns, parsed = [], [*map(_parse, table.names)]
+    # PMOD writes the unit of the curves after `end`.
+    after_end = next((unit for _, role, unit in parsed if role == "end" and _of_values(unit)), None)
+    for place, (name, role, unit) in enumerate(parsed):
+        if role == "end" and unit == after_end:
+            unit = None
+        elif role is None or role in BLOOD_ROLES:
+            unit = unit or after_end
         beside = sidecar.column_unit(name)
         if unit and beside and not same_unit(unit, beside):
             cause = f"{quoted(name)} is in {unit} here, and in {beside} in {sidecar.path(name)}."
@@ -64,6 +73,10 @@ def describe_columns(table: Table, sidecar: Sidecar) -> list[Column]:
             role = "parent_fraction"
         columns.append(Column(place, name, role, unit or beside))
     return columns
+
+
+def _of_values(unit: str | None) -> bool:
+    return unit is not None and is_unit(unit) and seconds_in(unit) is None
 
 
 def _role(name: str) -> str | None:
@@ -96,8 +109,7 @@ def seconds(
     """Time columns in seconds. One with no unit shares the others', or else has the default."""
     scales = {}
     for role, column in times.items():
-        # PMOD writes the unit of the curves after `end`.
-        if column.unit and not (role == "end" and becquerels_in(column.unit)):
+        if column.unit:
             if (scale := seconds_in(column.unit)) is None:
                 cause = f"{quoted(column.unit)}, the unit of {quoted(column.name)}, is not a time."
                 raise table._error(f"{cause} Write s, min or h.")

@@ -8,17 +8,18 @@ import numpy as np
 
 from invjax._core.checks import warn
 from invjax.io._source import FileError, PathLike, listed, quoted
-from invjax.io.pet import _nifti
-from invjax.io.pet._blood import BLOOD_ROLES
-from invjax.io.pet._columns import Column, by_role, describe_columns
+from invjax.io.pet import _labels, _nifti
+from invjax.io.pet._columns import BLOOD_ROLES, Column, by_role, describe_columns
 from invjax.io.pet._scan import Scan
 from invjax.io.pet._sidecar import Sidecar
 from invjax.io.pet._timing import sidecar_frames, table_frames, without_empty_first_frame
-from invjax.io.tables import Table, TextOptions, becquerels_in, conversion, read_table
+from invjax.io.tables import Table, TextOptions, conversion, read_table
 from invjax.kinetics import Frames
 
 # The column of a long table that holds the activity.
-_ACTIVITY = ("tac", "activity", "radioactivity", "mean_activity", "mean", "value")
+_ACTIVITY = ("tac", "reftac", "activity", "radioactivity", "mean_activity", "mean", "value")
+# The columns of a long table that tell one scan from another.
+_OF_SCANS = ("sub", "ses", "trc", "task", "rec", "run", "pet", "subject", "session")
 # A column so named, beside the column NAME, describes that region and is no region itself.
 _COMPANION = re.compile(r"(?i)(.+)[ _.-](unc|uncertainty|std|stdev|sd|se|sem|var|variance)")
 
@@ -34,6 +35,7 @@ def from_image(
 ) -> Scan:
     """The curves of the voxels in the mask, or the mean curves of the labels."""
     image, weights = _nifti.open_image(path, 4), None
+    *grid, count = _nifti.shape_of(image)
     if times:
         table = read_table(times, **text)
         columns = describe_columns(table, sidecar)
@@ -41,11 +43,14 @@ def from_image(
         frames, weights = table_frames(table, columns, sidecar, time_unit), _weights(table, columns)
     else:
         frames = sidecar_frames(sidecar, path)
-    _check_count(path, image.shape[3], "volumes", frames)
-    inside = _nifti.read_aligned(Path(mask), image) != 0 if mask else np.ones(image.shape[:3], bool)
+    if len(image.shape) < 4 and len(frames) > 1:
+        cause = f"has shape {image.shape}, but a dynamic scan has 4 axes, and times are given for"
+        raise FileError(path, f"{cause} {len(frames)} frames. Check that it is the right file.")
+    _check_count(path, count, "volumes", frames)
+    inside = _labels.read_mask(Path(mask), image) if mask else np.ones(grid, bool)
     unit = sidecar.text("Units")
     if labels:
-        regions, curves, volumes = _nifti.region_curves(image, path, inside, Path(labels))
+        regions, curves, volumes = _labels.region_curves(image, path, inside, Path(labels))
         return Scan(curves, frames, weights, regions, unit, volumes=volumes)
     curves = _nifti.voxel_curves(image, path, inside)
     return Scan(curves, frames, weights, None, unit, mask=inside, _header=image.header)
@@ -74,7 +79,7 @@ def from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
         regions = _wide_regions(table, columns)
         curves = np.ascontiguousarray(table.numbers([region.place for region in regions]).T)
         volumes = [table._volumes.get(region.name, np.nan) for region in regions]
-    unit = _to_one_unit(table, columns, sidecar, regions, curves)
+    unit = _to_one_unit(table, sidecar, regions, curves)
     weights = _weights(table, columns)
     if parts and weights is not None:
         each = np.array([_weights(rows, columns) for _, rows in parts])
@@ -103,11 +108,10 @@ def _frames(table: Table, columns: list[Column], sidecar: Sidecar, time_unit: st
 
 
 def _to_one_unit(
-    table: Table, columns: list[Column], sidecar: Sidecar, regions: list[Column], curves: np.ndarray
+    table: Table, sidecar: Sidecar, regions: list[Column], curves: np.ndarray
 ) -> str | None:
     """Convert the curves in place to the first unit that is stated, and return it."""
-    after_end = [c.unit for c in columns if c.role == "end" and becquerels_in(c.unit or "")]
-    shared = next(iter(after_end), None) or sidecar.text("Units")
+    shared = sidecar.column_unit("radioactivity") or sidecar.text("Units")
     unit = next((region.unit for region in regions if region.unit), shared)
     for region, curve in zip(regions, curves, strict=True):
         if unit and (own := region.unit or shared):
@@ -119,10 +123,14 @@ def _to_one_unit(
 
 def _long_regions(table: Table, columns: list[Column]) -> list[tuple[Column, Table]]:
     """If a column names each row's region, as petfit's does: the regions, with their rows."""
-    named = [
-        c for c in columns if c.role == "region" and len(set(table.text(c.place))) < table.shape[0]
-    ]
-    if not named:
+
+    def repeats(column: Column) -> bool:
+        return len(set(table.text(column.place))) < table.shape[0]
+
+    # With one frame no name repeats, but the times do.
+    one_frame = table.shape[0] == 1 or any(repeats(c) for c in columns if c.role == "start")
+    named = [c for c in columns if c.role == "region"]
+    if not (named := [c for c in named if repeats(c) or (one_frame and table._is_text(c.place))]):
         return []
     values = [c for c in columns if c.role is None and not table._is_text(c.place)]
     values = [c for c in values if c.name.lower() in _ACTIVITY] or values
@@ -137,8 +145,7 @@ def _long_regions(table: Table, columns: list[Column]) -> list[tuple[Column, Tab
             raise table._error("this row names no region. Name it, or remove the row.", row)
         rows.setdefault(name, []).append(row)
     for column in columns:
-        of_scans = column.name.lower() in ("sub", "ses", "run", "pet", "subject", "session")
-        if of_scans and len(set(table.text(column.place))) > 1:
+        if column.name.lower() in _OF_SCANS and len(set(table.text(column.place))) > 1:
             cause = f"holds several scans, for its column {quoted(column.name)} varies."
             raise table._error(f"{cause} Give a table of one scan.")
     return [

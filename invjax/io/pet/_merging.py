@@ -1,6 +1,7 @@
 """From the series of a scan's blood recordings to the input of a model."""
 
 import itertools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from invjax import kinetics
 from invjax._core.checks import warn
 from invjax._core.result import ModelWarning
 from invjax.io._source import FileError, naming
+from invjax.io.pet._roles import MOST
 
 Samples = tuple[np.ndarray, np.ndarray]
 
@@ -53,6 +55,8 @@ def merge(
             f"{files}: there is no whole blood, so plasma stands in for it in the blood volume "
             "term. That can move VT by several per cent."
         )
+    if whole_blood and not corrected:
+        _warn_of_impossible_ratio(plasma, whole_blood, files)
     with naming(files):
         curve = None
         if fraction is not None:
@@ -60,6 +64,8 @@ def merge(
             fraction = _measured_fractions(fraction, plasma)
             curve = _fraction_curve(fraction, metabolites or ("linear" if complete else "hill"))
         autosampler = _pooled("whole_blood", automatic)
+        if whole_blood and not (autosampler or corrected):
+            autosampler = _peak_before_plasma(whole_blood, plasma, files)
         options = {"whole_blood": whole_blood, "autosampler": autosampler}
         return kinetics.Blood.from_series(plasma, **options, parent_fraction=curve), fraction  # type: ignore[arg-type]
 
@@ -89,6 +95,19 @@ def _warn_of_unused_plasma(series: list[Series]) -> None:
         warn(
             f"{used[0]} gives plasma that is already corrected, so the parent fractions of "
             f"{left[0]} were not used. Give one source of the input, with --blood.",
+            ModelWarning,
+        )
+
+
+def _warn_of_impossible_ratio(plasma: Samples, whole: Samples, files: str) -> None:
+    """A wrong unit, or a file that holds something else, shows in the ratio of the two."""
+    blood = np.interp(plasma[0], *whole, left=np.nan, right=np.nan)
+    both = np.isfinite(blood)
+    ours, theirs, most = plasma[1][both].sum(), blood[both].sum(), MOST["plasma_ratio"]
+    if min(ours, theirs) > 0 and not 1 / most <= ours / theirs <= most:
+        warn(
+            f"{files}: the plasma is {ours / theirs:.2g} times the whole blood, where 0.5 to 2 is "
+            "usual. Check the unit of each, and what each file holds.",
             ModelWarning,
         )
 
@@ -124,7 +143,22 @@ def _is_autosampler(one: Series, series: list[Series]) -> bool:
         return False
     others = [s for s in series if s.role == "whole_blood" and s.path != one.path]
     densest = bool(others) and all(len(s.time) < len(one.time) for s in others)
-    return densest or "autosampler" in one.path.name.lower()
+    return densest or bool(re.search("auto.?sampl|automat|continuous", one.path.name.lower()))
+
+
+def _peak_before_plasma(whole: Samples, plasma: Samples, files: str) -> Samples | None:
+    """The whole blood before the first plasma sample, if only it has the peak."""
+    time, values = whole
+    first = plasma[0][np.argmax(plasma[1] > 0)]
+    early = time < first
+    # By a fifth, so that the noise of an infusion's plateau is no peak.
+    if early.all() or not early.any() or values[early].max() <= 1.2 * values[~early].max():
+        return None
+    warn(
+        f"{files}: the plasma starts at {first:g} s, after the peak of the whole blood. Before "
+        "that it was taken from the whole blood, by the first ratio of the two."
+    )
+    return time[early], values[early]
 
 
 def _fraction_curve(fraction: Samples, kind: str) -> Callable:

@@ -1,4 +1,4 @@
-"""NIfTI images: dynamic scans, masks and labels, and maps in a scan's space."""
+"""NIfTI images: scans, other images on their grid, and maps in a scan's space."""
 
 import errno
 import logging
@@ -14,14 +14,15 @@ from invjax._core.memory import check_fits
 from invjax._core.progress import progress
 from invjax.io._atomic import written_whole
 from invjax.io._source import FileError, PathLike, check_claim, extra, parsing
-from invjax.io.pet._bids import is_image, stem
-from invjax.io.tables import read_table
+from invjax.io.pet._bids import is_image
 
 _DEFLATE_RATIO = 1032  # the most that gzip can compress
+# The bits of `xyzt_units` that give the unit of length, and two of their values.
+_LENGTH, _METRES, _MICRONS = 7, 1, 3
 
 
 def open_image(path: Path, axes: int) -> Any:
-    """The image with its header checked and its data unread. It must have this many axes."""
+    """The image with its header checked and its data unread. It may have this many axes."""
     nibabel = extra("nibabel", "Reading NIfTI")
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
@@ -40,7 +41,7 @@ def open_image(path: Path, axes: int) -> Any:
     if min(shape, default=0) < 1 or math.prod(shape) * dtype.itemsize > room:
         cause = f"its header claims shape {shape}, which the file cannot hold."
         raise FileError(path, f"{cause} Check that it was copied whole.")
-    if len(shape) < axes or math.prod(shape[axes:]) > 1:
+    if math.prod(shape[axes:]) > 1:
         wanted = "a dynamic scan has 4 axes" if axes == 4 else "a mask or label image has 3 axes"
         raise FileError(path, f"has shape {shape}, but {wanted}. Check that it is the right file.")
     if dtype.kind not in "iuf":
@@ -49,72 +50,80 @@ def open_image(path: Path, axes: int) -> Any:
     return image
 
 
-def _volume(image: Any, path: Path, index: Any = ...) -> np.ndarray:
+def shape_of(image: Any) -> tuple[int, ...]:
+    """Three axes of space and one of time. A file may leave out the last ones, if they are 1."""
+    return (*map(int, image.shape), 1, 1, 1)[:4]
+
+
+def voxel_volume(image: Any) -> float:
+    """In mm3. A header that states no unit of length means millimetres."""
+    millimetres = {_METRES: 1e3, _MICRONS: 1e-3}.get(int(image.header["xyzt_units"]) & _LENGTH, 1)
+    return float(np.prod(millimetres * image.header["pixdim"][1:4].astype(float)))
+
+
+def _volume(image: Any, path: Path, frame: int = 0) -> np.ndarray:
+    index = np.s_[:, :, :, frame] if len(image.shape) > 3 else ...
     with parsing(path, "NIfTI"):
-        return np.asarray(image.dataobj[index], np.float64).reshape(image.shape[:3])
+        return np.asarray(image.dataobj[index], np.float64).reshape(shape_of(image)[:3])
 
 
-def _volumes(image: Any, path: Path) -> Iterator[np.ndarray]:
-    for frame in progress(range(image.shape[3]), "Reading frames"):
-        yield _volume(image, path, np.s_[:, :, :, frame])
+def volumes(image: Any, path: Path) -> Iterator[np.ndarray]:
+    """Each frame in turn."""
+    for frame in progress(range(shape_of(image)[3]), "Reading frames"):
+        yield _volume(image, path, frame)
 
 
 def read_aligned(path: Path, scan: Any) -> np.ndarray:
     """A mask or label image, which must lie on the scan's grid. NaN counts as 0."""
     image = open_image(path, 3)
+    values, affine = _in_order_of(scan, _volume(image, path), image.affine)
     remedy = "Resample it to the scan, with nearest-neighbour interpolation."
-    if image.shape[:3] != scan.shape[:3]:
-        cause = f"has shape {image.shape[:3]}, and the scan {scan.shape[:3]}."
-        raise FileError(path, f"{cause} {remedy}")
-    if not np.allclose(image.affine, scan.affine, atol=1e-3 * np.abs(scan.affine[:3, :3]).max()):
+    own, grid = shape_of(image)[:3], shape_of(scan)[:3]
+    if grid not in (own, values.shape):
+        raise FileError(path, f"has shape {own}, and the scan {grid}. {remedy}")
+    tolerance = 1e-3 * np.abs(scan.affine[:3, :3]).max()
+    if values.shape != grid or not np.allclose(affine, scan.affine, atol=tolerance):
         raise FileError(path, f"has another affine than the scan, so it lies elsewhere. {remedy}")
-    values = _volume(image, path)
     values = np.where(np.isfinite(values), values, 0)
     if not values.any():
         raise FileError(path, "is zero everywhere, so it selects nothing. Check it.")
-    return values
+    return _as_meant(values, abs(float(image.dataobj.slope)))
+
+
+def _in_order_of(scan: Any, values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The same voxels and their affine, with the axes swapped and flipped to match the scan's."""
+    orientations = extra("nibabel", "Reading NIfTI").orientations
+    try:
+        turn = orientations.ornt_transform(*map(orientations.io_orientation, (affine, scan.affine)))
+    except ValueError:  # An affine is singular or not finite, so it has no order.
+        return values, affine
+    affine = affine @ orientations.inv_ornt_aff(turn, values.shape)
+    return orientations.apply_orientation(values, turn), affine
+
+
+def _as_meant(values: np.ndarray, step: float) -> np.ndarray:
+    """Whole numbers, if the values differ from them only through the way they were stored.
+
+    A file with a scale factor holds multiples of that `step`, so each label is off by up to half
+    of it. But then each label has one value, where resampling would have given it many.
+    """
+    distinct = np.unique(values)
+    whole = distinct.round()
+    slack = 1e-3 + 1e-6 * np.abs(whole).max()  # The factor is a float32.
+    if step < 1 and len(np.unique(whole)) == len(distinct):
+        slack += step / 2
+    return values.round() if whole.any() and np.abs(distinct - whole).max() <= slack else values
 
 
 def voxel_curves(image: Any, path: Path, mask: np.ndarray) -> np.ndarray:
     """The curves of the voxels in the mask. Only they and one frame are in memory at a time."""
-    shape = int(mask.sum()), int(image.shape[3])
+    shape = int(mask.sum()), shape_of(image)[3]
     check_fits(8 * math.prod(shape), f"{path}: reading it", "Read fewer voxels, with a mask.")
     check_claim(path, shape)
     curves = np.empty(shape)
-    for frame, volume in enumerate(_volumes(image, path)):
+    for frame, volume in enumerate(volumes(image, path)):
         curves[:, frame] = volume[mask]
     return curves
-
-
-def region_curves(
-    image: Any, path: Path, mask: np.ndarray, labels_path: Path
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The labels' names, the mean curve of each one's finite voxels in the mask, and its mm3."""
-    labels = read_aligned(labels_path, image)
-    if not np.allclose(labels, labels.round(), rtol=0, atol=1e-3):
-        cause = "holds fractions, but labels are whole numbers."
-        raise FileError(labels_path, f"{cause} Resample with nearest-neighbour interpolation.")
-    inside = mask & (labels.round() != 0)
-    if not inside.any():
-        raise FileError(labels_path, "has no label inside the mask. Check both.")
-    numbers, region = np.unique(labels[inside].round(), return_inverse=True)
-    curves = np.full((len(numbers), image.shape[3]), np.nan)
-    for frame, volume in enumerate(_volumes(image, path)):
-        finite = np.isfinite(values := volume[inside])
-        total = np.bincount(region, np.where(finite, values, 0))
-        count = np.bincount(region, finite)
-        np.divide(total, count, out=curves[:, frame], where=count > 0)
-    names = _label_names(labels_path)
-    volumes = np.bincount(region) * np.prod(image.header.get_zooms()[:3], dtype=float)
-    return [names.get(number) or f"{number:.0f}" for number in numbers], curves, volumes
-
-
-def _label_names(path: Path) -> dict[float, str]:
-    """From the table that BIDS puts beside a label image."""
-    if not (beside := path.with_name(f"{stem(path)}.tsv")).exists():
-        return {}
-    table = read_table(beside)
-    return dict(zip(table["index"], table.text("name"), strict=True))
 
 
 def write_volume(path: PathLike, volume: np.ndarray, header: Any, description: str) -> None:
@@ -130,7 +139,7 @@ def write_volume(path: PathLike, volume: np.ndarray, header: Any, description: s
         if field.startswith(("qform", "sform", "quatern", "qoffset", "srow")):
             fresh[field] = header[field]
     fresh["pixdim"][:4] = header["pixdim"][:4]
-    fresh["xyzt_units"] = header["xyzt_units"] & 7  # the low bits are the unit of length
+    fresh["xyzt_units"] = header["xyzt_units"] & _LENGTH
     fresh["descrip"] = description.encode("ascii", "replace")[:79]
     with written_whole(path) as part:
         kind(volume, None, fresh).to_filename(part)

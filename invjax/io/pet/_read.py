@@ -33,7 +33,7 @@ def find_scans(
         root: A BIDS data set, whose derivatives are searched too, or any folder.
         images: Look for images even if there are tables.
         join_runs: Of runs that `read_scan` joins into one scan, list only the first.
-        references: Also list the tables in which PETPrep keeps another table's reference region.
+        references: Also list the tables in which PETPrep and petfit keep a reference region.
         raw: As for `read_scan`.
 
     Returns:
@@ -76,13 +76,14 @@ def read_scan(
     metabolites: str | None = None,
     **text: Unpack[TextOptions],
 ) -> Scan:
-    """Read a table of time-activity curves or a 4-D NIfTI image, with its sidecars and blood.
+    """Read a table of time-activity curves or a NIfTI image, with its sidecars and blood.
 
     Args:
         path: The table or the image.
         blood: Its blood recordings, or a folder to search for them by name. None finds them by
             their BIDS names, and `[]` reads none.
-        mask: For an image, an image that is not zero at the voxels to read.
+        mask: For an image, an image that is not zero at the voxels to read. Of a resampled mask,
+            the voxels that are at least half inside are read, with a warning.
         labels: For an image, a label image. The curves are then the labels' means.
         frames: For an image, a table or JSON file with the frame times, in place of its sidecar's.
         reference: The reference region: a name, or several names or patterns to merge; a table of

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from invjax._core.checks import warn
+from invjax._core.result import ModelWarning
 from invjax.io._source import FileError, PathLike, naming, split_part
 from invjax.io.pet import _curves, _timing
-from invjax.io.pet._bids import entities, is_image, siblings, sidecar_files
+from invjax.io.pet._bids import entities, is_image, is_petfit, siblings, sidecar_files
 from invjax.io.pet._scan import Scan
 from invjax.io.pet._sidecar import Sidecar
-from invjax.io.tables import TextOptions, conversion, read_table
+from invjax.io.tables import Table, TextOptions, conversion, read_table
 from invjax.kinetics import Frames
 
 
@@ -51,8 +53,13 @@ def _read_run(path: PathLike, options: Reading) -> tuple[Scan, float]:
         scan = _curves.from_image(file, sidecar, mask, labels, times, time_unit, text)
     elif mask or labels or frames:
         raise FileError(file, "is a table, and a mask, labels or frames apply only to an image.")
+    elif is_petfit(file):
+        scan = _from_petfit(read_table(path, **text), sidecar, options)
     else:
         scan = _curves.from_table(read_table(path, **text), sidecar, time_unit)
+    if entities(file).get("rec", "").startswith(("nacdyn", "nacstat")):
+        cause = "its name says that it is not corrected for attenuation, so it is not quantitative"
+        warn(f"{file}: {cause}. Fit the corrected reconstruction.", ModelWarning)
     life = options.half_life or _timing.half_life(sidecar)
     _timing.warn_of_scaling(sidecar)
     np.multiply(
@@ -60,6 +67,20 @@ def _read_run(path: PathLike, options: Reading) -> tuple[Scan, float]:
     )
     scan = dataclasses.replace(scan, unit=options.unit or scan.unit, half_life=life, files=(file,))
     return scan, _timing.injection_time(sidecar)
+
+
+def _from_petfit(table: Table, sidecar: Sidecar, options: Reading) -> Scan:
+    """petfit converts its curves, so the unit of the raw image is not theirs."""
+    if "Units" in sidecar and sidecar.path("Units").name.endswith("pet.json"):
+        sidecar.forget("Units")
+    scan = _curves.from_table(table, sidecar, options.time_unit)
+    if (unit := options.unit or scan.unit or sidecar.column_unit("TAC")) is None:
+        unit = "kBq/mL"
+        warn(
+            f"{table.path}: no desc-combinedregions_tacs.json above it states its unit, so "
+            f"petfit's usual {unit} was assumed. If that is wrong, give --unit."
+        )
+    return dataclasses.replace(scan, unit=unit)
 
 
 def runs_with(path: Path, options: Reading) -> list[Path]:

@@ -26,6 +26,10 @@ class Sidecar:
     def __contains__(self, name: str) -> bool:
         return name.lower() in self._fields
 
+    def forget(self, name: str) -> None:
+        """Drop a field that was inherited, and does not hold for this file."""
+        del self._fields[name.lower()]
+
     def path(self, name: str) -> Path:
         """The file that gives a field."""
         return self._fields[name.lower()][1]
@@ -77,6 +81,10 @@ class Sidecar:
         if (word := str(self._get(name)).strip().lower()) not in ("true", "false", "1", "0"):
             raise self._error(name, "true or false")
         return word in ("true", "1")
+
+    def denies(self, name: str) -> bool:
+        """Whether a field is there and false. Anything else may stand in it."""
+        return str(self._get(name)).strip().lower() == "false"
 
     def text(self, name: str) -> str | None:
         """A field of text."""

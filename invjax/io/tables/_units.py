@@ -24,7 +24,8 @@ _OTHERS = {
     "counts",
     "1/1",
 }
-_PLAIN = str.maketrans({"\xb5": "u", "\u03bc": "u", "\xb3": "3", "^": None, " ": None})
+# Micro signs, superscripts and minus signs as ASCII, without carets and spaces.
+_PLAIN = str.maketrans("\xb5\u03bc\xb9\xb3\u207b\u2212", "uu13--", "^ ")
 
 
 def seconds_in(unit: str) -> float | None:
@@ -35,7 +36,9 @@ def seconds_in(unit: str) -> float | None:
 def becquerels_in(unit: str) -> float | None:
     """The Bq/mL in one of this unit, or None if it is no such concentration."""
     plain = unit.lower().translate(_PLAIN)
-    match = re.fullmatch(r"(\w*?(?:bq|ci))(?:/|_?per_?|_)?(\w+)", plain)
+    # `kBq.mL-1` and `kBq cm-3` are `kBq/mL` and `kBq/cm3`.
+    plain = re.sub(r"(?<=l)-1$|(?<=cc)-1$|(?<=m)-(?=3$)", "", plain)
+    match = re.fullmatch(r"(\w*?(?:bq|ci))(?:[/.*\xb7]|_?per_?|_)?(\w+)", plain)
     if match and match[1] in _BECQUERELS and match[2] in _MILLILITRES:
         return _BECQUERELS[match[1]] / _MILLILITRES[match[2]]
     return None
