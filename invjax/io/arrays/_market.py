@@ -1,10 +1,12 @@
 """The Matrix Market format (Boisvert, Pozo and Remington, NISTIR 5935, 1996).
 
-`scipy.io.mmread` is not used. It reads `1,5` as 1 and `1.5D+02` as 1.5, fills a cut-off symmetric
-array with zeros, and crashes on a last line that ends in a space.
+`scipy.io.mmread` reads `1,5` as 1 and `1.5D+02` as 1.5, fills a cut-off symmetric array with zeros,
+and crashes on a last line that ends in a space. So it is shown only lines that have been checked to
+be plain, under a header of our own. Any other file is read more slowly, and its faults are named.
 """
 
 import io
+import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,10 +15,12 @@ from typing import Any
 import numpy as np
 
 from invjax.io._source import FileError, check_claim, open_binary, parsing, quoted
+from invjax.io.arrays._plain import is_plain
 
 BANNER = "%%matrixmarket"
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
 _MIRROR_SIGN = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_BLOCK = 2**19  # bytes: what is checked at once stays in the cache
 
 
 def read_market(path: Path, encoding: str) -> Any:
@@ -34,13 +38,15 @@ def read_market(path: Path, encoding: str) -> Any:
             raise FileError(path, f"a matrix with a symmetry must be square, not {m} x {n}.", line)
         count = stated[0] if stated else n * (n + sign) // 2 if sign else m * n
         width = 1 if layout == "array" else 2 if field == "pattern" else 3
-        entries = _entries(path, encoding, line, width)
-        if len(entries) != count:
-            cause = f"promises {count:,} entries, but {len(entries):,} follow."
-            raise FileError(path, f"{cause} Check that the file is whole.", line)
+        if (stored := _read_plain(path, line, width, (m, n), count)) is None:
+            entries = _entries(path, encoding, line, width)
+            if len(entries) != count:
+                cause = f"promises {count:,} entries, but {len(entries):,} follow."
+                raise FileError(path, f"{cause} Check that the file is whole.", line)
+            stored = entries if layout == "array" else _coordinates(entries, (m, n), path)
         if layout == "array":
-            return _dense(entries[:, 0], m, n, sign)
-        return _sparse(entries, (m, n), sign, path)
+            return _dense(stored[:, 0], m, n, sign)
+        return _sparse(stored, sign, path)
 
 
 def _open(path: Path, encoding: str) -> io.TextIOWrapper:
@@ -71,6 +77,56 @@ def _content(path: Path, encoding: str) -> Iterator[tuple[int, list[str]]]:
         for line, text in enumerate(file, 1):
             if words := text.partition("%")[0].replace("\x1a", "").split():
                 yield line, words
+
+
+def _read_plain(path: Path, size_line: int, width: int, shape: tuple[int, int], count: int) -> Any:
+    """The stored entries by SciPy's parser, as a column or a COO array. None if it may misread."""
+    import scipy.io
+
+    if width == 1:
+        header = f"array real general\n{count} 1"
+    else:
+        field = "real" if width == 3 else "pattern"
+        header = f"coordinate {field} general\n{shape[0]} {shape[1]} {count}"
+    plain = True
+
+    def checked(file: io.BufferedIOBase) -> Iterator[bytes]:
+        nonlocal plain
+        yield f"%%MatrixMarket matrix {header}\n".encode()
+        while block := file.read(_BLOCK) + file.readline():
+            if not (block.endswith(b"\n") and file.peek(1)):  # type: ignore[attr-defined]
+                block = block.rstrip() + b"\n"
+            if not (plain := is_plain(block, 0 if width == 1 else 2, has_value=width != 2)):
+                return
+            yield block
+
+    with open_binary(path) as file:
+        above = b"".join(itertools.islice(file, size_line))
+        # A lone CR ends a line too, and then these were not the lines of the header.
+        if not count or len(above.splitlines()) != size_line:
+            return None
+        try:
+            stream = io.BufferedReader(_Joined(checked(file)), _BLOCK)
+            stored = scipy.io.mmread(stream, spmatrix=False)
+        except (ValueError, OverflowError):
+            return None
+    return stored if plain else None
+
+
+class _Joined(io.RawIOBase):
+    """Blocks of bytes as one file."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks, self._rest = blocks, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        rest = self._rest or memoryview(next(self._blocks, b""))
+        size = min(len(buffer), len(rest))
+        buffer[:size], self._rest = rest[:size], rest[size:]
+        return size
 
 
 def _entries(path: Path, encoding: str, size_line: int, width: int) -> np.ndarray:
@@ -107,7 +163,7 @@ def _dense(values: np.ndarray, m: int, n: int, sign: int) -> np.ndarray:
     return matrix
 
 
-def _sparse(entries: np.ndarray, shape: tuple[int, int], sign: int, path: Path) -> Any:
+def _coordinates(entries: np.ndarray, shape: tuple[int, int], path: Path) -> Any:
     import scipy.sparse
 
     places = entries[:, :2]
@@ -117,7 +173,25 @@ def _sparse(entries: np.ndarray, shape: tuple[int, int], sign: int, path: Path) 
         cause = "entry {} is at ({:g}, {:g}), outside the {} x {} matrix. Indices start at 1."
         raise FileError(path, cause.format(at + 1, *places[at], *shape))
     values = entries[:, 2] if entries.shape[1] == 3 else np.ones(len(entries))
-    matrix = scipy.sparse.csr_array((values, tuple(places.T.astype(np.int64) - 1)), shape)
+    return scipy.sparse.coo_array((values, tuple(places.T.astype(np.int64) - 1)), shape)
+
+
+def _by_rows(stored: Any) -> Any:
+    """As CSR, with each row in order and repeated entries summed."""
+    if any((index[:-1] <= index[1:]).all() for index in stored.coords):
+        return stored.tocsr()
+    # For shuffled entries, going by way of columns takes two thirds of the time of a sort.
+    stored.has_canonical_format = True  # so that nothing is sorted or summed on the way
+    matrix = stored.tocsc().tocsr()
+    matrix.has_canonical_format = False
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _sparse(stored: Any, sign: int, path: Path) -> Any:
+    import scipy.sparse
+
+    matrix = _by_rows(stored)
     if not sign:
         return matrix
     mirror = (matrix - scipy.sparse.diags_array(matrix.diagonal())).T
