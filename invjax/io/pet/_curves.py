@@ -1,6 +1,7 @@
 """The curves of one table or image, with their frames, before anything is done to them."""
 
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -75,6 +76,10 @@ def from_table(table: Table, sidecar: Sidecar, time_unit: str) -> Scan:
         curves = np.array([rows[region.place] for region, rows in parts])
         size = by_role(table, columns, "volume").get("volume")
         volumes = [rows[size.place][0] if size else np.nan for _, rows in parts]
+        if wrong := [
+            rows for (_, rows), v in zip(parts, volumes, strict=True) if v < 0 or v == np.inf
+        ]:
+            raise wrong[0]._error("the volume is negative or infinite. Correct it.", 0)
     else:
         regions = _wide_regions(table, columns)
         curves = np.ascontiguousarray(table.numbers([region.place for region in regions]).T)
@@ -143,7 +148,7 @@ def _long_regions(table: Table, columns: list[Column]) -> list[tuple[Column, Tab
     for row, name in enumerate(table.text(named[0].place)):
         if not name:
             raise table._error("this row names no region. Name it, or remove the row.", row)
-        rows.setdefault(name, []).append(row)
+        rows.setdefault(unicodedata.normalize("NFC", name), []).append(row)
     for column in columns:
         if column.name.lower() in _OF_SCANS and len(set(table.text(column.place))) > 1:
             cause = f"holds several scans, for its column {quoted(column.name)} varies."

@@ -47,6 +47,7 @@ def _named(path: Path, patterns: dict[str, str]) -> str | None:
 def lone_curve(table: Table, columns: list[Column]) -> Column | None:
     """The table's only curve, with its role. That is "free" if nothing says what it is."""
     curves = [c for c in columns if c.role not in ("time", "start", "end", "duration")]
+    curves = [c for c in curves if c.role or not table._is_text(c.place)]  # not remarks
     if len(curves) != 1 or (curve := curves[0]).role not in (None, *ACTIVITY_ROLES):
         return None
     unit = (curve.unit or "").lower()

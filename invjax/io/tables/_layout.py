@@ -26,7 +26,7 @@ def find_table(cells: Cells, path: Path) -> tuple[Row | None, list[Row]]:
         (i for i, row in enumerate(rows) if _is_data(row, numeric)), min(named + 1, len(rows) - 1)
     )
     # A row of numbers with a slip in it must reach the check of its cells, not pass as a title.
-    while start and _is_damaged_data(rows[start - 1], numeric):
+    while start and _is_damaged_data(rows[:start], numeric):
         start -= 1
     above, body = rows[:start], rows[start:]
     while len(numeric) > 1 and len(body) > 1 and _is_remark(body[-1]):
@@ -71,7 +71,9 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
     return any(cells) and not any(map(is_text, cells))
 
 
-def _is_damaged_data(row: Row, numeric: list[int]) -> bool:
+def _is_damaged_data(above: list[Row], numeric: list[int]) -> bool:
+    """Whether the last of the rows above the data is one of them."""
+    row = above[-1]
     cells = [cell for cell in _at(row, numeric) if cell]
     if not cells or not row.cells[numeric[0] if numeric[0] < len(row.cells) else 0]:
         return False
@@ -79,9 +81,12 @@ def _is_damaged_data(row: Row, numeric: list[int]) -> bool:
         return 2 * sum(map(_starts_as_number, cells)) >= len(cells)
     if len(cells) == len(numeric) == 1:  # a lone cell would pass as the column's name
         return bool(re.search(r"^#|\d[.,]\d", cells[0]))
-    # Regions may be named by their labels, but those are whole numbers.
-    rest = cells[1:]
-    return len(cells) == len(numeric) and any(is_number(c) and not c.isdigit() for c in rest)
+    if len(cells) != len(numeric) or not (numbers := [*filter(is_number, cells[1:])]):
+        return False
+    # Regions may be named by their labels, but those are whole numbers, after a word like `time`.
+    under_names = len(above) > 1 and sum(map(is_text, _at(above[-2], numeric))) == len(numeric)
+    slip = re.search(r"^#.|\d" if under_names else r"^#[A-Z]|\d[.,]\d", cells[0])
+    return bool(slip) or not all(map(str.isdigit, numbers))
 
 
 def _starts_as_number(cell: str) -> bool:

@@ -39,6 +39,7 @@ def fraction(curve):
         ("PLASMA_FRACTION.bld", "value[kBq/cc]", RATIO),
         ("plasma-over-WB.txt", "value", RATIO),
         ("ratio.txt", "plasma[1/1]", RATIO),
+        ("ratio.txt", "value[kBq/cc]\tremark", [f"{ratio}\tfine" for ratio in RATIO]),
         ("c.txt", "plasma-fraction[%]", 100 * RATIO),
         ("c.txt", "plasma-fraction[1/1]", [0, *RATIO[1:]]),
         ("WholeBloodPlasmaRatio.txt", "value[kBq/cc]", 1 / RATIO),

@@ -77,6 +77,7 @@ def test_columns_that_are_no_curves(put):
         (PETFIT + "\n".join(LONG[:3]), "line 4: 'B' has other frames than 'A'"),
         (PETFIT + "\n".join(LONG + ["02" + row[2:] for row in LONG]), "holds several scans"),
         (PETFIT.replace("TAC,", "x,", 1) + "\n".join(LONG), "which column is the activity"),
+        (PETFIT + "\n".join(LONG).replace("300", "inf"), "line 4: the volume is negative or inf"),
         ("DFT,A\ns,.\n0,1,2\n1,2,3\n2,3,4", "starts as a DFT file"),
     ],
 )

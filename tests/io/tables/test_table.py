@@ -271,3 +271,14 @@ def test_a_damaged_table_gives_a_result_or_a_clear_error(delimiter, edits, tmp_p
                 read(path)
             except io.FileError as error:
                 assert str(error).startswith(str(path)) and "\n" not in str(error)
+
+
+@pytest.mark.parametrize(
+    "start", ["y,t\n#DIV/0!,0", "y,t\nabout 5,0", "#DIV/0!,0", "about 5.5,0"], ids=repr
+)
+def test_a_slip_beside_a_whole_number_does_not_make_the_first_row_a_header(start, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"{start}\n4.5,10\n3.5,20\n")
+    with pytest.raises(io.FileError, match="is not a number"):
+        io.read_table(path).numbers()
+    path.write_text("name,putamen\ntime,17\n4.5,10\n3.5,20\n")
+    assert io.read_table(path).names == ["time", "17"]
