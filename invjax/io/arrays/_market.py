@@ -10,6 +10,7 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -105,28 +106,14 @@ def _read_plain(path: Path, size_line: int, width: int, shape: tuple[int, int], 
         # A lone CR ends a line too, and then these were not the lines of the header.
         if not count or len(above.splitlines()) != size_line:
             return None
+        # SciPy asks for a kilobyte at a time, and takes more, as its own wrapper of text gives.
+        blocks = checked(file)
+        stream = SimpleNamespace(read=lambda _size: next(blocks, b""))
         try:
-            stream = io.BufferedReader(_Joined(checked(file)), _BLOCK)
             stored = scipy.io.mmread(stream, spmatrix=False)
         except (ValueError, OverflowError):
             return None
     return stored if plain else None
-
-
-class _Joined(io.RawIOBase):
-    """Blocks of bytes as one file."""
-
-    def __init__(self, blocks: Iterator[bytes]) -> None:
-        self._blocks, self._rest = blocks, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        rest = self._rest or memoryview(next(self._blocks, b""))
-        size = min(len(buffer), len(rest))
-        buffer[:size], self._rest = rest[:size], rest[size:]
-        return size
 
 
 def _entries(path: Path, encoding: str, size_line: int, width: int) -> np.ndarray:
