@@ -12,7 +12,7 @@ SAMPLE := tests/iterative/test_units.py::test_extreme_units_in_float32 \
 	tests/estimation/test_convergence.py::test_a_line_against_calendar_years_in_float32 \
 	tests/kinetics/fitting/test_fit.py::test_float32_follows_the_curves
 CORE := tests/core/test_derivative_rule.py tests/core/test_lapack.py tests/core/test_traced.py \
-	tests/core/test_batching.py tests/numerics
+	tests/core/test_batching.py tests/numerics tests/io/arrays/test_market.py
 # The newest JAX needs a newer Python than the oldest that is supported.
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
