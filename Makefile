@@ -19,7 +19,7 @@ NEWEST := .venv-newest
 OLDEST := .venv-oldest
 # Between them these use every dependency: the commands solve, fit, draw, and read and write images.
 ON_FLOORS := tests/io/arrays tests/io/tables tests/cli/test_formats.py tests/core/test_traced.py \
-	tests/test_tuning.py::test_minimize_finds_the_strength_of_least_gcv
+	tests/tuning/test_stein.py::test_minimize_finds_the_strength_of_least_gcv
 # The installs leave Python to compile what it imports. It must keep that, or each start takes long.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -84,7 +84,7 @@ build/sanitize build/sanitize_projection: build/%: tests/operators/%.cc tests/op
 		-fno-sanitize-recover=all -Iinvjax/operators/_kernels $< -o $@
 
 benchmark: $(VENV)/.installed
-	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox pyproximal svmbir flax imageio
+	$(BIN)/python -m pip install -q --only-binary :all: numba astra-toolbox pyproximal svmbir flax imageio scikit-image
 	$(BIN)/python -m pip install -q --no-deps scico pyabel # SCICO asks for an older JAX than it needs.
 	$(BIN)/python -m benchmarks
 

@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import invjax as ij
@@ -95,46 +94,104 @@ def test_minimize_finds_the_strength_of_least_gcv():
     assert np.isfinite(tuned.history).sum() == tuned.steps_taken + 1
 
 
-def bowl(params, scale):
-    return scale * (1 + jnp.log(params["a"] / 50) ** 2 + jnp.sum(jnp.log(params["b"] * 100) ** 2))
+@pytest.mark.parametrize("name", ["sure", "gcv"])
+def test_the_gradient_sees_what_a_threshold_pays_for_fitting_noise(name, rng):
+    truth = 5 * rng.normal(size=50_000) * (rng.random(50_000) < 0.1)
+    y, identity = rng.normal(truth).astype("f"), ij.operators.identity(truth.size)
+
+    def soft(y, threshold):
+        return jnp.sign(y) * jax.nn.relu(jnp.abs(y) - threshold)
+
+    def risk(threshold):
+        options = {"noise_std": 1.0} if name == "sure" else {}
+        return getattr(tuning, name)(lambda y: soft(y, threshold), identity, y, **options)
+
+    def by_counting(threshold):
+        rss, dof = np.mean(np.minimum(np.abs(y), threshold) ** 2), np.mean(np.abs(y) > threshold)
+        return rss + 2 * dof - 1 if name == "sure" else rss / (1 - dof) ** 2
+
+    value, slope = jax.jit(jax.value_and_grad(risk))(np.float32(0.8))
+    np.testing.assert_allclose(value, by_counting(0.8), rtol=0.02)
+    # Without the term for the count, the slopes would be 0.7 and 2.6.
+    np.testing.assert_allclose(slope, (by_counting(0.9) - by_counting(0.7)) / 0.2, atol=0.1)
 
 
-START = {"a": 1.0, "b": [1.0, 2.0]}
+def test_gradients_of_a_nonlinear_reconstruction_match_differences_of_the_values(rng):
+    @jax.jit
+    def risks(gain, y, std):
+        given = lambda y: ridge(0.5)(jnp.tanh(gain * y) / gain), A, y
+        return jnp.stack([tuning.gcv(*given), tuning.sure(*given, noise_std=std)])
+
+    point, move = (0.4, Y, 0.3), (1.0, rng.normal(size=20), 1.0)
+    above, below = (
+        risks(*(p + h * m for p, m in zip(point, move, strict=True))) for h in (1e-6, -1e-6)
+    )
+    np.testing.assert_allclose(jax.jvp(risks, point, move)[1], (above - below) / 2e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [None, optax.lbfgs()], ids=["default", "lbfgs"])
-def test_minimize_in_a_batch_ignores_scale_and_isolates_a_bad_item(method):
-    scales = np.array([1e-12, 1e12, np.nan])
-    tuned = jax.vmap(lambda scale: tuning.minimize(bowl, START, scale, method=method))(scales)
-    assert list(tuned.status) == [ij.Status.SUCCESS] * 2 + [ij.Status.NON_FINITE_INPUT]
-    np.testing.assert_allclose(tuned.params["a"][:2], 50, rtol=0.05)
-    np.testing.assert_allclose(tuned.params["b"][:2], 0.01, rtol=0.05)
+def test_gcv_of_a_nonlinear_reconstruction_ignores_units_and_origins():
+    def risk(unit, origin):
+        def reconstruct(y):
+            return origin + unit * jnp.tanh((y - origin) / unit)
+
+        return tuning.gcv(reconstruct, lambda x: x, origin + unit * Y) / unit**2
+
+    np.testing.assert_allclose(risk(3e-7, 1e-3), risk(1.0, 0.0), rtol=1e-8)
 
 
-def test_a_sweep_traces_once_and_keeps_float32():
-    traces = []
+def test_float32_keeps_the_value_of_a_linear_smoother_on_a_large_baseline(rng):
+    y = rng.normal(1000, 0.05, 400).astype("f")
 
-    def loss(p, target):
-        traces.append(p.dtype)
-        return 1 + (p - target) ** 2
+    def smooth(y):
+        return (jnp.roll(y, 1) + 2 * y + jnp.roll(y, -1)) / 4
 
-    with jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
-        for target in (2.0, 3.0):
-            tuned = tuning.minimize(loss, np.float32(1), target)
-            np.testing.assert_allclose(tuned.params, target, rtol=0.02)
-    assert traces == [np.float32]
+    rss = np.mean((smooth(y.astype("d")) - y) ** 2)
+    risk = jax.jit(lambda y: tuning.gcv(smooth, lambda x: x, y, probes="exact"))(y)
+    assert risk.dtype == np.float32
+    np.testing.assert_allclose(risk, rss / 0.5**2, rtol=0.005)
 
 
-def test_a_search_that_fails_warns_and_keeps_its_best_point():
-    def cliff(p):
-        return jnp.where(p < 3, -p, jnp.nan)
+def test_a_complex_datum_counts_as_two(rng):
+    B, y = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(20, 6), (20,)])
+    back = np.linalg.solve(B.conj().T * WEIGHTS @ B + 3 * np.eye(6), B.conj().T * WEIGHTS)
+    rss, dof = WEIGHTS @ np.abs(y - B @ back @ y) ** 2, 2 * np.trace(B @ back).real
+    m = 2 * np.count_nonzero(WEIGHTS)
 
-    with pytest.warns(ij.SolveWarning, match="DIVERGED"):
-        assert 2 < tuning.minimize(cliff, 1.0).params < 3
-    with pytest.warns(ij.SolveWarning, match="MAX_STEPS"):
-        assert tuning.minimize(cliff, 1.0, max_steps=2).steps_taken == 2
-    with pytest.raises(ValueError, match="loss is nan at start"):
-        tuning.minimize(cliff, 4.0)
+    @jax.jit
+    def risks(y):
+        given, options = (lambda y: back @ y, B, y), {"weights": WEIGHTS, "probes": "exact"}
+        return tuning.gcv(*given, **options), tuning.sure(*given, noise_std=0.3, **options)
+
+    expected = m * rss / (m - dof) ** 2, (rss + 2 * 0.09 * dof) / m - 0.09
+    np.testing.assert_allclose(risks(np.where(WEIGHTS > 0, y, np.nan)), expected, rtol=1e-10)
+
+
+def test_a_batch_along_leading_axes_has_the_mean_of_its_risks():
+    def risk(reconstruct, y):
+        return tuning.sure(reconstruct, A, y, noise_std=0.3, probes="exact")
+
+    both = jax.jit(lambda y: risk(jax.vmap(ridge(0.5)), y))(np.stack([Y, -Y]))
+    np.testing.assert_allclose(both, dense_risks(0.5, np.ones(20))[1], rtol=1e-10)
+
+
+def test_a_reconstruction_may_be_written_in_numpy():
+    def in_numpy(y):
+        return np.linalg.solve(A.T @ A + 0.5 * np.eye(6), A.T @ np.asarray(y))
+
+    np.testing.assert_allclose(tuning.gcv(in_numpy, A, Y), tuning.gcv(ridge(0.5), A, Y), rtol=1e-10)
+
+
+def test_an_exact_trace_has_the_gradient_of_a_kink_too(rng):
+    y = rng.normal(size=2000)
+
+    def risk(threshold):
+        reconstruct = lambda y: jax.nn.relu(y - threshold)  # noqa: E731
+        return tuning.sure(reconstruct, lambda x: x, y, noise_std=1.0, probes="exact")
+
+    # The count above the threshold falls by the density of the data there.
+    density = np.mean(np.abs(y - 0.5) < 0.1) / 0.2
+    expected = 2 * 0.5 * np.mean(y > 0.5) - 2 * density
+    np.testing.assert_allclose(jax.jit(jax.grad(risk))(0.5), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -145,10 +202,6 @@ def test_a_search_that_fails_warns_and_keeps_its_best_point():
         (lambda: tuning.gcv(ridge(1), A[:5], Y), "must have shape"),
         (lambda: tuning.gcv(ridge(1), A, Y, probes=0), "probes must be at least 1"),
         (lambda: tuning.sure(ridge(1), A, Y, noise_std=-1), "noise_std must be"),
-        (lambda: tuning.minimize(jnp.sum, {"a": [1, 0]}), r"start\['a'\]\[1\] is 0"),
-        (lambda: tuning.minimize(jnp.sum, {}), "at least one"),
-        (lambda: tuning.minimize(jnp.sin, [1, 2]), "What loss returns has shape"),
-        (lambda: tuning.minimize(jnp.sum, 1.0, method="adam"), "method must be"),
     ],
 )
 def test_bad_input_is_named(call, message):
