@@ -33,6 +33,7 @@ nav:
   - Linear problems:
       - operators.md
       - tomography.md
+      - mri.md
       - iterating.md
       - stopping.md
       - regularization.md

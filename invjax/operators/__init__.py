@@ -8,8 +8,8 @@ Every verb passes its matrix through `as_operator`, and from then on uses only t
 - `_projection` is tomography's projector that stores nothing, and `_subsets` splits any
   operator's views into ordered subsets.
 - `adapters` wraps arrays, functions and other libraries' operators.
-- `structured` has differences, convolutions, Fourier transforms and blocks, and what solvers can
-  know of each.
+- `structured` has differences, convolutions, Fourier and wavelet transforms and blocks, and what
+  solvers can know of each.
 - `_whiten` folds weights or a covariance into the operator and the data.
 - `_real_form` turns a complex problem into a real one, which is all that the solvers know.
 - `_kernels` has the JAX primitives and their C++ lowerings.
@@ -49,6 +49,7 @@ from invjax.operators.structured._structure import (
     matrix_of,
     null_space,
 )
+from invjax.operators.structured._wavelet import Wavelet, wavelet
 
 __all__ = [
     "Entries",
@@ -64,4 +65,5 @@ __all__ = [
     "identity",
     "kron",
     "stack",
+    "wavelet",
 ]

@@ -5,6 +5,7 @@ becomes the block matrix [[B, -C], [C, B]], whose transpose is the real form of 
 are kept, so least-squares solutions are too, and a complex datum counts as two observations.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from invjax._core.complex_parts import join, split
 from invjax.operators import _entries
 from invjax.operators._base import Assembled, Operator, Sparse
 from invjax.operators._kernels.csr import Entries
-from invjax.operators._whiten import check_data_shape
+from invjax.operators._whiten import check_data_shape, covered_shape
 from invjax.operators.structured._structure import Polynomials, null_space
 
 
@@ -139,9 +140,11 @@ def as_real_problem(A: Operator, y: Any, weights: Any, covariance: Any, real: bo
         weights = _for_both_parts(checks.as_real(weights, "weights", dtype), y)
     if covariance is not None:
         covariance = checks.as_numbers(covariance, "covariance", dtype)
-        checks.check_shape(covariance, (y.size, y.size), "covariance", "a row for each datum")
+        covered = covered_shape(covariance, y.shape)
         checks.check_finite(covariance, "covariance")
-        covariance = _real_matrix(covariance, real_input=False)
+        with jax.ensure_compile_time_eval():
+            matrix = covariance.reshape(math.prod(covered), -1)
+            covariance = _real_matrix(matrix, real_input=False).reshape((2, *covered) * 2)
     return RealProblem(real_form(A, real), split(y), weights, covariance, not real)
 
 

@@ -1,5 +1,6 @@
 """Turning weights or a noise covariance into a problem with white noise."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks, lapack
 from invjax._core.checks import Shape
+from invjax._core.precision import full_precision
 from invjax.operators._base import Operator, Square
 from invjax.operators.structured._diagonal import Diagonal
 
@@ -25,6 +27,23 @@ class InverseFactor(Square):
     def apply(self, x: Array) -> Array:
         factor = self.factor.astype(x.dtype)
         return lapack.solve_triangular(factor, x.ravel(), lower=True).reshape(x.shape)
+
+
+class AlongAxes(Square):
+    """A small matrix that acts on some axes of the input, flattened, and leaves the others."""
+
+    matrix: Float[Array, "rows rows"]
+    axes: tuple[int, ...] = eqx.field(static=True)
+    in_shape: Shape = eqx.field(static=True)
+
+    _complex = False
+
+    @full_precision()
+    def apply(self, x: Array) -> Array:
+        leading = range(len(self.axes))
+        x = jnp.moveaxis(x, self.axes, leading)
+        mixed = self.matrix.astype(x.dtype) @ x.reshape(len(self.matrix), -1)
+        return jnp.moveaxis(mixed.reshape(x.shape), leading, self.axes)
 
 
 class Whitened(NamedTuple):
@@ -81,10 +100,43 @@ def _by_weights(A: Operator, y: Array, weights: Array) -> Whitened:
         return Whitened(Diagonal(root) @ A, _keeping_faults(y, Diagonal(root)), observed, valid)
 
 
+def covered_shape(covariance: Array, shape: Shape) -> Shape:
+    """The data's shape, with 1 for each axis that the covariance leaves independent.
+
+    A covariance is a matrix over all the data, a matrix over one axis, or an array whose shape is
+    the answer twice over.
+    """
+    size, half = math.prod(shape), covariance.shape[: len(shape)]
+    if covariance.shape == (size, size):
+        return shape
+    choices = [
+        tuple(length if other == axis else 1 for other in range(len(shape)))
+        for axis, length in enumerate(shape)
+        if covariance.shape == (length, length)
+    ]
+    if len(set(choices)) == 1:
+        return choices[0]
+    if choices:
+        raise ValueError(
+            f"covariance has shape {covariance.shape}, which fits several axes of y, of shape "
+            f"{shape}. To name one, reshape it to {' or '.join(str(one * 2) for one in choices)}."
+        )
+    fits = all(length in (1, whole) for length, whole in zip(half, shape, strict=False))
+    if fits and covariance.shape == half * 2 and len(half) == len(shape):
+        return half
+    axis = f", or a row for each entry along one axis of y's shape {shape}" * (len(shape) > 1)
+    raise ValueError(
+        f"covariance has shape {covariance.shape}, but must have shape {(size, size)}: a row for "
+        f"each datum{axis}."
+    )
+
+
 def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
-    checks.check_shape(covariance, (y.size, y.size), "covariance", "a row for each datum")
+    covered = covered_shape(covariance, y.shape)
     checks.check_finite(covariance, "covariance")
     with jax.ensure_compile_time_eval():
+        identity = jnp.eye(math.prod(covered), dtype=y.dtype)
+        covariance = covariance.reshape(identity.shape)
         fixed = jax.lax.stop_gradient(covariance)
         # Half the digits, so that the rounding of a product such as L L' passes.
         tolerance = jnp.finfo(y.dtype).eps ** 0.5 * jnp.max(jnp.abs(fixed))
@@ -97,8 +149,12 @@ def _by_covariance(A: Operator, y: Array, covariance: Array) -> Whitened:
             if checks.is_false(holds):
                 raise ValueError(f"covariance must be {what}, and is not.")
         valid = symmetric & definite
-        factor = lapack.cholesky(jnp.where(valid, covariance, jnp.eye(y.size, dtype=y.dtype)))
-        inverse = InverseFactor(factor, y.shape)
+        factor = lapack.cholesky(jnp.where(valid, covariance, identity))
+        inverse: Operator = InverseFactor(factor, y.shape)
+        if covered != y.shape:
+            axes = tuple(axis for axis, length in enumerate(covered) if length > 1)
+            matrix = lapack.solve_triangular(factor, identity, lower=True)
+            inverse = AlongAxes(matrix, axes, y.shape)
         return Whitened(inverse @ A, _keeping_faults(y, inverse), None, valid)
 
 

@@ -16,6 +16,7 @@ from invjax.operators.structured._blocks import Kronecker, Stack
 from invjax.operators.structured._convolution import Convolution, transfer_function
 from invjax.operators.structured._diagonal import Diagonal, Identity, RowScaled
 from invjax.operators.structured._difference import Difference
+from invjax.operators.structured._wavelet import Wavelet
 
 
 class Polynomials(NamedTuple):
@@ -54,7 +55,7 @@ def null_space(operator: Operator) -> Polynomials | None:
 
 
 @null_space.register
-def _(operator: Identity) -> Polynomials | None:
+def _(operator: Identity | Wavelet) -> Polynomials | None:
     return Polynomials(operator.in_shape, (0,) * len(operator.in_shape))
 
 
