@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from invjax._core import checks
@@ -15,7 +16,6 @@ from invjax.tuning._noise_level import noise_level
 from invjax.tuning._prediction import for_each, predictor
 
 Scalar = Float[Array, ""]
-_HOW_TO_GIVE_A_GAIN = "If one count adds g to the data, give that gain as weights=1 / g."
 
 
 def holdout(
@@ -99,8 +99,7 @@ def holdout(
         noise = Gaussian(noise_level(safe.divide(white, root), root**2))
     elif isinstance(noise, Poisson) and not data.is_complex:
         scale = root
-        name = "y" if weights is None else "(weights * y)"
-        check_counts(scale * white, name, _HOW_TO_GIVE_A_GAIN)
+        _check_whole(y, weights)
     fitted, ok = data.predict(white)
 
     def score(key: PRNGKeyArray) -> tuple[Scalar, Bool[Array, ""]]:
@@ -117,3 +116,14 @@ def holdout(
     risk, error = mean_with_error(scores)
     risk = jnp.where(ok & succeeded.all() & data.valid, risk, jnp.nan)
     return (risk, error) if with_error else risk
+
+
+def _check_whole(y: ArrayLike, weights: ArrayLike | None) -> None:
+    """Refuse data that are not counts, also where `jit` closes over them."""
+    counts, factor = checks.known_value(y), checks.known_value(1 if weights is None else weights)
+    if counts is not None and factor is not None:
+        check_counts(
+            checks.as_real(np.where(factor > 0, factor * counts, 0).astype(np.float32), "y"),
+            "y" if weights is None else "(weights * y)",
+            "If one count adds g to the data, give that gain as weights=1 / g.",
+        )

@@ -91,8 +91,8 @@ def _on_a_batch(A: Any, data_axes: int) -> Callable[[Array], Array]:
     operator = as_operator(A)
     batch_axes = data_axes - len(operator.out_shape)
 
-    def forward(x: Array) -> Array:
-        product = operator.__matmul__
+    def forward(x: Any) -> Array:
+        x, product = checks.as_numbers(x, "reconstruct(y)"), operator.__matmul__
         if x.shape[batch_axes:] == operator.in_shape:  # Otherwise the product names the shapes.
             for _ in range(batch_axes):
                 product = jax.vmap(product)

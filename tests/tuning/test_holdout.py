@@ -149,3 +149,8 @@ POISSON = {"noise": ij.noise.Poisson()}
 def test_bad_input_is_named(y, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tuning.holdout(clipped_details, IDENTITY, y, **options)
+
+
+def test_fractions_are_refused_where_jit_closes_over_them():
+    with pytest.raises(ValueError, match="gain as weights"):
+        jax.jit(lambda: tuning.holdout(clipped_details, IDENTITY, MEAN, **POISSON))()

@@ -98,7 +98,7 @@ def _filter(taps: np.ndarray, shifts: np.ndarray, x: Array) -> Array:
         return jnp.tensordot(taps.astype(x.dtype), x.at[:, places].get(mode="promise_in_bounds"))
 
 
-def wavelet(shape: int | Shape, name: str = "db4", levels: int | None = None) -> Operator:
+def wavelet(shape: int | Shape, *, name: str = "db4", levels: int | None = None) -> Operator:
     """The orthonormal wavelet transform over all axes, for a penalty such as `penalties.L1(W)`.
 
     The coefficients have the shape of the input, with the coarsest in the corner at index 0. Where
