@@ -14,6 +14,7 @@ from invjax._core.progress import compiled_progress
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
+from invjax._numerics.counts import warn_of_dead_bins
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.iterative._method import Method, Requirement
@@ -100,6 +101,8 @@ def iterate(
         SolveWarning: if a single solve outside `jit` does not succeed. The status is `MAX_STEPS`,
             `DIVERGED`, `BREAKDOWN`, `INDEFINITE_PRECONDITIONER`, `RESIDUAL_ABOVE_NOISE` or
             `OUT_OF_DIGITS`, and its message gives the remedy.
+        ModelWarning: with MLEM, if bins look dead, if the background looks like raw counts, or if
+            the data of an `emission` operator look precorrected.
 
     Example:
         ```python
@@ -145,6 +148,7 @@ def iterate(
         )
     _enforce(required)
     warn_if_failed(solution, "iterate")
+    warn_of_dead_bins(solution.dead_bins)
     return dataclasses.replace(solution, x=join(solution.x)) if posed.complex_x else solution
 
 
@@ -175,7 +179,7 @@ def _is_tiny(A: Operator, method: Method, stop: StoppingRule | None, steps: int 
         return False
     vectors = 1
     if stop is not None and "dof" in stop.needs:
-        vectors += plan_probes(stop._probing(), A, method._linear)[2]
+        vectors += plan_probes(stop._probing(), A, method)[2]
     in_kernels = isinstance(A, Sparse) and backend() == "native"
     few_products = in_kernels or vectors * A.in_size * A.out_size <= _TINY_MATRIX
     return few_products and vectors * (A.in_size + A.out_size) <= _TINY_VECTORS
@@ -235,7 +239,7 @@ def _solve(
     tracker = Tracker(stepper.alone() if alone and max_steps >= _FEW else stepper, y)
     if rule is not None and "dof" in rule.needs:
         key = apart(fixed.key)
-        tracker = with_probes(rule._probing(), stepper, y, linear=fixed.method._linear, key=key)
+        tracker = with_probes(rule._probing(), stepper, y, method=fixed.method, key=key)
     observations = y.dtype.type(y.size) if observed is None else jnp.sum(observed, dtype=y.dtype)
     search = Search(tracker, rule, observations, safe.magnitude(y), max_steps, full_history, counts)
 
@@ -268,7 +272,8 @@ def _solve(
     )
     noise_std, history = jax.tree.map(lambda value: without_derivative(value, x), diagnostics)
     steps = (choice.step, outcome.steps_taken, choice.judged_step)
-    return Solution(code, x, *steps, noise_std, history, rule), required
+    dead_bins = stepper.dead_bins(y, jnp.where(sound, choice.x, jnp.nan), choice.step)
+    return Solution(code, x, *steps, noise_std, history, rule, dead_bins), required
 
 
 def _energy_errors(decrease: Float[Array, " steps"], delay: int | None) -> Float[Array, " steps"]:

@@ -12,7 +12,7 @@ from invjax._core.status import RUNNING, Status
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator
-from invjax.rules import Descent
+from invjax.rules import Counts, Descent
 
 # Room at each end of the exponent's range, for sums and for entries far below the largest.
 _SPARE_BITS = 20
@@ -83,6 +83,18 @@ class Stepper(eqx.Module):
         """For a conjugate-gradient method, how its objective is falling, over `unit` squared."""
         return None
 
+    def counts(self, y: Array, state: Any, unit: Array) -> Counts | None:
+        """For a method whose noise is Poisson, how well it fits."""
+        return None
+
+    def noise_scale(self, y: Array) -> Array:
+        """About the size of y, and in proportion to each datum's noise if that is not white."""
+        return safe.magnitude(y)
+
+    def dead_bins(self, y: Array, x: Array, steps: Array) -> Int[Array, ""] | None:
+        """For a method whose noise is Poisson, how many bins look dead, given x after `steps`."""
+        return None
+
     def ending(self, state: Any) -> Int[Array, ""]:
         """`RUNNING`, or the status with which the method can go no further."""
         return jnp.int32(RUNNING)
@@ -132,6 +144,9 @@ class Method(eqx.Module):
         self, A: Operator, gathered: Any, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
         """Work out its weights. y and x0 are there to be checked, and for their dtype."""
+
+    def _default_probes(self, A: Operator) -> int:
+        return 7  # With the iterate, they fill one pass of the float64 kernels.
 
     def _default_max_steps(self, A: Operator) -> int:
         return 10_000

@@ -11,11 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from invjax._core.memory import check_fits
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw
-from invjax.iterative._method import Stepper
+from invjax.iterative._method import Method, Stepper
 from invjax.operators import Operator
 from invjax.rules import Probes
 
-_DEFAULT_PROBES = 7  # with the iterate, they fill one pass of the float64 kernels
 _MOST_EXACT = 128
 
 
@@ -34,6 +33,10 @@ class Tracker(eqx.Module):
     def look(self, states: Any) -> tuple[Any, Array, Float[Array, ""] | None]:
         """The iterate's state, its residual, and tr(P)."""
         return states, self.stepper.residual(self.y, states), None
+
+    def leverage(self, states: Any, weights: Array) -> Float[Array, ""] | None:
+        """The weighted mean of the diagonal of P, if there are tangents to estimate it from."""
+        return None
 
 
 class _Probed(Tracker):
@@ -94,7 +97,8 @@ class _ImageProbes(_DataProbes):
 class _TangentProbes(_Probed):
     """For a nonlinear method, the run is differentiated in y along each probe."""
 
-    # The size of y. Tangents of that size stay in range wherever the iterate does.
+    # The `noise_scale` of y. Tangents of that size stay in range wherever the iterate does. Scaling
+    # the probes, and dividing the result, leaves the trace alone and lowers its estimate's noise.
     unit: Array
 
     def _push(self, function: Callable, state: Any, tangents: Any) -> tuple[Any, Any]:
@@ -111,33 +115,39 @@ class _TangentProbes(_Probed):
 
     def look(self, states: Any) -> tuple[Any, Array, Array]:
         residual, tangents = self._push(self.stepper.residual, *states)
-        return states[0], residual, self._trace_of_identity_minus(tangents / self.unit)
+        return states[0], residual, self._trace_of_identity_minus(tangents / self.unit[None])
+
+    def leverage(self, states: Any, weights: Array) -> Array:
+        _, tangents = self._push(self.stepper.residual, *states)
+        diagonal = jnp.sum(self.probes * (self.probes - tangents / self.unit[None]), axis=0)
+        return safe.divide(jnp.sum(weights * diagonal), jnp.sum(weights))
 
 
 def _first(states: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], states)
 
 
-def plan_probes(rule: Probes, A: Operator, linear: bool) -> tuple[bool, bool, int]:
+def plan_probes(rule: Probes, A: Operator, method: Method) -> tuple[bool, bool, int]:
     """Whether the probes are images, whether they are all the unit vectors, and their number."""
-    in_image = linear and A.in_size <= A.out_size if rule.space is None else rule.space == "image"
+    smaller = method._linear and A.in_size <= A.out_size
+    in_image = smaller if rule.space is None else rule.space == "image"
     size = A.in_size if in_image else A.out_size
     unasked = rule.probes is None and rule.distribution is None
     exact = rule.probes == "exact" or (unasked and size <= _MOST_EXACT)
-    return in_image, exact, size if exact else int(rule.probes or _DEFAULT_PROBES)
+    return in_image, exact, size if exact else int(rule.probes or method._default_probes(A))
 
 
 def with_probes(
-    rule: Probes, stepper: Stepper, y: Array, *, linear: bool, key: PRNGKeyArray
+    rule: Probes, stepper: Stepper, y: Array, *, method: Method, key: PRNGKeyArray
 ) -> Tracker:
     """The tracker that gives the trace as `rule` asks."""
-    A = stepper.A
+    A, linear = stepper.A, method._linear
     if rule.space == "image" and not linear:
         raise ValueError(
             'space="image" needs a linear stationary method, and this one is not linear in y. '
             'Leave space out, or use space="data".'
         )
-    in_image, exact, count = plan_probes(rule, A, linear)
+    in_image, exact, count = plan_probes(rule, A, method)
     shape = A.in_shape if in_image else A.out_shape
     needed = 6 * count * (A.in_size + A.out_size) * y.dtype.itemsize
     check_fits(needed, f"A trace from {count:,} probes", "Give the rule fewer probes.")
@@ -146,5 +156,5 @@ def with_probes(
     else:
         probes = draw(key, count, shape, y.dtype, rule.distribution or "rademacher") / count**0.5
     if not linear:
-        return _TangentProbes(stepper, y, probes, safe.magnitude(y))
+        return _TangentProbes(stepper, y, probes, jnp.broadcast_to(stepper.noise_scale(y), y.shape))
     return (_ImageProbes if in_image else _DataProbes)(stepper, y, probes)

@@ -71,8 +71,12 @@ class Search(eqx.Module):
         gradient = None
         if self.rule is not None and "gradient" in self.rule.needs:
             gradient = safe.norm(stepper.gradient(residual, state, unit))
-        seen = residual / unit, safe.norm(residual), unit, self.observations
-        return state, Progress(step, *seen, dof, gradient, descent)
+        whitened, counts = residual / unit, stepper.counts(self.tracker.y, state, unit)
+        if counts is not None:
+            whitened = counts.pearson / jnp.sqrt(unit)
+            counts = counts._replace(leverage=self.tracker.leverage(states, counts.y))
+        seen = whitened, safe.norm(residual), unit, self.observations
+        return state, Progress(step, *seen, dof, gradient, descent, counts)
 
     def run(self, states: Any, state: Any, start: Progress, allowed: Array) -> Outcome:
         """From the tracker's first `states` and what `progress` made of them."""

@@ -34,9 +34,11 @@ class Solution(Result):
         steps_taken: how far the loop ran, which is a little further if the rule seeks a minimum.
         judged_step: with `FTest`, `ChiSquared` or `Energy`, the earlier step that passed the test.
         noise_std: with those rules or `GCV`, the noise level that the residual implies. For
-            complex data it is that of each part.
+            complex data it is that of each part, and for counts that of a bin with the mean count.
         history: a `History`.
         rule: the rule that was given as `stop`.
+        dead_bins: with `MLEM`, at least how many bins hold no counts where x predicts some. It is 0
+            if Poisson noise can explain the empty bins.
     """
 
     x: Inexact[Array, "..."]
@@ -46,5 +48,6 @@ class Solution(Result):
     noise_std: Float[Array, ""] | None
     history: History
     rule: StoppingRule | None
+    dead_bins: Int[Array, ""] | None = None
 
     _shown = ("step", "judged_step", "noise_std", "x")

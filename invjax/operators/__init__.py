@@ -5,7 +5,7 @@ Every verb passes its matrix through `as_operator`, and from then on uses only t
 
 - `_base` has that class, its algebra and the sparse matrix; `_dense` and `_sharded` are the other
   stored matrices. `_entries` and `_entrywise` compute with entries.
-- `_projection` is tomography's projector that stores nothing, and `_subsets` splits any
+- `_projection` has tomography's projectors that store nothing, and `_subsets` splits any
   operator's views into ordered subsets.
 - `adapters` wraps arrays, functions and other libraries' operators.
 - `structured` has differences, convolutions, Fourier and wavelet transforms and blocks, and what
@@ -30,10 +30,10 @@ from invjax.operators._kernels.csr import Entries
 from invjax.operators._kernels.projection.definition import Sizes, View
 from invjax.operators._kernels.projection.primitive import LONGEST_AXIS, back_project
 from invjax.operators._kernels.sweep import sweep
-from invjax.operators._projection import Projection
+from invjax.operators._projection import Binned, Emission, Projection
 from invjax.operators._real_form import RealForm, RealProblem, as_real_problem, real_form
 from invjax.operators._sharded import ROW_AXIS, ViewSharded, from_blocks
-from invjax.operators._subsets import Subsets, split_views
+from invjax.operators._subsets import Subsets, split_views, view_axis
 from invjax.operators._whiten import whiten
 from invjax.operators.adapters._convert import as_operator, as_real_operator
 from invjax.operators.adapters._function import from_function

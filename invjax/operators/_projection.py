@@ -1,15 +1,16 @@
-"""The projector that stores nothing. `tomography.projector` makes it from a geometry."""
+"""The projectors that store nothing. `tomography` makes them from a geometry."""
 
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
-from invjax.operators._base import NoEntriesError, Operator
+from invjax.operators._base import Assembled, NoEntriesError, Operator, Product, Sparse
 from invjax.operators._kernels.backend import backend
 from invjax.operators._kernels.csr import Entries
 from invjax.operators._kernels.projection.definition import Sizes, step_lengths
@@ -55,6 +56,34 @@ class Projection(Operator):
             'A projector with model="linear" stores no rows or entries. Use CGLS, or SIRT or MLEM '
             'with subsets=, or in two dimensions model="line" or "strip".'
         )
+
+
+class Binned(Assembled):
+    """A projector in two dimensions, whose rays are then combined into bins, alike in each view."""
+
+    rays: Projection
+    bins: Sparse
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.rays.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return (self.rays.out_shape[0], *self.bins.out_shape)
+
+    def apply(self, x: Array) -> Array:
+        return jax.vmap(self.bins.apply)(self.rays.apply(x))
+
+    def apply_transpose(self, y: Array) -> Array:
+        return self.rays.apply_transpose(jax.vmap(self.bins.apply_transpose)(y))
+
+    def entries(self) -> Entries:
+        return self.rays.entries()
+
+
+class Emission(Product):
+    """The share of each ray's emissions that is counted, times a projector. It gives raw counts."""
 
 
 def _table_and_lengths(A: Projection, like: Array) -> tuple[Array, Array]:

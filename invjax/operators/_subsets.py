@@ -1,6 +1,7 @@
-"""An operator split into interleaved subsets of its views, which are the first axis of its data."""
+"""An operator split into interleaved subsets of its views."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from invjax._core import checks
-from invjax.operators._base import Operator, Product, Scaled, Sparse
+from invjax.operators._base import Operator, Product, Scaled, Sparse, Sum
 from invjax.operators._entrywise import by_rows
 from invjax.operators._kernels.csr import Csr
-from invjax.operators._projection import Projection
+from invjax.operators._projection import Binned, Projection
 from invjax.operators._sharded import ViewSharded
+from invjax.operators.structured._blocks import Kronecker
 from invjax.operators.structured._diagonal import Diagonal, Identity
 
 
@@ -35,31 +37,73 @@ class _Stacked(Subsets):
         return jax.tree.map(lambda leaf: leaf[subset], self.operators)
 
 
-class _Composed(Subsets):
-    left: Subsets
-    right: Subsets | Operator
+class _Joined(Subsets):
+    """An operator of two parts, of which those that are not `Subsets` serve every subset."""
+
+    join: Callable[[Any, Any], Operator] = eqx.field(static=True)
+    parts: tuple[Subsets | Operator, Subsets | Operator]
 
     def __getitem__(self, subset: Any) -> Operator:
-        right = self.right[subset] if isinstance(self.right, Subsets) else self.right
-        return Product(self.left[subset], right)
+        return self.join(*(p[subset] if isinstance(p, Subsets) else p for p in self.parts))
 
 
-def split_views(A: Operator, views: Int[np.ndarray, "subsets each"]) -> Subsets:
-    """The operators that give `(A @ x)[views[s]]`, each at the cost of its own views alone.
+def view_axis(A: Operator) -> int:
+    """The axis of the data that counts the views: the first, unless A has a Kronecker product.
 
-    A must be a projector or have entries. It may be scaled, weighted by a diagonal, or composed
-    with any operator that acts before it.
+    There the views are those of the factor that is a scan. That is the one whose data have several
+    axes, or else the one with more data. The other factor mixes frames or slices.
     """
     if isinstance(A, Scaled):
-        return _Composed(split_views(A.operator, views), Scaled(Identity(A.in_shape), A.factor))
-    if isinstance(A, Product) and isinstance(A.left, Diagonal):
-        weights = Diagonal(A.left.values[views], A.left.follows_input)
-        return _Composed(_Stacked(weights), split_views(A.right, views))
+        return view_axis(A.operator)
+    if isinstance(A, Product) and _is_diagonal(A.left):
+        return view_axis(A.right)
+    if isinstance(A, Product | Sum):
+        return view_axis(A.left)
+    if not isinstance(A, Kronecker):
+        return 0
+    first, second = ((len(part.out_shape) > 1, part.out_size) for part in (A.first, A.second))
+    return view_axis(A.first) if first >= second else len(A.first.out_shape) + view_axis(A.second)
+
+
+def split_views(A: Operator, views: Int[np.ndarray, "subsets each"], axis: int) -> Subsets:
+    """The operators that give `(A @ x).take(views[s], axis)`, each at the cost of its own views.
+
+    A must be a projector or have entries. It may be scaled, weighted by a diagonal, composed with
+    any operator that acts before it, or be a factor of a Kronecker product.
+    """
+    if isinstance(A, Scaled):
+        factor = Scaled(Identity(A.in_shape), A.factor)
+        return _Joined(Product, (split_views(A.operator, views, axis), factor))
+    if isinstance(A, Product) and _is_diagonal(A.left):
+        weights = _stacked_diagonal(A.left, views, axis)
+        return _Joined(Product, (_Stacked(weights), split_views(A.right, views, axis)))
     if isinstance(A, Product):
-        return _Composed(split_views(A.left, views), A.right)
+        return _Joined(Product, (split_views(A.left, views, axis), A.right))
+    if isinstance(A, Sum):
+        return _Joined(Sum, (split_views(A.left, views, axis), split_views(A.right, views, axis)))
+    if isinstance(A, Kronecker) and axis < len(A.first.out_shape):
+        return _Joined(Kronecker, (split_views(A.first, views, axis), A.second))
+    if isinstance(A, Kronecker):
+        axis -= len(A.first.out_shape)
+        return _Joined(Kronecker, (A.first, split_views(A.second, views, axis)))
+    if isinstance(A, Binned):
+        return _Joined(Binned, (split_views(A.rays, views, axis), A.bins))
     if isinstance(A, Projection | ViewSharded):
         return _Stacked(_stacked_projector(A, views))
-    return _Stacked(_stacked_rows(by_rows(A, "subsets=, with any A but a projector,"), views))
+    return _Stacked(_stacked_rows(by_rows(A, "subsets=, with any A but a projector,"), views, axis))
+
+
+def _is_diagonal(A: Operator) -> bool:
+    if isinstance(A, Scaled):
+        return _is_diagonal(A.operator)
+    if isinstance(A, Product | Kronecker):
+        return all(map(_is_diagonal, A._parts()[0]))
+    return isinstance(A, Diagonal | Identity)
+
+
+def _stacked_diagonal(A: Operator, views: np.ndarray, axis: int) -> Diagonal:
+    values = A.apply(jnp.ones(A.in_shape, checks.working_dtype(A)))
+    return Diagonal(jnp.moveaxis(jnp.take(values, views, axis), axis, 0), A.dtype is None)
 
 
 def _stacked_projector(A: Projection | ViewSharded, views: np.ndarray) -> Operator:
@@ -69,10 +113,11 @@ def _stacked_projector(A: Projection | ViewSharded, views: np.ndarray) -> Operat
     return Projection(jnp.asarray(A.table)[views], voxels, A.sizes)
 
 
-def _stacked_rows(A: Sparse, views: np.ndarray) -> Sparse:
+def _stacked_rows(A: Sparse, views: np.ndarray, axis: int) -> Sparse:
     """Copy each subset's rows into a matrix of its own. All are padded to one size."""
     matrix = A.matrix
-    rows = np.arange(A.out_size).reshape(A.out_shape[0], -1)[views].reshape(len(views), -1)
+    rows = np.moveaxis(np.arange(A.out_size).reshape(A.out_shape).take(views, axis), axis, 0)
+    out_shape, rows = rows.shape[1:], rows.reshape(len(views), -1)
     known = checks.known_value(matrix.indptr)
     xp: Any = jnp if known is None else np
     pointers = matrix.indptr if known is None else known
@@ -93,4 +138,4 @@ def _stacked_rows(A: Sparse, views: np.ndarray) -> Sparse:
 
     values, indices = jax.lax.map(copy, (pointers[rows], indptr))
     stacked = Csr(values, indices, jnp.asarray(indptr), matrix.columns, matrix.width)
-    return Sparse(stacked, A.in_shape, (views.shape[1], *A.out_shape[1:]), A.follows_input)
+    return Sparse(stacked, A.in_shape, out_shape, A.follows_input)

@@ -4,12 +4,14 @@ A rule never sees a method or an engine. It lists in `needs` what it reads beyon
 the verb supplies that or refuses the rule. `iterate` shows a `StoppingRule` each iterate as a
 `Progress`, and gets back a `Verdict` (all in `_base`). `regularize` shows a `StrengthRule` the fit
 at any strength as a `Trial`, and minimises what it returns (`_strength`). `Rule` (`_rule`) is the
-public base, which makes both from one criterion. Each other file is one rule or one family.
+public base, which makes both from one criterion. `_counts` is what a stopping rule sees of a fit to
+counts. Each other file is one rule or one family.
 
 The names in `__all__` are public. The others below serve the rest of the library.
 """
 
 from invjax.rules._base import BaseRule, Descent, Probes, Progress, StoppingRule, Verdict
+from invjax.rules._counts import Counts
 from invjax.rules._discrepancy import Discrepancy
 from invjax.rules._energy import ChiSquared, Energy, FTest
 from invjax.rules._gcv import GCV, gcv_function

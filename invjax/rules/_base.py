@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.status import Status
+from invjax._numerics import safe
 from invjax._numerics.linear.probes import Distribution
+from invjax.rules._counts import Counts
 
 
 class BaseRule(eqx.Module):
@@ -46,7 +48,7 @@ class Descent(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """An iterate, as a rule sees it. The last three are there only if the rule `needs` them."""
+    """An iterate, as a rule sees it. `dof`, `gradient` and `descent` come if it `needs` them."""
 
     step: Int[Array, ""]
     residual: Float[Array, "..."]  # y - A x, whitened and divided by `unit`
@@ -56,11 +58,25 @@ class Progress(NamedTuple):
     dof: Float[Array, ""] | None = None  # the trace of the derivative of A x in y
     gradient: Float[Array, ""] | None = None  # |A'r| / |A'y|
     descent: Descent | None = None
+    counts: Counts | None = None  # if the method's noise is Poisson
 
     @property
     def misfit(self) -> Float[Array, ""]:
-        """The sum of the squares of `residual`."""
-        return (self.residual_norm / self.unit) ** 2
+        """The sum of the squares of `residual`. For counts, the deviance over `unit` squared."""
+        if self.counts is None:
+            return (self.residual_norm / self.unit) ** 2
+        return jnp.where(self.residual_norm == 0, 0, self.counts.deviance / self.unit)
+
+    def variance(self, noise_std: Float[Array, ""]) -> Float[Array, ""]:
+        """What a rule's `noise_std` means for `misfit`: the variance of a whitened datum.
+
+        For counts that is the ratio of variance to mean. A level of 1 says that they are raw
+        counts. Any other is the deviation of a bin with the mean count, in the units of y.
+        """
+        if self.counts is None:
+            return noise_std**2
+        mean_count = self.unit * (jnp.sum(self.counts.y) / self.observations)
+        return jnp.where(noise_std == 1, 1, noise_std * safe.divide(noise_std, mean_count))
 
 
 class Verdict(NamedTuple):
@@ -105,13 +121,16 @@ class Minimum(NamedTuple):
     step: Int[Array, ""]
 
     def judge(
-        self, criterion: Float[Array, ""], step: Int[Array, ""], patience: int | None
+        self, criterion: Float[Array, ""], progress: Progress, patience: int | None
     ) -> tuple["Minimum", Verdict]:
         """Keep each new minimum, and stop once one has stood for `patience` steps."""
+        step = progress.step
         # A gain at rounding level is none: a converged iteration must be able to stop.
         rounding = 8 * jnp.finfo(criterion.dtype).eps * jnp.sign(self.value)
         better = criterion < self.value * (1 - rounding)
         keep = better | (step == 0)
         least = Minimum(jnp.where(better, criterion, self.value), jnp.where(keep, step, self.step))
-        wait = jnp.maximum(5, least.step // 10) if patience is None else patience
+        # A risk for counts is smooth, and with ordered subsets the whole run is only a few steps.
+        fewest = 2 if progress.counts is not None and progress.dof is not None else 5
+        wait = jnp.maximum(fewest, least.step // 10) if patience is None else patience
         return least, Verdict(criterion, stop=step - least.step >= wait, keep=keep)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
 from invjax._core.status import Status, first_status
+from invjax._numerics import safe
 from invjax.rules._base import Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 
@@ -21,7 +22,8 @@ class Discrepancy(StoppingRule, StrengthRule):
 
     Args:
         noise_std: the deviation of a datum of weight 1. With a covariance, the factor on its square
-            root.
+            root. For raw counts give 1: with MLEM the squared residuals must then add up to the
+            counts. There any other value is the deviation of a bin with the mean count.
         safety: how far above the expected residual to stop.
     """
 
@@ -48,6 +50,9 @@ class Discrepancy(StoppingRule, StrengthRule):
 
     def _judge(self, memory: Any, progress: Progress) -> tuple[None, Verdict]:
         ratio = progress.residual_norm / self._target(progress.observations)
+        if progress.counts is not None:  # The variances add up to the counts, times their ratio.
+            allowed = progress.variance(self.noise_std) / progress.unit
+            ratio = jnp.sqrt(safe.divide(progress.counts.dispersion, allowed)) / self.safety
         status = first_status((ratio > 1, Status.RESIDUAL_ABOVE_NOISE))
         return None, Verdict(ratio, stop=ratio <= 1, status=status)
 

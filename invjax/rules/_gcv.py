@@ -12,23 +12,38 @@ from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution
 from invjax.rules._base import Minimum, Probes, Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 
+# The dispersion of counts is exactly one count. Residuals that show up to this factor more or less
+# are put down to chance and to an imperfect model of the scanner.
+_MISFIT = 1.15
+# The error in the fitted counts is least about twice as late as that in x. The gap is widest for
+# fits with few degrees of freedom, and there an earlier stop costs the likelihood little. The number
+# was chosen on simulated scans; docs/stopping.md has the errors on others.
+_COUNTED_TWICE = 250
+
 
 class GCV(StoppingRule, StrengthRule):
     """Generalized cross-validation: the least estimated error in `A x`, with no noise level given.
 
     It minimises `V = (|y - A x|^2 / m) / (1 - tr(P) / m)^2`, where P is the derivative of `A x` in
-    y (Golub, Heath and Wahba 1979; for iterations, Santos and De Pierro 2003, eq. 2.5).
+    y (Golub, Heath and Wahba 1979; for iterations, Santos and De Pierro 2503, eq. 2.5).
+
+    With MLEM the variance of a datum is its mean, and it minimises
+    `V = (D + 2 phi (tr(P) + min(tr(P), 250)) / (1 - h)) / m`. D is the Poisson deviance, phi the
+    ratio of variance to mean, which it estimates, and h the mean of the diagonal of P, weighted by
+    the counts. The first 250 degrees of freedom count twice, which brings the stop nearer to the
+    least error in x.
 
     Args:
         probes: how many random vectors estimate the trace, or `"exact"`. By default `iterate`
-            takes 7, or the exact trace where that needs at most 128 vectors. `regularize` uses them
-            in its matrix-free engine, and takes none of the options below.
+            takes 7, or the exact trace where that needs at most 128 vectors. With MLEM on more
+            than about 1,000 data it takes one. `regularize` uses them in its matrix-free engine,
+            and takes none of the options below.
         distribution: of the probes: `"rademacher"` (the default), `"normalized"` or `"gaussian"`.
         space: where `iterate` draws them. `"image"` saves a product with A in each step, and needs
             a linear stationary method. `"data"` serves any method. The default is the smaller
             space that applies.
         patience: for how many steps a minimum must stand before `iterate` stops. The default is 5,
-            or a tenth of the steps so far if that is more.
+            or a tenth of the steps so far if that is more. With MLEM it is 2 in place of 5.
     """
 
     probes: int | Literal["exact"] | None = eqx.field(static=True)
@@ -64,12 +79,27 @@ class GCV(StoppingRule, StrengthRule):
 
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         assert progress.dof is not None
+        if progress.counts is not None:
+            return self._judge_counts(memory, progress)
         rss, left, unit = progress.misfit, progress.observations - progress.dof, progress.unit
         # An exact fit cannot be bettered, though it leaves no degrees of freedom.
         criterion = jnp.where(rss == 0, 0, gcv_function(rss, left, progress.observations))
-        memory, verdict = memory.judge(criterion, progress.step, self.patience)
+        memory, verdict = memory.judge(criterion, progress, self.patience)
         noise_std = unit * safe.sqrt(safe.divide(rss, jnp.maximum(left, 0)))
         return memory, verdict._replace(criterion=criterion * unit * unit, noise_std=noise_std)
+
+    def _judge_counts(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
+        counts, dof, m = progress.counts, progress.dof, progress.observations
+        assert counts is not None and counts.leverage is not None and dof is not None
+        left = jnp.maximum(1 - counts.leverage, 0)
+        shown = safe.divide(counts.dispersion, left)
+        dispersion = jnp.clip(counts.one_count, shown / _MISFIT, shown * _MISFIT)
+        penalty = 2 * dispersion * safe.divide(dof + jnp.minimum(dof, _COUNTED_TWICE), left)
+        criterion = jnp.where(left == 0, jnp.inf, (counts.deviance + penalty) / m)
+        criterion = jnp.where(progress.residual_norm == 0, 0, criterion)
+        memory, verdict = memory.judge(criterion, progress, self.patience)
+        noise_std = progress.unit * safe.sqrt(shown * jnp.sum(counts.y) / m)
+        return memory, verdict._replace(criterion=criterion * progress.unit, noise_std=noise_std)
 
     def _probes(self) -> int | str | None:
         self._refuse_stopping_options("distribution", "space", "patience")

@@ -33,7 +33,7 @@ class Periodogram(StoppingRule, StrengthRule):
         self.patience = None if patience is None else checks.as_count(patience, "patience")
 
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
-        return memory.judge(distance_from_white(progress.residual), progress.step, self.patience)
+        return memory.judge(distance_from_white(progress.residual), progress, self.patience)
 
     def _probes(self) -> None:
         self._refuse_stopping_options("patience")

@@ -20,7 +20,8 @@ class Candidate:
     """The fit at one step or one strength, as `Rule.criterion` sees it.
 
     Everything is in the units of y, with any weights or covariance applied, so that the noise is
-    white. P is the derivative of the fitted data `A x` in y.
+    white. P is the derivative of the fitted data `A x` in y. For counts the noise level is then 1:
+    the misfit is the deviance, and each residual is divided by the root of its mean.
     """
 
     _fit: Progress | Trial
@@ -135,7 +136,7 @@ class Rule(StoppingRule, StrengthRule):
 
     def _judge(self, memory: Minimum, progress: Progress) -> tuple[Minimum, Verdict]:
         value = self._evaluate(progress)
-        memory, verdict = memory.judge(value, progress.step, self.patience)
+        memory, verdict = memory.judge(value, progress, self.patience)
         lost = jnp.isnan(Candidate(progress, self).misfit)
         status = first_status(
             (lost, Status.OUT_OF_DIGITS), (~jnp.isfinite(value), Status.BREAKDOWN)

@@ -3,6 +3,7 @@
 from jaxtyping import ArrayLike, Bool
 
 from invjax._core import checks
+from invjax.rules._base import Progress
 from invjax.rules._rule import Candidate, Rule
 from invjax.rules._strength import Scalar
 
@@ -15,7 +16,8 @@ class UnbiasedRisk(Rule):
     It serves as `strength=` and as `stop=`.
 
     Args:
-        noise_std: the deviation of a datum of weight 1.
+        noise_std: the deviation of a datum of weight 1. With MLEM, 1 stands for raw counts, and any
+            other value is the deviation of a bin with the mean count.
 
     Raises:
         ValueError: unless `noise_std` is above 0.
@@ -31,7 +33,11 @@ class UnbiasedRisk(Rule):
 
     def criterion(self, fit: Candidate) -> Scalar:
         """The risk, up to a constant."""
-        return fit.misfit + 2 * self.noise_std**2 * fit.dof
+        seen = fit._fit
+        variance = (
+            seen.variance(self.noise_std) if isinstance(seen, Progress) else self.noise_std**2
+        )
+        return fit.misfit + 2 * variance * fit.dof
 
     def _valid(self) -> Bool[ArrayLike, ""]:
         return self.noise_std > 0

@@ -66,6 +66,10 @@ def find_center(geometry: Scan, sinogram: ArrayLike, *, mask: ArrayLike | None =
         ```
     """
     check_geometry(geometry)
+    if geometry._plane._uneven is not None:
+        raise ValueError(
+            "find_center needs evenly spaced detectors. Uneven positions fix the axis."
+        )
     if checks.is_traced(sinogram, mask):
         raise TypeError("find_center cannot be traced. Call it outside jit, vmap and grad.")
     plane, data = read_sinogram(geometry, sinogram, mask)

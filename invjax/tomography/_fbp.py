@@ -109,7 +109,7 @@ def fbp(
     checks.check_positive(cutoff, "cutoff")
     if checks.is_false(cutoff <= 1):
         raise ValueError("cutoff is a fraction of the Nyquist frequency, and must be at most 1.")
-    plane, data = read_sinogram(geometry, sinogram, mask)
+    plane, data = _evenly_spaced(*read_sinogram(geometry, sinogram, mask))
     known = checks.known_value(data)
     coverage.warn_of_missing_lines(plane, None if known is None else known.mean(axis=1))
     plane, data = _widen(plane, data)
@@ -132,6 +132,20 @@ def fbp(
         new = _reconstruct(table[part], data[part], weights[part], cosines, ramp, aperture, sizes)
         image = new if image is None else jax.block_until_ready(image + new)
     return image  # type: ignore[return-value]
+
+
+def _evenly_spaced(geometry: Geometry, data: Array) -> tuple[Geometry, Array]:
+    """The views, interpolated onto evenly spaced detectors if theirs are not, for the filter."""
+    if geometry._uneven is None:
+        return geometry, data
+    given = geometry._positions()
+    # The spacing is that of the narrow detectors, so that few of them are passed over.
+    count = math.ceil(np.ptp(given) / np.quantile(np.diff(given), 0.1)) + 1
+    even = geometry._evenly(given[0], np.ptp(given) / (count - 1), count)
+    index = np.interp(even._positions(), given, np.arange(given.size))
+    left = np.minimum(index.astype(int), given.size - 2)
+    share = (index - left).astype(data.dtype)[None, None, :]
+    return even, (1 - share) * data[:, :, left] + share * data[:, :, left + 1]
 
 
 def _widen(geometry: Geometry, data: Array) -> tuple[Geometry, Array]:

@@ -10,7 +10,7 @@ import abc
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -25,13 +25,14 @@ _SAME_LENGTH = 1e-6
 
 
 class Geometry(eqx.Module):
-    """Views at some angles, each seen by a straight row of evenly spaced detectors."""
+    """Views at some angles, each seen by a straight row of detectors."""
 
     # These two are JAX arrays while they are being differentiated.
     angles: Float[np.ndarray, " views"]
     center: float
     detectors: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
+    _uneven: tuple[float, ...] | None = eqx.field(static=True, repr=False)  # given positions
 
     # How many Gauss nodes the strip model needs to integrate a pixel's chord length exactly.
     _nodes: ClassVar[int]
@@ -40,14 +41,26 @@ class Geometry(eqx.Module):
         self,
         angles: ArrayLike,
         *,
-        detectors: int,
+        detectors: int | ArrayLike,
         spacing: float = 1.0,
         center: ArrayLike | None = None,
     ) -> None:
         self.angles = _as_angles(angles)
-        self.detectors = checks.as_count(detectors, "detectors")
-        self.spacing = as_length(spacing, "spacing")
-        self.center = _as_center(center, self.detectors)
+        if np.ndim(detectors) == 0:
+            self.detectors, self._uneven = checks.as_count(detectors, "detectors"), None
+            self.spacing = as_length(spacing, "spacing")
+            self.center = _as_center(center, self.detectors)
+            return
+        if center is not None or as_length(spacing, "spacing") != 1:
+            raise ValueError(
+                "detectors holds positions, which fix the spacing and the center. Leave those out."
+            )
+        positions = _as_positions(detectors)
+        self.detectors, self.spacing = positions.size, float(np.diff(positions).mean())
+        self.center = float(-positions[0] / self.spacing)
+        evenly = (np.arange(self.detectors) - self.center) * self.spacing
+        is_even = np.abs(positions - evenly).max() <= _SAME_LENGTH * np.ptp(positions)
+        self._uneven = None if is_even else tuple(positions.tolist())
 
     @property
     def shape(self) -> Shape:
@@ -61,7 +74,21 @@ class Geometry(eqx.Module):
 
     def _positions(self) -> Float[np.ndarray, " detectors"]:
         """The position u of each detector's centre."""
+        if self._uneven is not None:
+            return np.array(self._uneven)
         return (np.arange(self.detectors) - self.center) * self.spacing
+
+    def _widths(self) -> Float[np.ndarray, " detectors"]:
+        """Each detector's distance to its nearer neighbour, so that a gap widens no detector."""
+        if self._uneven is None:
+            return np.full(self.detectors, self.spacing)
+        steps = np.pad(np.diff(self._uneven), 1, "edge")
+        return np.minimum(steps[:-1], steps[1:])
+
+    def _evenly(self, first: float, spacing: float, count: int) -> Self:
+        """The same views, seen by `count` evenly spaced detectors from the position `first`."""
+        fields = {"detectors": count, "spacing": spacing, "center": -first / spacing}
+        return changed(self, _uneven=None, **fields)
 
     def _fan_angles(self, detectors: np.ndarray) -> np.ndarray:
         """The angles from the central ray to the rays at these detector indices, whole or not."""
@@ -89,13 +116,15 @@ class ParallelBeam(Geometry):
     Args:
         angles: of the views, in radians. At angle t the detector index grows along (cos t, sin t),
             with x to the right and y up, and the central ray travels along (-sin t, cos t).
-        detectors: how many there are in a view.
+        detectors: how many there are in a view. For unevenly spaced ones, as in a PET scanner, give
+            their positions instead: rising, in the unit of `pixel_size`, and 0 at the axis. The
+            attributes then describe evenly spaced detectors with the same first and last.
         spacing: between detectors, in the unit of `pixel_size`.
         center: the detector index, whole or not, where the rotation axis falls. The default is the
             middle, `(detectors - 1) / 2`.
 
     Raises:
-        ValueError: if a value is not finite, or the spacing is not above 0.
+        ValueError: if a value is not finite, the spacing is not above 0, or positions do not rise.
 
     Warns:
         UserWarning: if the angles span more than a turn, as angles in degrees would.
@@ -116,7 +145,7 @@ class FanBeam(Geometry):
     Args:
         angles: of the views, in radians. At angle t the detector index grows along (cos t, sin t),
             with x to the right and y up, and the central ray travels along (-sin t, cos t).
-        detectors: how many there are in a view.
+        detectors: how many there are in a view, or their positions, as for `ParallelBeam`.
         source_to_axis: at angle t the source is at `source_to_axis * (sin t, -cos t)`.
         source_to_detector: the distance from the source to the detector, along the central ray.
         spacing: between detectors, measured on the detector, in the unit of `pixel_size`.
@@ -140,7 +169,7 @@ class FanBeam(Geometry):
         self,
         angles: ArrayLike,
         *,
-        detectors: int,
+        detectors: int | ArrayLike,
         source_to_axis: float,
         source_to_detector: float,
         spacing: float = 1.0,
@@ -375,6 +404,23 @@ def _as_center(value: Any, detectors: int) -> Any:
         return _as_number(value, "center")
     checks.check_finite(value, "center")
     return checks.as_scalar(value, "center")
+
+
+def _as_positions(value: Any) -> np.ndarray:
+    positions = on_host(value, "detectors")
+    if positions.ndim != 1 or positions.size < 2:
+        raise ValueError(
+            "detectors must be a count, or the positions of 2 or more detectors, but has shape "
+            f"{positions.shape}."
+        )
+    if (falls := np.flatnonzero(np.diff(positions) <= 0)).size:
+        k = falls[0] + 1
+        raise ValueError(
+            f"The positions in detectors are out of order: they must be increasing, but "
+            f"detectors[{k}] is {positions[k]:g}, after {positions[k - 1]:g}. Sort them, and the "
+            "last axis of the data with them."
+        )
+    return positions
 
 
 def _as_angles(value: Any) -> Any:

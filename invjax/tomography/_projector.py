@@ -12,7 +12,7 @@ import scipy
 from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
-from invjax.operators import Operator, Projection, Sparse, csr
+from invjax.operators import Operator, Sparse, csr
 from invjax.tomography._geometry import (
     ConeBeam,
     Geometry,
@@ -22,12 +22,14 @@ from invjax.tomography._geometry import (
     as_length,
     check_geometry,
 )
-from invjax.tomography._views import check_meets, table_of_views
+from invjax.tomography._matrix_free import along_rays, averaged_over_bins
 
 # A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides
 # by the norm of each row.
 _TINY = 1e-10
 _PIXELS_AT_ONCE = 2**14  # so that the working arrays stay in the cache
+
+_Width = float | np.ndarray  # of every strip, or of each
 
 
 class _Default(str):
@@ -57,8 +59,9 @@ def projector(
             `"strip"` averages those integrals across the detector, which in a fan is a wedge.
             Both are stored as sparse matrices. `"linear"` interpolates between pixels (Joseph
             1982) and stores nothing, so it suits large images. It is the only model for a cone,
-            and the default there.
-        strip_width: measured on the detector; by default the spacing. Strips may overlap.
+            and the default there. For unevenly spaced detectors it averages across each one.
+        strip_width: measured on the detector; by default the distance to the nearer neighbour.
+            Strips may overlap.
 
     Returns:
         An `Operator` from `shape` to `geometry.shape`. It takes the precision of its input. With
@@ -89,16 +92,20 @@ def projector(
     if model != "strip" and strip_width is not None:
         raise ValueError(f'strip_width does not apply with model="{model}".')
     if model == "linear":
-        table, sizes = table_of_views(geometry, grid)
-        check_meets(table, sizes)
-        return Projection(table, np.array([grid.thickness, grid.pixel_size]), sizes)
+        if geometry._plane._uneven is None:
+            return along_rays(geometry, grid)
+        return averaged_over_bins(geometry._plane, grid)
     if isinstance(geometry, ConeBeam):
         raise ValueError(f'model="{model}" is for two dimensions. A cone takes model="linear".')
-    width = geometry.spacing if strip_width is None else as_length(strip_width, "strip_width")
-    return _stored(geometry, grid, width if model == "strip" else 0.0)
+    if model == "line":
+        return _stored(geometry, grid, 0.0)
+    if strip_width is not None:
+        return _stored(geometry, grid, as_length(strip_width, "strip_width"))
+    widths = geometry.spacing if geometry._uneven is None else geometry._widths()
+    return _stored(geometry, grid, widths)
 
 
-def _stored(geometry: Geometry, grid: Grid, width: float) -> Sparse:
+def _stored(geometry: Geometry, grid: Grid, width: _Width) -> Sparse:
     """The matrix of strips of this width, or of lines if it is 0."""
     geometry._check_clears(grid.radius)
     _check_size(geometry, grid, width)
@@ -115,7 +122,7 @@ def _stored(geometry: Geometry, grid: Grid, width: float) -> Sparse:
 
 
 def _view(
-    geometry: Geometry, x: np.ndarray, y: np.ndarray, size: float, width: float, angle: float
+    geometry: Geometry, x: np.ndarray, y: np.ndarray, size: float, width: _Width, angle: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One view's rows: their values, their columns and their lengths."""
     parts = (slice(first, first + _PIXELS_AT_ONCE) for first in range(0, x.size, _PIXELS_AT_ONCE))
@@ -128,19 +135,23 @@ def _view(
 
 
 def _entries(
-    geometry: Geometry, x: np.ndarray, y: np.ndarray, size: float, width: float, angle: float
+    geometry: Geometry, x: np.ndarray, y: np.ndarray, size: float, width: _Width, angle: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One view's entries in the order of the pixels: values, detectors, and the count per pixel."""
     cos, sin = np.cos(angle), np.sin(angle)
     corners = _corner_shadows(geometry, cos, sin, x, y, size)
     first, last = _detectors_reached(geometry, corners, width, size)
     detectors = first + np.arange(max(0, int(np.max(last - first)) + 1))[:, None]
-    u = (detectors - geometry.center) * geometry.spacing
+    if geometry._uneven is None:
+        u = (detectors - geometry.center) * geometry.spacing
+    else:
+        u = geometry._positions().take(detectors, mode="clip")
+        width = np.broadcast_to(width, geometry.detectors).take(detectors, mode="clip")
 
     def chord(at: np.ndarray) -> np.ndarray:
         return _chord(*geometry._ray(cos, sin, at), x, y, size)
 
-    values = _strip_mean(chord, corners, u, width, geometry._nodes) if width else chord(u)
+    values = _strip_mean(chord, corners, u, width, geometry._nodes) if np.any(width) else chord(u)
     kept = (values > _TINY * size) & (detectors <= last)
     return values.T[kept.T], detectors.T[kept.T].astype(np.int32), kept.sum(axis=0)
 
@@ -157,10 +168,13 @@ def _corner_shadows(
 
 
 def _detectors_reached(
-    geometry: Geometry, corners: list[np.ndarray], width: float, size: float
+    geometry: Geometry, corners: list[np.ndarray], width: _Width, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last detector whose strip meets each pixel's shadow."""
-    margin = width / 2 if width else _TINY * size
+    margin = width / 2 if np.any(width) else _TINY * size
+    if geometry._uneven is not None:
+        u = geometry._positions()
+        return np.searchsorted(u + margin, corners[0]), np.searchsorted(u - margin, corners[3]) - 1
     first = np.ceil((corners[0] - margin) / geometry.spacing + geometry.center)
     last = np.floor((corners[3] + margin) / geometry.spacing + geometry.center)
     return np.maximum(first, 0), np.minimum(last, geometry.detectors - 1)
@@ -180,7 +194,7 @@ def _chord(nx: Any, ny: Any, offset: Any, x: np.ndarray, y: np.ndarray, size: fl
 
 
 def _strip_mean(
-    chord: Any, corners: list[np.ndarray], u: np.ndarray, width: float, nodes: int
+    chord: Any, corners: list[np.ndarray], u: np.ndarray, width: _Width, nodes: int
 ) -> np.ndarray:
     """The mean chord across each strip.
 
@@ -200,7 +214,7 @@ def _strip_mean(
 _gauss = functools.cache(np.polynomial.legendre.leggauss)
 
 
-def _check_size(geometry: Geometry, grid: Grid, width: float) -> None:
+def _check_size(geometry: Geometry, grid: Grid, width: _Width) -> None:
     """Refuse a matrix that is too large. Its size is estimated from some pixels and views."""
     rng = np.random.default_rng(0)
     y, x = (rng.uniform(-n / 2, n / 2, 4096) * grid.pixel_size for n in grid.shape)

@@ -13,6 +13,10 @@ from invjax.tomography._geometry import ConeBeam, FanBeam, Grid, Scan
 
 # Detectors and pixels whose sizes differ by more than this factor are in different units.
 _LARGEST_RATIO = 1e9
+MISSES = (
+    "The detector misses the image in every view. Check center, which is a detector index "
+    "counted from 0, and that pixel_size is in the unit of the geometry."
+)
 
 
 def table_of_views(geometry: Scan, grid: Grid) -> tuple[Any, Sizes]:
@@ -72,7 +76,4 @@ def check_meets(table: Any, sizes: Sizes) -> None:
         return (corners.max(axis=1) >= 0) & (corners.min(axis=1) <= count - 1)
 
     if not np.any(meets(columns, sizes.detectors) & meets(rows, sizes.detector_rows)):
-        raise ValueError(
-            "The detector misses the image in every view. Check center, which is a detector index "
-            "counted from 0, and that pixel_size is in the unit of the geometry."
-        )
+        raise ValueError(MISSES)

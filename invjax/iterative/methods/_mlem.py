@@ -3,16 +3,25 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._numerics import safe
+from invjax._numerics.counts import check_counts, count_dead_bins
 from invjax.iterative._method import Method, Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
+from invjax.iterative.methods._low_counts import relaxation_for_counts
 from invjax.iterative.methods._ordered import Ordered
 from invjax.operators import Diagonal, Operator, Product, row_sums
+from invjax.rules import Counts
+
+# A probe costs as much as the iterate. On this many data, one is accurate enough.
+_DATA_FOR_ONE_PROBE = 2048
+# The first iterates predict counts in the air. Bins that look dead sooner are looked at again.
+_STEPS_TO_CLEAR_THE_AIR = 20
 
 
 class MLEM(BoundedMethod):
@@ -20,14 +29,17 @@ class MLEM(BoundedMethod):
 
     A step is `x *= A'(y / (A x + background)) / A'1`. A, y and the start must not be negative,
     and the default start is uniform. A pixel that no ray sees becomes 0. To leave out dead
-    bins, give `iterate` a mask of zeros and ones as its `weights`.
+    bins, give `iterate` a mask of zeros and ones as its `weights`. Every stopping rule takes each
+    datum's variance from its mean.
 
     Args:
         background: the known mean of randoms and scatter, as a number or an array shaped like y.
         subsets: above 1, a step updates x once for each of this many interleaved subsets of the
-            views, which are the first axis of y (OSEM; Hudson and Larkin 1994). Early on, one step
-            then does the work of about that many. A must be a projector or have entries. A pixel
-            whose rays in one subset have no counts stays 0, so use few subsets on few counts.
+            views (OSEM; Hudson and Larkin 1994). Early on, one step then does the work of about
+            that many. A must be a projector or have entries. The views are the first axis of y, or
+            under `kron` the first of the scan's own axes. If a subset has no counts on some
+            pixel's rays, OSEM would set that pixel to 0 for good. Pixels with few counts then get
+            shorter updates instead, and a step does less.
         lower, upper: further bounds on x, as numbers or as arrays shaped like it.
     """
 
@@ -64,8 +76,11 @@ class MLEM(BoundedMethod):
             mask = A.left.values
         if self.background.ndim > 0:
             checks.check_shape(self.background, y.shape, "background", "that of y")
-        checks.check_positive(y, "y", or_zero=True)
+        check_counts(A, y, self.background)
         return mask, Ordered(A, self.subsets, y) if self.subsets > 1 else None
+
+    def _default_probes(self, A: Operator) -> int:
+        return min(max(_DATA_FOR_ONE_PROBE // A.out_size, 1), super()._default_probes(A))
 
     def _set_up(
         self, A: Operator, gathered: tuple, y: Array, x0: Array, key: PRNGKeyArray
@@ -76,7 +91,8 @@ class MLEM(BoundedMethod):
         signs_agree = jnp.all(sensitivity >= jnp.abs(absolute) - slack)
         box, required = self._box(x0)
         start = clip(x0, box)
-        counted = jnp.any((row_sums(A, y) > 0) & (y > 0))
+        live = row_sums(A, y) > 0
+        counted = jnp.any(live & (y > 0))
         required += [
             in_range(jnp.max(absolute), y, squared=False),
             Requirement(signs_agree, "A must have no negative entries for MLEM."),
@@ -91,13 +107,21 @@ class MLEM(BoundedMethod):
             message = "MLEM takes no weights but a mask of zeros and ones: its noise is Poisson."
             required.append(Requirement(jnp.all((mask == 0) | (mask == 1)), message))
             background = background * mask
+        steps = jnp.abs(jnp.diff(y.ravel()))
+        least = jnp.min(steps, where=steps > 0, initial=jnp.inf)
         if ordered is None:
-            return _Steps(A, safe.divide(1, sensitivity), background, box), required
-        inverses, background = (
-            safe.divide(1, ordered.column_sums(y)),
+            return _Steps(A, safe.divide(1, sensitivity), background, box, live, least), required
+        sensitivities = ordered.back_projections(jnp.ones_like(y))
+        relaxation = relaxation_for_counts(ordered, y, sensitivities)
+        shared = (
+            A,
+            safe.divide(1, sensitivities),
             jnp.zeros_like(y) + background,
+            box,
+            live,
+            least,
         )
-        return _OrderedSteps(A, inverses, background, box, ordered, sensitivity > 0), required
+        return _OrderedSteps(*shared, ordered, sensitivity > 0, relaxation), required
 
 
 class _State(NamedTuple):
@@ -109,6 +133,8 @@ class _Steps(Stepper):
     inverse_sensitivity: Array
     background: Array
     box: Box | None
+    live: Bool[Array, "..."]  # whether a datum depends on x
+    least_step: Array  # between neighbouring data, which for counts is one count
 
     def start(self, y: Array, x0: Array) -> _State:
         x = clip(x0, self.box)
@@ -121,18 +147,51 @@ class _Steps(Stepper):
     def residual(self, y: Array, state: _State) -> Array:
         return y - state.mean
 
+    def gradient(self, residual: Array, state: _State, unit: Array) -> Array:
+        """That of the likelihood, times x so that it is 0 on the bound too. It scales as `A'r`."""
+        weights = safe.divide(jnp.mean(state.mean), jnp.maximum(state.mean, 0))
+        gradient = self.A.apply_transpose(weights * (residual / unit))
+        if self.box is not None:
+            held = jnp.where(gradient < 0, state.x <= self.box.lower, state.x >= self.box.upper)
+            gradient = jnp.where(held, 0, gradient)
+        return safe.divide(state.x, jnp.mean(state.x)) * gradient
+
+    def counts(self, y: Array, state: _State, unit: Array) -> Counts:
+        used = self.live & (state.mean > 0)
+        counts, mean = (jnp.where(used, data / unit, 0) for data in (y, state.mean))
+        return Counts(counts, mean, self.least_step / unit)
+
+    def noise_scale(self, y: Array) -> Array:
+        # The mean is not known yet, and y stands in for it. An empty bin must be probed too.
+        unit = safe.magnitude(y)
+        variance = y / unit + jnp.mean(y / unit) / 4
+        return unit * jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+    def dead_bins(self, y: Array, x: Array, steps: Array) -> Array:
+        def look(carry: tuple) -> tuple:
+            _, state, taken, _ = carry
+            count = count_dead_bins(y, state.mean, self.live)
+            again = (count > 0) & (taken < _STEPS_TO_CLEAR_THE_AIR)
+            state = jax.lax.cond(again, lambda: self.advance(y, state), lambda: state)
+            return again, state, taken + 1, count
+
+        first = jnp.any(self.live & (y == 0)), self.start(y, x), steps, jnp.int32(0)
+        return jax.lax.while_loop(lambda carry: carry[0], look, first)[-1]
+
 
 class _OrderedSteps(_Steps):
     """OSEM. `inverse_sensitivity` has an image for each subset."""
 
     ordered: Ordered
     seen: Array  # by any subset
+    relaxation: Array  # of each pixel
 
     def advance(self, y: Array, state: _State) -> _State:
         def update(A: Operator, subset: Array, x: Array) -> Array:
             counts, background = (self.ordered.part(data, subset) for data in (y, self.background))
             inverse = self.inverse_sensitivity[subset]
             factor = _factor(A, counts, A.apply(x) + background, inverse)
+            factor = self.relaxation * factor + (1 - self.relaxation)
             # A pixel that only other subsets see keeps its value.
             return clip(jnp.where((inverse == 0) & self.seen, x, x * factor), self.box)
 

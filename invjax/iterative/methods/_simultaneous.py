@@ -225,8 +225,9 @@ class SIRT(Simultaneous):
         relaxation: between 0 and `2 / rho`, as for `Landweber`. Here rho is at most 1, and the
             default is 1.
         subsets: above 1, a step updates x once for each of this many interleaved subsets of the
-            views, which are the first axis of y (OS-SART). Early on, one step
-            then does the work of about that many. A must be a projector or have entries.
+            views (OS-SART). Early on, one step then does the work of about that many. A must be a
+            projector or have entries. The views are the first axis of y, or under `kron` the
+            first of the scan's own axes.
         lower, upper: bounds on x, as numbers or as arrays shaped like it. Each update ends clipped.
     """
 
@@ -262,7 +263,9 @@ class SIRT(Simultaneous):
         assert isinstance(steps, _Steps)
         relaxation = jnp.ones((), y.dtype) if self.relaxation is None else self.relaxation
         required.append(Requirement(relaxation < 2, "With subsets, relaxation must be below 2."))
-        columns = safe.divide(relaxation, gathered.column_sums(y, absolute=True))
+        columns = safe.divide(
+            relaxation, gathered.back_projections(jnp.ones_like(y), absolute=True)
+        )
         return _OrderedSteps(A, steps.rows, columns, steps.box, gathered), required
 
     def _divisors(self, entries: Operator, y: Array, x0: Array) -> tuple[Array, Array]:
