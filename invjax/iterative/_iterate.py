@@ -87,8 +87,9 @@ def iterate(
 
     Returns:
         A `Solution`. Its `x` is differentiated through the steps with their number held fixed, in
-        y, x0, the weights, the entries of A and the method's parameters. The history and
-        `noise_std` are diagnostics, whose derivative is NaN.
+        y, x0, the weights, the entries of A and the method's parameters. Where CGLS has converged,
+        that is the derivative of the solution. The history and `noise_std` are diagnostics, whose
+        derivative is NaN.
 
     Raises:
         TypeError: for a method or rule of the wrong kind, or a method that needs entries A lacks.
@@ -223,7 +224,7 @@ def _enforce(required: list[Requirement]) -> None:
 @jit
 def _solve(
     system: System,
-    rule: StoppingRule | None,
+    stop: StoppingRule | None,
     observed: Array | None,
     valid: Array,
     max_steps: int,
@@ -233,7 +234,7 @@ def _solve(
 ) -> tuple[Solution, list[Requirement]]:
     """The compiled part. It also returns the requirements, so that the caller can raise."""
     # The search is a while loop, which has no reverse mode. Derivatives come from a replay.
-    fixed, rule = constant((system, rule))
+    fixed, rule = constant((system, stop))
     stepper, x0, required = fixed.set_up()
     y = fixed.y
     tracker = Tracker(stepper.alone() if alone and max_steps >= _FEW else stepper, y)
@@ -259,7 +260,8 @@ def _solve(
 
     code = jnp.where(sound, outcome.code, refusal)
     choice, record = outcome.choice, outcome.history
-    x = with_derivative(system, choice.x, choice.step, max_steps=max_steps)
+    options = {"max_steps": max_steps, "has_rule": rule is not None}
+    x = with_derivative(system, choice.x, choice.step, sound, **options)
     x = jnp.where(sound, x, jnp.nan)
     errors = (
         None
@@ -270,10 +272,10 @@ def _solve(
         choice.noise_std,
         History(record.residual_norm, record.criterion, record.dof, errors),
     )
-    noise_std, history = jax.tree.map(lambda value: without_derivative(value, x), diagnostics)
+    noise_std, history = without_derivative(diagnostics, (system, stop))
     steps = (choice.step, outcome.steps_taken, choice.judged_step)
     dead_bins = stepper.dead_bins(y, jnp.where(sound, choice.x, jnp.nan), choice.step)
-    return Solution(code, x, *steps, noise_std, history, rule, dead_bins), required
+    return Solution(code, x, *steps, noise_std, history, stop, dead_bins), required
 
 
 def _energy_errors(decrease: Float[Array, " steps"], delay: int | None) -> Float[Array, " steps"]:

@@ -99,6 +99,16 @@ class Stepper(eqx.Module):
         """`RUNNING`, or the status with which the method can go no further."""
         return jnp.int32(RUNNING)
 
+    def answer(self, y: Array, state: Any, moves: Array, could_go_on: Array) -> Array:
+        """The iterate, as it is differentiated.
+
+        Args:
+            y, state: the data, and the last state.
+            moves: how many steps it took before its `ending`.
+            could_go_on: whether it would have been allowed more.
+        """
+        return state.x
+
     def overlooked(self, y: Array, state: Any) -> Float[Array, ""]:
         """If it `ends` with `SUCCESS`, a share of its objective that it has failed to remove."""
         raise NotImplementedError

@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.linear_map import linear_map
+from invjax._core.status import RUNNING
 from invjax._numerics import safe
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
@@ -36,23 +37,32 @@ class System(eqx.Module):
         return stepper, x0, required
 
 
-def _replay(system: System, steps: Int[Array, ""], max_steps: int) -> Array:
+def _replay(
+    system: System, steps: Int[Array, ""], sound: Bool[Array, ""], max_steps: int, has_rule: bool
+) -> Array:
     """The iterate after `steps` steps, by a loop that has a reverse mode."""
-    system = _without_nan(system)
+    system = _without_nan(system, failed=~sound | (steps == 0))
     stepper, x0, _ = system.set_up()
-    advance = functools.partial(stepper.advance, system.y)
-    return repeat(advance, stepper.start(system.y, x0), steps, max_steps).x
+
+    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, moves = carry
+        return stepper.advance(system.y, state), moves + (stepper.ending(state) == RUNNING)
+
+    first = stepper.start(system.y, x0), jnp.zeros_like(steps)
+    state, moves = repeat(advance, first, steps, max_steps)
+    return stepper.answer(system.y, state, moves, could_go_on=has_rule | (moves < steps))
 
 
-def _without_nan(system: System) -> System:
-    """The system with zeros in place of values that are not finite.
+def _without_nan(system: System, failed: Bool[Array, ""]) -> System:
+    """The system with zeros in place of values that are not finite, if its solve `failed`.
 
     A bad item of a batch gets a cotangent of zero. But zero times NaN is NaN, which would then
-    spoil the gradient of whatever the items share.
+    spoil the gradient of whatever the items share. Any other solve may need its infinities, as the
+    bounds in a user's own step.
     """
 
     def mend(leaf: Any, bad: Any) -> Any:
-        return jnp.where(bad(leaf), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
+        return jnp.where(failed & bad(leaf), 0, leaf) if eqx.is_inexact_array(leaf) else leaf
 
     data = (system.A, system.y, system.x0, system.gathered)
     A, y, x0, gathered = jax.tree.map(lambda leaf: mend(leaf, lambda a: ~jnp.isfinite(a)), data)
@@ -61,15 +71,15 @@ def _without_nan(system: System) -> System:
 
 
 @custom_jvp
-def with_derivative(system: System, x: Array, steps: Array, *, max_steps: int) -> Array:
+def with_derivative(system: System, x: Array, steps: Array, sound: Array, **options: Any) -> Array:
     """x, which was found by `steps` steps on `system`, as a differentiable function of it."""
     return x
 
 
 @with_derivative.def_jvp
-def _(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Array, Array]:
-    system, _, steps = primals
-    replay = functools.partial(_replay, steps=steps, max_steps=max_steps)
+def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Array, Array]:
+    system, _, steps, sound = primals
+    replay = functools.partial(_replay, steps=steps, sound=sound, **options)
     return eqx.filter_jvp(replay, (system,), (tangents[0],))
 
 
@@ -77,16 +87,24 @@ def _nan_unless_zero(tangent: Array) -> Array:
     return jnp.where(tangent == 0, tangent, jnp.nan)
 
 
+def _undefined(tangent: Array) -> Array:
+    """Declared to be its own adjoint, this gives NaN for any change but none, in both modes."""
+    function = jax.tree_util.Partial(_nan_unless_zero)
+    return linear_map(function, function, tangent)
+
+
 @custom_jvp
-def without_derivative(value: Array, x: Array) -> Array:
-    """A diagnostic of the run that gave x. Its derivative, if used, is NaN, not a false 0."""
-    return value
+def without_derivative(diagnostics: Any, inputs: Any) -> Any:
+    """Diagnostics of a run on these inputs. Their derivative, if used, is NaN, not a false 0."""
+    return diagnostics
 
 
 @without_derivative.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, x = primals
-    moved = jnp.broadcast_to(jnp.sum(tangents[1]), value.shape)
-    # Declared to be its own adjoint, it gives NaN for any change but none in both modes.
-    undefined = jax.tree_util.Partial(_nan_unless_zero)
-    return without_derivative(value, x), linear_map(undefined, undefined, moved)
+def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    # It is applied before and after the sum, in which changes of opposite sign could cancel.
+    moved = sum(jnp.sum(_undefined(change)).real for change in jax.tree.leaves(tangents[1]))
+
+    def tangent_of(value: Array) -> Array:
+        return _undefined(jnp.broadcast_to(moved, value.shape).astype(value.dtype))
+
+    return without_derivative(*primals), jax.tree.map(tangent_of, primals[0])

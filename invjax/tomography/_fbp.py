@@ -79,7 +79,7 @@ def fbp(
 
     Returns:
         The image, in the sinogram's precision and in its unit per unit of length. It is linear and
-        differentiable in the sinogram.
+        differentiable in the sinogram, and differentiable in `cutoff`.
 
     Raises:
         ValueError: if the sinogram has the wrong shape or is not finite where it was measured, or
@@ -211,8 +211,11 @@ class _Ramp(NamedTuple):
         kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0)
         kernel[0] = 0.25
         ramp = jnp.asarray(np.fft.rfft(kernel).real, dtype)
-        frequency = jnp.asarray(2 * np.fft.rfftfreq(fine), dtype) / self.cutoff.astype(dtype)
-        response = jnp.where(frequency <= 1, ramp * _WINDOWS[self.window](frequency), 0)
+        index, last = jnp.arange(len(ramp), dtype=dtype), fine // 2 * self.cutoff.astype(dtype)
+        # The frequency past the cutoff counts in part, so that the cutoff has a derivative.
+        beyond = index - last
+        share = jnp.where(beyond <= 0, 1, jnp.where(beyond <= 1, 1 - beyond, 0))
+        response = share * ramp * _WINDOWS[self.window](index / last)
         lags = np.minimum(np.arange(length), length - np.arange(length))
         return jnp.fft.rfft(jnp.fft.irfft(response)[lags]), length
 

@@ -44,13 +44,19 @@ def solver(name, dtype):
 
 
 def check(name, dtype, s, a):
-    """Whether the solve succeeded. If it did, it must be the transformed answer."""
+    """Whether the solve succeeded. If it did, it must be the transformed answer.
+
+    If not, it must give the reason and no answer.
+    """
     expected, found = solver(name, dtype)(1, 1), solver(name, dtype)(s, a)
     assert expected.success
     if found.success:
         close(np.float64(found.x) / s * a, expected.x, 1e-3)
         if expected.noise_std is not None:
             close(np.float64(found.noise_std) / s, expected.noise_std, 1e-3)
+    else:
+        assert found.status in (ij.Status.OUT_OF_DIGITS, ij.Status.NON_FINITE_INPUT)
+        assert np.isnan(found.x).all()
     return bool(found.success)
 
 
@@ -58,8 +64,11 @@ def check(name, dtype, s, a):
 def test_extreme_units_in_float32(name):
     for s in (1e-30, 1e-19, 1e19, 1e30):
         assert check(name, np.float32, s, 1)
-    for s, a in [(1, 1e-19), (1, 1e19), (1e-19, 1e-19), (1e19, 1e19)]:
-        assert check(name, np.float32, s, a) or CASES[name][1]
+    squares_entries = CASES[name][1]
+    for a in (1e-14, 1e14, 1e-19, 1e19):
+        in_range = 1e-15 < a < 1e15 or not squares_entries
+        for s in (1, a):
+            assert check(name, np.float32, s, a) == in_range
 
 
 @pytest.mark.parametrize("name", CASES)

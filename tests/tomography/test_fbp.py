@@ -277,3 +277,14 @@ def test_a_projector_and_a_phantom_with_thick_slices_give_the_exact_data():
     for wrong, message in (((1, 1, 2), "square"), ((2, 1), "each axis"), ((0, 1, 1), "above 0")):
         with pytest.raises(ValueError, match=message):
             tomo.projector(cone, volume.shape, pixel_size=wrong)
+
+
+def test_the_derivative_in_the_cutoff_of_a_plain_ramp():
+    y = PHANTOM.sinogram(SCANS["half turn"])
+
+    def energy(cutoff):
+        return (tomo.fbp(SCANS["half turn"], y, SHAPE, pixel_size=PIXEL, cutoff=cutoff) ** 2).sum()
+
+    # Over this step, a few frequencies enter.
+    expected = (energy(0.103) - energy(0.099)) / 0.004
+    assert abs(jax.jvp(energy, (0.101,), (1.0,))[1] / expected - 1) < 0.1

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -12,7 +13,7 @@ from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
 from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
 from invjax.iterative.methods import _preconditioners
-from invjax.operators import Operator
+from invjax.operators import Operator, identity, stack
 from invjax.rules import Descent
 
 
@@ -169,6 +170,34 @@ class _Recurrence(Stepper):
     def ending(self, state: _State) -> Int[Array, ""]:
         return state.ending.astype(jnp.int32)
 
+    def answer(self, y: Array, state: _State, moves: Array, could_go_on: Array) -> Array:
+        """x, with the derivative of the solution if the recurrence reached that early.
+
+        Special data, such as y = 0 or A = I, need fewer steps than any data near them. The steps
+        that were taken then have the wrong derivative. One Newton step puts it right.
+        """
+        early = (state.ending == Status.SUCCESS) & could_go_on
+        early &= moves < min(self.A.in_size, self.A.out_size)
+        return jax.lax.cond(
+            eqxi.unvmap_any(early), lambda x: x + self._newton(y, x, early), lambda x: x, state.x
+        )
+
+    def _newton(self, y: Array, x: Array, wanted: Array) -> Array:
+        """0, with the derivative of the step from x to the solution if that is `wanted`."""
+        A = self.A
+        if self.damping is not None:
+            A = stack([A, self.damping * identity(A.in_shape)])
+            y = jnp.pad(y.ravel(), (0, A.in_size))
+        gradient = A.apply_transpose(y - A.apply(x))
+        step = jax.lax.custom_linear_solve(
+            lambda x: A.apply_transpose(A.apply(x)),
+            jnp.where(wanted, gradient - jax.lax.stop_gradient(gradient), 0),
+            # The pseudoinverse of A'A, which may be singular.
+            lambda _, b: _least_squares(A, _least_squares(A.T, b)),
+            symmetric=True,
+        )
+        return jnp.where(wanted, step, 0)
+
     def overlooked(self, y: Array, state: _State) -> Float[Array, ""]:
         """What one step gains if each unknown is first scaled by the length of its column.
 
@@ -186,6 +215,18 @@ class _Recurrence(Stepper):
         curvature = self._squares(image, direction, state.units.gradient)
         gain = safe.divide(jnp.vdot(state.gradient, direction) ** 2, curvature)
         return safe.divide(gain, state.objective)
+
+
+def _least_squares(A: Operator, y: Array) -> Array:
+    """The shortest least-squares solution, or NaN if plain CGLS does not reach it."""
+    steps = _Recurrence(A, _preconditioners.gather(None, A, y.dtype), None)
+    limit = CGLS()._default_max_steps(A)
+    _, state = jax.lax.while_loop(
+        lambda carry: (carry[0] < limit) & (carry[1].ending == RUNNING),
+        lambda carry: (carry[0] + 1, steps.advance(y, carry[1])),
+        (0, steps.start(y, jnp.zeros(A.in_shape, y.dtype))),
+    )
+    return jnp.where(state.ending == Status.SUCCESS, state.x, jnp.nan)
 
 
 def _failures(slope: Array) -> list[tuple[Array, Status]]:
