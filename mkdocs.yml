@@ -34,6 +34,7 @@ nav:
       - operators.md
       - tomography.md
       - mri.md
+      - emission.md
       - iterating.md
       - stopping.md
       - regularization.md

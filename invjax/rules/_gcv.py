@@ -16,8 +16,8 @@ from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 # are put down to chance and to an imperfect model of the scanner.
 _MISFIT = 1.15
 # The error in the fitted counts is least about twice as late as that in x. The gap is widest for
-# fits with few degrees of freedom, and there an earlier stop costs the likelihood little. The number
-# was chosen on simulated scans; docs/stopping.md has the errors on others.
+# fits with few degrees of freedom, and there an earlier stop costs the likelihood little. The
+# number was chosen on simulated scans; docs/stopping.md has the errors on others.
 _COUNTED_TWICE = 250
 
 

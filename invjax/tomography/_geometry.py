@@ -32,7 +32,10 @@ class Geometry(eqx.Module):
     center: float
     detectors: int = eqx.field(static=True)
     spacing: float = eqx.field(static=True)
-    _uneven: tuple[float, ...] | None = eqx.field(static=True, repr=False)  # given positions
+    # The detectors' positions, unless they are evenly spaced.
+    _uneven: tuple[float, ...] | None = eqx.field(
+        static=True, repr=False, default=None, kw_only=True
+    )
 
     # How many Gauss nodes the strip model needs to integrate a pixel's chord length exactly.
     _nodes: ClassVar[int]

@@ -179,3 +179,10 @@ def test_half_of_a_measured_scan_predicts_the_other(subsets, steps, reference_da
     losses = [loss(x) for x in iterates(scanner, y, method, steps)]
     assert sol.success and np.argmin(losses) < steps - 1
     assert loss(sol.x) < min(losses) + 15
+
+
+def test_the_trace_outlasts_the_decay_of_the_air(rng):
+    _, y, _ = scan(1e7, 6, rng)
+    with pytest.warns(ij.SolveWarning, match="MAX_STEPS"):
+        sol = ij.iterate(A, y, ij.MLEM(), stop=ij.GCV(patience=300), max_steps=300)
+    assert np.isfinite(sol.history.dof).all()

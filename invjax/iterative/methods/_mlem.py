@@ -109,18 +109,12 @@ class MLEM(BoundedMethod):
             background = background * mask
         steps = jnp.abs(jnp.diff(y.ravel()))
         least = jnp.min(steps, where=steps > 0, initial=jnp.inf)
+        of_data = live, least, jnp.finfo(y.dtype).eps ** 3 * safe.magnitude(y)
         if ordered is None:
-            return _Steps(A, safe.divide(1, sensitivity), background, box, live, least), required
+            return _Steps(A, safe.divide(1, sensitivity), background, box, *of_data), required
         sensitivities = ordered.back_projections(jnp.ones_like(y))
         relaxation = relaxation_for_counts(ordered, y, sensitivities)
-        shared = (
-            A,
-            safe.divide(1, sensitivities),
-            jnp.zeros_like(y) + background,
-            box,
-            live,
-            least,
-        )
+        shared = (A, safe.divide(1, sensitivities), jnp.zeros_like(y) + background, box, *of_data)
         return _OrderedSteps(*shared, ordered, sensitivity > 0, relaxation), required
 
 
@@ -135,13 +129,14 @@ class _Steps(Stepper):
     box: Box | None
     live: Bool[Array, "..."]  # whether a datum depends on x
     least_step: Array  # between neighbouring data, which for counts is one count
+    negligible: Array  # a mean that is as good as 0
 
     def start(self, y: Array, x0: Array) -> _State:
         x = clip(x0, self.box)
         return _State(x, self.A.apply(x) + self.background)
 
     def advance(self, y: Array, state: _State) -> _State:
-        factor = _factor(self.A, y, state.mean, self.inverse_sensitivity)
+        factor = _factor(self.A, y, state.mean, self.inverse_sensitivity, self.negligible)
         return self.start(y, state.x * factor)
 
     def residual(self, y: Array, state: _State) -> Array:
@@ -149,8 +144,8 @@ class _Steps(Stepper):
 
     def gradient(self, residual: Array, state: _State, unit: Array) -> Array:
         """That of the likelihood, times x so that it is 0 on the bound too. It scales as `A'r`."""
-        weights = safe.divide(jnp.mean(state.mean), jnp.maximum(state.mean, 0))
-        gradient = self.A.apply_transpose(weights * (residual / unit))
+        relative = safe.divide(residual, jnp.maximum(state.mean, 0))
+        gradient = self.A.apply_transpose(relative) * jnp.mean(state.mean / unit)
         if self.box is not None:
             held = jnp.where(gradient < 0, state.x <= self.box.lower, state.x >= self.box.upper)
             gradient = jnp.where(held, 0, gradient)
@@ -190,7 +185,7 @@ class _OrderedSteps(_Steps):
         def update(A: Operator, subset: Array, x: Array) -> Array:
             counts, background = (self.ordered.part(data, subset) for data in (y, self.background))
             inverse = self.inverse_sensitivity[subset]
-            factor = _factor(A, counts, A.apply(x) + background, inverse)
+            factor = _factor(A, counts, A.apply(x) + background, inverse, self.negligible)
             factor = self.relaxation * factor + (1 - self.relaxation)
             # A pixel that only other subsets see keeps its value.
             return clip(jnp.where((inverse == 0) & self.seen, x, x * factor), self.box)
@@ -198,9 +193,12 @@ class _OrderedSteps(_Steps):
         return self.start(y, self.ordered.sweep(update, state.x))
 
 
-def _factor(A: Operator, counts: Array, mean: Array, inverse_sensitivity: Array) -> Array:
+def _factor(
+    A: Operator, counts: Array, mean: Array, inverse_sensitivity: Array, negligible: Array
+) -> Array:
     """What one update multiplies x by."""
-    # A product by FFT can be a rounding error below 0.
-    ratio = safe.divide(counts, jnp.where(mean > 0, mean, 0))
+    # A product by FFT can be a rounding error below 0. And the mean of an empty bin in the air
+    # decays until a probe over it would overflow.
+    ratio = safe.divide(counts, jnp.where(mean > jnp.where(counts > 0, 0, negligible), mean, 0))
     factor = inverse_sensitivity * A.apply_transpose(ratio)
     return jnp.where(factor < 0, 0, factor)
