@@ -51,9 +51,13 @@ def test_uneven_detectors_are_rows_of_an_even_scan():
 
 
 def test_fbp_takes_uneven_detectors():
-    image = tomo.fbp(RING, ACTIVITY.sinogram(RING), SHAPE, pixel_size=PIXEL)
     flat = scipy.ndimage.maximum_filter(X, 5) == scipy.ndimage.minimum_filter(X, 5)
-    assert np.abs(image - X)[flat & (X > 0)].max() < 0.05
+    uneven, even = (
+        (tomo.fbp(g, ACTIVITY.sinogram(g), SHAPE, pixel_size=PIXEL) - X)[flat & (X > 0)]
+        for g in (RING, tomo.ParallelBeam(ANGLES, detectors=76, spacing=3.5))
+    )
+    assert abs(uneven.mean()) < 0.003
+    assert np.abs(uneven).max() < np.abs(even).max()  # Both have the streaks of 60 views.
 
 
 @pytest.mark.parametrize("name", SCANS)
