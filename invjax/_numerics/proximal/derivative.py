@@ -19,13 +19,10 @@ from invjax._core.status import Status
 from invjax._numerics import safe
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import implicit_solution
+from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.proximal.problem import (
-    Effort,
-    Point,
-    Proximal,
-    Scalar,
+    ProximalProblem,
     Term,
-    combine,
     dot,
     dual_step,
 )
@@ -45,25 +42,25 @@ class _Linearized(NamedTuple):
     offset: PyTree
 
     def transform(self, x: Array) -> PyTree:
-        return combine(jnp.subtract, self.term.transform(x), self.offset)
+        return jax.tree.map(jnp.subtract, self.term.transform(x), self.offset)
 
     def value(self, z: PyTree) -> Scalar:
         return jnp.zeros((), jax.tree.leaves(z)[0].dtype)
 
     def prox(self, z: PyTree, step: Array) -> PyTree:
-        at = combine(lambda u, p: u + step * p, self.u, self.dual)
+        at = jax.tree.map(lambda u, p: u + step * p, self.u, self.dual)
         return jax.jvp(lambda v: self.term.prox(v, step), (at,), (z,))[1]
 
     def gap(self, z: PyTree, u: PyTree, p: PyTree) -> Scalar:
-        return dot(combine(lambda z, u: jnp.abs(z - u), z, u), combine(jnp.abs, p))
+        return dot(jax.tree.map(lambda z, u: jnp.abs(z - u), z, u), jax.tree.map(jnp.abs, p))
 
 
 def with_derivatives(
-    pose: Callable[[Any], Proximal],
+    pose: Callable[[Any], ProximalProblem],
     params: PyTree,
-    point: Point,
+    point: Iterate,
     ok: Array,
-    effort: Effort,
+    accuracy: Accuracy,
     max_steps: int,
 ) -> Array:
     """`point.x`, with the derivatives of the minimum of `pose(params)`, to any order.
@@ -83,21 +80,23 @@ def with_derivatives(
     )
 
     def gradient(flat: Array, given: tuple) -> Array:
-        problem, (x, duals) = pose(given[0]), unravel(flat)
+        (params, curvature, _), (x, duals) = given, unravel(flat)
+        problem = pose(params)
         new, slopes = [], []
-        steps = constant(problem.prox_steps(given[1]))
+        steps = constant(problem.prox_steps(curvature))
         for term, t, p, step in zip(problem.terms, problem.strengths, duals, steps, strict=True):
             dual, u = dual_step(term, x, p, step)
             new.append(dual)
-            slopes.append(combine(lambda z, u, t=t: t * (z - u), term.transform(x), u))
-        return ravel_pytree((problem.smooth(x)[1] + problem.force(tuple(new)), slopes))[0]
+            slopes.append(jax.tree.map(lambda z, u, t=t: t * (z - u), term.transform(x), u))
+        return ravel_pytree((problem.smooth(x)[1] + problem.subgradient(tuple(new)), slopes))[0]
 
     def inverse(flat: Array, given: tuple, free: Array) -> LinearMap:
-        params, curvature, effort = given
+        params, curvature, accuracy = given
         x, duals = unravel(flat)
-        at = Point(x, duals, curvature, 0 * curvature, jnp.int32(0), jnp.int32(0))
+        zero = jnp.int32(0)
+        at = Iterate(x=x, duals=duals, curvature=curvature, gap=0 * curvature, steps=zero, code=zero)
         free = free[:size].reshape(shape)
-        changes = functools.partial(_solve_linear, pose(params), at, free, effort, max_steps)
+        changes = functools.partial(_solve_linear, pose(params), at, free, accuracy, max_steps)
 
         def scaled(b: Array) -> Array:
             unit = safe.magnitude(b)
@@ -105,7 +104,7 @@ def with_derivatives(
 
         return scaled
 
-    given = params, point.curvature, effort
+    given = params, point.curvature, accuracy
     flat = implicit_solution(
         gradient, flat, given, lower=lower, upper=upper, ok=ok, inverse=inverse
     )
@@ -113,7 +112,7 @@ def with_derivatives(
 
 
 def _solve_linear(
-    problem: Proximal, at: Point, free: Array, effort: Effort, max_steps: int, b: Array, c: tuple
+    problem: ProximalProblem, at: Iterate, free: Array, accuracy: Accuracy, max_steps: int, b: Array, c: tuple
 ) -> tuple[Array, tuple]:
     """The change of x and of the duals that changes the Lagrangian's gradient by (b, c)."""
     steps, terms = problem.prox_steps(at.curvature), []
@@ -121,7 +120,7 @@ def _solve_linear(
         problem.terms, problem.strengths, at.duals, steps, c, strict=True
     ):
         dual, u = dual_step(term, at.x, p, step)
-        terms.append(_Linearized(term, u, dual, combine(lambda v, t=t: v / t, push)))
+        terms.append(_Linearized(term, u, dual, jax.tree.map(lambda v, t=t: v / t, push)))
     _, hessian = jax.linearize(lambda x: problem.smooth(x)[1], at.x)
 
     def quadratic(v: Array) -> tuple[Scalar, Array]:
@@ -135,18 +134,18 @@ def _solve_linear(
         terms=tuple(terms),
         lower=-reach,
         upper=reach,
-        level=0.0,
-        steepness=0.0,
+        data_norm=0.0,
+        lipschitz=0.0,
         unknowns_of=None,
-        least_force=jnp.sqrt(dot(b, b / problem.metric)),
-        on_step=None,
+        least_slope=jnp.sqrt(jnp.stack([dot(b, b / problem.metric), dot(b, b)])),
+        on_step=lambda: None,
     )
-    start = at._replace(x=jnp.zeros_like(b), duals=combine(jnp.zeros_like, at.duals))
-    required = jnp.maximum(effort.goal, _TOLERANCE)
-    found = solve(linear, start, effort._replace(required=required), max_steps)
+    start = at._replace(x=jnp.zeros_like(b), duals=jax.tree.map(jnp.zeros_like, at.duals))
+    required = jnp.maximum(accuracy.goal, _TOLERANCE)
+    found = solve(linear, start, accuracy._replace(required=required), max_steps)
     duals = tuple(
-        combine(lambda p, offset, step=step: p - offset / step, p, term.offset)
+        jax.tree.map(lambda p, offset, step=step: p - offset / step, p, term.offset)
         for p, term, step in zip(found.duals, terms, steps, strict=True)
     )
     solved = found.code == int(Status.SUCCESS)
-    return combine(lambda v: jnp.where(solved, v, jnp.nan), (found.x, duals))
+    return jax.tree.map(lambda v: jnp.where(solved, v, jnp.nan), (found.x, duals))

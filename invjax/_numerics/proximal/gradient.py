@@ -12,13 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from invjax._core.status import RUNNING, Status, first_status
+from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.proximal.problem import (
-    Effort,
-    Point,
-    Proximal,
-    Scalar,
-    Visit,
-    combine,
+    ProximalProblem,
+    Evaluation,
     dot,
     dual_step,
 )
@@ -31,11 +28,11 @@ _OUTER_COST = 5
 _INEXACTNESS = 0.3
 
 
-class State(NamedTuple):
+class GradientState(NamedTuple):
     """The last two points. `work` counts dual steps, and `code` is `RUNNING` or a `Status`."""
 
-    here: Visit
-    before: Visit
+    here: Evaluation
+    before: Evaluation
     duals: tuple[PyTree, ...]
     momentum: Scalar
     curvature: Scalar
@@ -46,32 +43,41 @@ class State(NamedTuple):
     code: Int[Array, ""]
 
 
-def begin(problem: Proximal, start: Point, work: Scalar) -> State:
+def begin(problem: ProximalProblem, start: Iterate, work: Scalar) -> GradientState:
     """The state at a point, with no momentum."""
-    here = problem.visit(jnp.clip(start.x, problem.lower, problem.upper))
+    here = problem.evaluate(jnp.clip(start.x, problem.lower, problem.upper))
     one, finite = jnp.ones_like(here.value), jnp.isfinite(here.value + here.gradient.sum())
     code = first_status((~finite, Status.NON_FINITE_INPUT), otherwise=RUNNING)
-    counts = 2 * _FEWEST_DUAL_STEPS * one, start.gap, work, start.steps
-    return State(here, here, start.duals, one, start.curvature, *counts, code)
+    return GradientState(
+        here=here,
+        before=here,
+        duals=start.duals,
+        momentum=one,
+        curvature=start.curvature,
+        dual_steps=2 * _FEWEST_DUAL_STEPS * one,
+        gap=start.gap,
+        work=work,
+        steps=start.steps,
+        code=code,
+    )
 
 
-def _next_momentum(momentum: Scalar) -> tuple[Scalar, Scalar]:
+def next_momentum(momentum: Scalar) -> tuple[Scalar, Scalar]:
     """Nesterov's next count, and how far to carry on along the last step."""
     new = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
     return new, (momentum - 1) / new
 
 
-def step(problem: Proximal, state: State, effort: Effort, max_steps: int) -> State:
+def step(problem: ProximalProblem, state: GradientState, accuracy: Accuracy, max_steps: int) -> GradientState:
     """One outer step. It is refused if it shows that the curvature was taken too low."""
-    if problem.on_step is not None:
-        problem.on_step()
-    momentum, share = _next_momentum(state.momentum)
+    problem.on_step()
+    momentum, share = next_momentum(state.momentum)
     # The gradient of a quadratic is extrapolated exactly along with x. Its value is not used.
-    ahead = combine(lambda now, past: now + share * (now - past), state.here, state.before)
+    ahead = jax.tree.map(lambda now, past: now + share * (now - past), state.here, state.before)
     if not problem.is_quadratic:
-        ahead = problem.visit(jnp.clip(ahead.x, problem.lower, problem.upper))
-    x, duals, force, gap, unsettled = _prox(problem, ahead, state)
-    new, move = problem.visit(x), x - ahead.x
+        ahead = problem.evaluate(jnp.clip(ahead.x, problem.lower, problem.upper))
+    x, duals, subgradient, gap, unsettled = _prox(problem, ahead, state)
+    new, move = problem.evaluate(x), x - ahead.x
     length, rounding = problem.size(move), problem.rounding(x, state.curvature)
 
     bend, allowed = dot(new.gradient - ahead.gradient, move), state.curvature * length**2
@@ -85,9 +91,9 @@ def step(problem: Proximal, state: State, effort: Effort, max_steps: int) -> Sta
     curvature = state.curvature * jnp.where(accept, 1 if problem.is_quadratic else 0.97, growth)
 
     work = state.work + _OUTER_COST + (state.dual_steps if problem.unknowns_of is None else 0)
-    last = (state.steps + 1 >= max_steps) | effort.is_spent(state.steps)
-    tolerance = effort.tolerance(jnp.where(last, jnp.inf, work), state.steps)
-    verdict, _ = problem.certify(new, duals, force, gap, state.curvature, tolerance)
+    last = (state.steps + 1 >= max_steps) | accuracy.is_spent(state.steps)
+    tolerance = accuracy.tolerance(jnp.where(last, jnp.inf, work), state.steps)
+    verdict, _ = problem.certify(new, duals, subgradient, gap, state.curvature, tolerance)
     code = first_status(
         (accept & (verdict != RUNNING), verdict),
         (~jnp.isfinite(curvature), Status.BREAKDOWN),
@@ -105,35 +111,35 @@ def step(problem: Proximal, state: State, effort: Effort, max_steps: int) -> Sta
         (new, state.here, duals, gap),
         (state.here, state.before, state.duals, state.gap),
     )
-    return State(
-        here,
-        before,
-        duals,
-        momentum,
-        curvature,
-        jnp.clip(dual_steps, _FEWEST_DUAL_STEPS, _MOST_DUAL_STEPS),
-        gap,
-        work,
-        state.steps + 1,
-        code,
+    return GradientState(
+        here=here,
+        before=before,
+        duals=duals,
+        momentum=momentum,
+        curvature=curvature,
+        dual_steps=jnp.clip(dual_steps, _FEWEST_DUAL_STEPS, _MOST_DUAL_STEPS),
+        gap=gap,
+        work=work,
+        steps=state.steps + 1,
+        code=code,
     )
 
 
 def _prox(
-    problem: Proximal, ahead: Visit, state: State
+    problem: ProximalProblem, ahead: Evaluation, state: GradientState
 ) -> tuple[Array, tuple, Array, Scalar, Scalar]:
-    """The proximal gradient step: x, the duals, their force and gap, and x's last change."""
+    """The proximal gradient step: x, the duals, their subgradient and gap, and x's last change."""
     reach = 1 / (state.curvature * problem.metric)
     target, steps = ahead.x - reach * ahead.gradient, problem.prox_steps(state.curvature)
     zero = jnp.zeros_like(ahead.value)
     if problem.unknowns_of is not None:
-        none = combine(jnp.zeros_like, state.duals[0])
+        none = jax.tree.map(jnp.zeros_like, state.duals[0])
         dual, nearest = dual_step(problem.terms[0], target, none, steps[0])
         x = jnp.clip(problem.unknowns_of(nearest), problem.lower, problem.upper)
-        return x, (dual,), problem.force((dual,)), zero, zero
+        return x, (dual,), problem.subgradient((dual,)), zero, zero
 
-    def primal(force: Array) -> Array:
-        return jnp.clip(target - reach * force, problem.lower, problem.upper)
+    def primal(subgradient: Array) -> Array:
+        return jnp.clip(target - reach * subgradient, problem.lower, problem.upper)
 
     def ascend(x: Array, duals: tuple) -> tuple[tuple, tuple]:
         parts = zip(problem.terms, duals, steps, strict=True)
@@ -141,14 +147,14 @@ def _prox(
 
     def accelerate(_: Any, carry: tuple) -> tuple:
         duals, leading, momentum = carry
-        new, _ = ascend(primal(problem.force(leading)), leading)
-        momentum, share = _next_momentum(momentum)
-        return new, combine(lambda now, past: now + share * (now - past), new, duals), momentum
+        new, _ = ascend(primal(problem.subgradient(leading)), leading)
+        momentum, share = next_momentum(momentum)
+        return new, jax.tree.map(lambda now, past: now + share * (now - past), new, duals), momentum
 
     count = jnp.round(state.dual_steps).astype(jnp.int32) - 1
     _, leading, _ = jax.lax.fori_loop(0, count, accelerate, (state.duals, state.duals, zero + 1))
-    before = primal(problem.force(leading))
+    before = primal(problem.subgradient(leading))
     duals, nearest = ascend(before, leading)
-    x = primal(force := problem.force(duals))
+    x = primal(subgradient := problem.subgradient(duals))
     gap = problem.gap(x, nearest, duals)
-    return x, duals, force, gap, problem.size(x - before)
+    return x, duals, subgradient, gap, problem.size(x - before)

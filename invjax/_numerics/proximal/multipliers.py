@@ -16,12 +16,9 @@ from jaxtyping import Array, Int, PyTree
 
 from invjax._core.status import RUNNING
 from invjax._numerics.linear import dense
+from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.proximal.problem import (
-    Effort,
-    Point,
-    Proximal,
-    Scalar,
-    combine,
+    ProximalProblem,
     dot,
     dual_step,
 )
@@ -39,51 +36,51 @@ def step_cost(size: int) -> float:
     return 20 + size**3 / 100_000
 
 
-class _Rounded(NamedTuple):
-    """The smooth function of one round. `walls` is the dual variable of the bounds."""
+class _Lagrangian(NamedTuple):
+    """The augmented Lagrangian of one round: the multipliers, and the width of its rounding."""
 
     duals: tuple[PyTree, ...]
-    walls: Array
+    bound_duals: Array
     width: Scalar
 
 
-class _State(NamedTuple):
+class _MultiplierState(NamedTuple):
     x: Array
-    rounded: _Rounded
+    lagrangian: _Lagrangian
     # The secant's share of the curvature, and a multiple of the diagonal that keeps it positive.
     mix: Scalar
     ridge: Scalar
     rounds: Int[Array, ""]
     steps_in_round: Int[Array, ""]
     work: Scalar
-    point: Point
+    point: Iterate
 
 
-def _slopes(problem: Proximal, rounded: _Rounded, x: Array) -> tuple[_Rounded, tuple, Array]:
-    """The next dual variables, the points at which they are subgradients, and the force."""
-    pairs = zip(problem.terms, rounded.duals, strict=True)
-    duals, nearest = zip(*(dual_step(g, x, p, rounded.width) for g, p in pairs), strict=True)
-    pushed = x + rounded.width * rounded.walls
+def _slopes(problem: ProximalProblem, lagrangian: _Lagrangian, x: Array) -> tuple[_Lagrangian, tuple, Array]:
+    """The next dual variables, the points at which they are subgradients, and the subgradient."""
+    pairs = zip(problem.terms, lagrangian.duals, strict=True)
+    duals, nearest = zip(*(dual_step(g, x, p, lagrangian.width) for g, p in pairs), strict=True)
+    pushed = x + lagrangian.width * lagrangian.bound_duals
     inside = (pushed >= problem.lower) & (pushed <= problem.upper)
-    walls = jnp.where(inside, 0, pushed - jnp.clip(pushed, problem.lower, problem.upper))
-    walls /= rounded.width
-    force = problem.force(duals) + sum(problem.strengths) * walls
-    return _Rounded(duals, walls, rounded.width), nearest, force
+    bound_duals = jnp.where(inside, 0, pushed - jnp.clip(pushed, problem.lower, problem.upper))
+    bound_duals /= lagrangian.width
+    subgradient = problem.subgradient(duals) + sum(problem.strengths) * bound_duals
+    return _Lagrangian(duals, bound_duals, lagrangian.width), nearest, subgradient
 
 
-def _direction(problem: Proximal, state: _State, gradient: Array, bend: Array) -> Array:
+def _direction(problem: ProximalProblem, state: _MultiplierState, gradient: Array, bend: Array) -> Array:
     """Newton's step with the mixed curvature. `bend` is the Hessian of f."""
-    x, rounded = state.x, state.rounded
-    (new, nearest, _), exact = jax.linearize(lambda x: _slopes(problem, rounded, x), x)
+    x, lagrangian = state.x, state.lagrangian
+    (new, nearest, _), exact = jax.linearize(lambda x: _slopes(problem, lagrangian, x), x)
 
     def secant(p: Array, u: Array, change: Array) -> Array:
-        return jnp.where(u == 0, 1 / rounded.width, jnp.abs(p / (u + rounded.width * p))) * change
+        return jnp.where(u == 0, 1 / lagrangian.width, jnp.abs(p / (u + lagrangian.width * p))) * change
 
     def column(v: Array) -> Array:
         changes = (jax.jvp(term.transform, (x,), (v,))[1] for term in problem.terms)
-        secants = combine(secant, new.duals, nearest, tuple(changes))
-        tangents, _, force = exact(v)
-        return force + state.mix * problem.force(combine(jnp.subtract, secants, tangents.duals))
+        secants = jax.tree.map(secant, new.duals, nearest, tuple(changes))
+        tangents, _, subgradient = exact(v)
+        return subgradient + state.mix * problem.subgradient(jax.tree.map(jnp.subtract, secants, tangents.duals))
 
     units = jnp.eye(x.size, dtype=x.dtype).reshape(-1, *x.shape)
     matrix = bend + jax.vmap(column)(units).reshape(bend.shape)
@@ -94,7 +91,7 @@ def _direction(problem: Proximal, state: _State, gradient: Array, bend: Array) -
     )
 
 
-def improve(problem: Proximal, point: Point, effort: Effort, work: Scalar) -> tuple[Point, Scalar]:
+def improve(problem: ProximalProblem, point: Iterate, accuracy: Accuracy, work: Scalar) -> tuple[Iterate, Scalar]:
     """Go on from a point whose status is `RUNNING`. It stays so if the rounds run out."""
     shape, eps = point.x.shape, float(jnp.finfo(point.x.dtype).eps)
     size = jnp.sqrt(jnp.mean(point.x**2)) + eps
@@ -106,9 +103,9 @@ def improve(problem: Proximal, point: Point, effort: Effort, work: Scalar) -> tu
 
     fixed = hessian(point.x) if problem.is_quadratic else None
 
-    def advance(state: _State) -> _State:
+    def advance(state: _MultiplierState) -> _MultiplierState:
         def gradient(x: Array) -> Array:
-            return problem.smooth(x)[1] + _slopes(problem, state.rounded, x)[2]
+            return problem.smooth(x)[1] + _slopes(problem, state.lagrangian, x)[2]
 
         bend = hessian(state.x) if fixed is None else fixed
         direction = _direction(problem, state, gradient(state.x), bend)
@@ -124,49 +121,49 @@ def improve(problem: Proximal, point: Point, effort: Effort, work: Scalar) -> tu
         moved = definite & (length > _SHORTEST)
         x = jnp.where(moved, state.x + jnp.exp(length) * direction, state.x)
 
-        new, nearest, force = _slopes(problem, state.rounded, x)
-        tolerance = effort.tolerance(state.work, state.point.steps)
+        new, nearest, subgradient = _slopes(problem, state.lagrangian, x)
+        tolerance = accuracy.tolerance(state.work, state.point.steps)
         found, error = _judged(problem, state.point, x, new, nearest, tolerance)
         # A round ends once its own minimum is near, beside what the next round must still mend.
-        left = problem.size((problem.smooth(x)[1] + force) / problem.metric)
-        scale = jnp.maximum(
-            problem.size(problem.force(new.duals) / problem.metric), problem.least_force
-        )
+        left = problem.size((problem.smooth(x)[1] + subgradient) / problem.metric)
+        scale = problem.size(problem.subgradient(new.duals) / problem.metric)
+        if problem.least_slope is not None:
+            scale = jnp.maximum(scale, problem.least_slope[0])
         ended = left <= 0.1 * jnp.minimum(error, 1) * scale + problem.rounding(x, point.curvature)
         ended |= definite & ~moved | (state.steps_in_round >= _STEPS_PER_ROUND)
         new = new._replace(width=jnp.maximum(_NARROWING * new.width, narrowest))
-        return _State(
-            x,
-            either(ended, new, state.rounded),
-            jnp.clip(state.mix * jnp.where(length > -0.7, 0.2, 2), eps**0.5, 1),
-            jnp.maximum(state.ridge * jnp.where(definite, 0.5, 30), least_ridge),
-            state.rounds + ended.astype(jnp.int32),
-            jnp.where(ended, 0, state.steps_in_round + 1),
-            state.work + step_cost(x.size),
-            found,
+        return _MultiplierState(
+            x=x,
+            lagrangian=either(ended, new, state.lagrangian),
+            mix=jnp.clip(state.mix * jnp.where(length > -0.7, 0.2, 2), eps**0.5, 1),
+            ridge=jnp.maximum(state.ridge * jnp.where(definite, 0.5, 30), least_ridge),
+            rounds=state.rounds + ended.astype(jnp.int32),
+            steps_in_round=jnp.where(ended, 0, state.steps_in_round + 1),
+            work=state.work + step_cost(x.size),
+            point=found,
         )
 
-    rounded = _Rounded(point.duals, jnp.zeros_like(point.x), _FIRST_WIDTH * size)
+    first = _Lagrangian(point.duals, jnp.zeros_like(point.x), _FIRST_WIDTH * size)
     one, none = jnp.ones_like(size), jnp.int32(0)
     last = jax.lax.while_loop(
         lambda state: (state.point.code == RUNNING) & (state.rounds < _MOST_ROUNDS),
         advance,
-        _State(point.x, rounded, one, least_ridge * one, none, none, work, point),
+        _MultiplierState(x=point.x, lagrangian=first, mix=one, ridge=least_ridge * one, rounds=none, steps_in_round=none, work=work, point=point),
     )
     return last.point, last.work
 
 
 def _judged(
-    problem: Proximal, last: Point, x: Array, new: _Rounded, nearest: tuple, tolerance: Scalar
-) -> tuple[Point, Scalar]:
+    problem: ProximalProblem, last: Iterate, x: Array, new: _Lagrangian, nearest: tuple, tolerance: Scalar
+) -> tuple[Iterate, Scalar]:
     """The point set exactly on its bounds and kinks, with its verdict; and its error."""
     if problem.unknowns_of is not None:
         x = problem.unknowns_of(nearest[0])
-    x = jnp.where(new.walls < 0, problem.lower, jnp.where(new.walls > 0, problem.upper, x))
+    x = jnp.where(new.bound_duals < 0, problem.lower, jnp.where(new.bound_duals > 0, problem.upper, x))
     x = jnp.clip(x, problem.lower, problem.upper)
-    at, gap = problem.visit(x), problem.gap(x, nearest, new.duals)
+    at, gap = problem.evaluate(x), problem.gap(x, nearest, new.duals)
     code, error = problem.certify(
-        at, new.duals, problem.force(new.duals), gap, last.curvature, tolerance
+        at, new.duals, problem.subgradient(new.duals), gap, last.curvature, tolerance
     )
-    found = Point(x, new.duals, last.curvature, gap, last.steps + 1, code)
+    found = last._replace(x=x, duals=new.duals, gap=gap, steps=last.steps + 1, code=code)
     return either(jnp.isfinite(at.value), found, last), error

@@ -1,9 +1,13 @@
 """The problem f(x) + sum_i t_i g_i(K_i x) in a box, and the certificate of its minimum.
 
-x is a minimum if there are dual variables p_i such that the forces balance, grad f + sum_i t_i
-K_i'p_i = 0 off the bounds, and each p_i is a subgradient of g_i at K_i x. The certificate measures
-both: the imbalance beside the force of the terms, and their duality gap beside the objective. So it
-does not depend on the condition of f: x is exact for terms whose force is off by that share.
+x is a minimum if there are dual variables p_i that meet two conditions.
+
+- The dual residual, grad f(x) + sum_i t_i K_i'p_i, is 0 for every unknown that no bound holds.
+- Each p_i is a subgradient of g_i at K_i x, so that the duality gap is 0.
+
+The certificate compares the residual with the penalties' subgradient sum_i t_i K_i'p_i, and the gap
+with the objective. Neither ratio depends on the condition of f. A residual of 1 % means that x is
+the exact minimum for penalties whose slopes are 1 % off.
 """
 
 import functools
@@ -12,17 +16,18 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics import safe
-
-Scalar = Float[Array, ""]
+from invjax._numerics.iterate import Scalar
+from invjax._numerics.linear.dense import dots
 
 # The duality gap may be this share of the objective, times the tolerance.
 _GAP_SHARE = 0.01
-_LOOSEST = 0.3
-_GIVING_UP = 6  # times the patience
+# Rounding is harmless if it is below the first share of the penalties' subgradient, or if it can
+# hide no more than the second share of the objective.
+_SLIGHT_IN_SLOPE, _SLIGHT_IN_VALUE = 0.02, 0.01
 
 
 class Term(Protocol):
@@ -38,53 +43,15 @@ class Term(Protocol):
         """The u that minimises step g(u) + |u - z|^2 / 2."""
 
     def gap(self, z: PyTree, u: PyTree, p: PyTree) -> Scalar:
-        """How far p is from being a subgradient at z, given that it is one at u."""
+        """g(z) - g(u) - p'(z - u), for a p that is a subgradient at u."""
 
 
-class Point(NamedTuple):
-    """Where a solve starts or ends. `code` is a `Status`."""
-
-    x: Float[Array, "..."]
-    duals: tuple[PyTree, ...]
-    # The greatest curvature of f that has been met, in the metric.
-    curvature: Scalar
-    gap: Scalar
-    steps: Int[Array, ""]
-    code: Int[Array, ""]
-
-
-class Effort(NamedTuple):
-    """A solve must reach `required`, and goes on to `goal` until it has done `spare` dual steps.
-
-    Beyond `patience` steps it asks for less and less, down to `_LOOSEST`, and then gives up.
-    """
-
-    required: Scalar
-    goal: Scalar
-    spare: Scalar
-    patience: Scalar
-
-    def tolerance(self, work: Scalar, steps: Array) -> Scalar:
-        eased = jnp.clip(
-            self.required * (steps.astype(work.dtype) / self.patience) ** 2, self.required, _LOOSEST
-        )
-        return jnp.where(work < self.spare, self.goal, eased)
-
-    def is_spent(self, steps: Array) -> Array:
-        return steps.astype(self.patience.dtype) >= _GIVING_UP * self.patience
-
-
-class Visit(NamedTuple):
+class Evaluation(NamedTuple):
     """A point, with the value and the gradient of f."""
 
     x: Array
     value: Scalar
     gradient: Array
-
-
-def combine(function: Callable[..., Array], *trees: PyTree) -> PyTree:
-    """`jax.tree.map`, for arithmetic on the pytrees of the terms."""
-    return jax.tree.map(function, *trees)
 
 
 def total(parts: Iterable[Array]) -> Array:
@@ -94,17 +61,17 @@ def total(parts: Iterable[Array]) -> Array:
 
 def dot(first: PyTree, second: PyTree) -> Scalar:
     """The inner product of two pytrees."""
-    return total(jax.tree.leaves(combine(lambda a, b: jnp.sum(a * b), first, second)))
+    return total(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)))
 
 
 def dual_step(term: Term, x: Array, dual: PyTree, step: Array) -> tuple[PyTree, PyTree]:
     """The next dual variable, and the point u near K x at which it is a subgradient."""
-    moved = combine(lambda z, p: z + step * p, term.transform(x), dual)
+    moved = jax.tree.map(lambda z, p: z + step * p, term.transform(x), dual)
     nearest = term.prox(moved, step)
-    return combine(lambda v, u: (v - u) / step, moved, nearest), nearest
+    return jax.tree.map(lambda v, u: (v - u) / step, moved, nearest), nearest
 
 
-class Proximal(NamedTuple):
+class ProximalProblem(NamedTuple):
     """A problem.
 
     Attributes:
@@ -116,11 +83,11 @@ class Proximal(NamedTuple):
         upper: The other bound.
         metric: About the diagonal of f's Hessian, up to a factor.
         dual_metrics: For each term, a diagonal that is at least K diag(1 / metric) K'.
-        level: The norm of the data inside f, whose rounding limits that of its gradient.
-        steepness: What the terms charge for noise in x, per unit of its norm.
+        data_norm: The norm of the data inside f, whose rounding limits that of its gradient.
+        lipschitz: By how much white noise of norm 1 in x raises the sum of the terms.
         unknowns_of: The inverse of K, if there is one term and its proximal map, clipped to the
             bounds, is that of both together. No dual steps are needed then.
-        least_force: What the imbalance is measured against if the terms' force is less.
+        least_slope: What the residual is compared with, if the penalties' subgradient is less.
         on_step: Is called in each step of the solver.
     """
 
@@ -132,25 +99,25 @@ class Proximal(NamedTuple):
     upper: ArrayLike
     metric: Array
     dual_metrics: tuple[Array, ...]
-    level: ArrayLike = 0.0
-    steepness: ArrayLike = 0.0
+    data_norm: ArrayLike = 0.0
+    lipschitz: ArrayLike = 0.0
     unknowns_of: Callable[[PyTree], Array] | None = None
-    least_force: ArrayLike = 0.0
-    on_step: Callable[[], None] | None = None
+    least_slope: Array | None = None
+    on_step: Callable[[], None] = lambda: None
 
-    def force(self, duals: tuple[PyTree, ...]) -> Array:
+    def subgradient(self, duals: tuple[PyTree, ...]) -> Array:
         """sum_i t_i K_i'p_i."""
         parts = zip(self.terms, self.strengths, duals, strict=True)
         zeros = jnp.zeros_like(self.metric)
-        return sum((t * jax.vjp(term.transform, zeros)[1](p)[0] for term, t, p in parts), zeros)
+        return total(t * jax.vjp(term.transform, zeros)[1](p)[0] for term, t, p in parts)
 
     def prox_steps(self, curvature: Scalar) -> list[Array]:
         """The step of each term's proximal map, at which the dual steps are stable."""
         parts = zip(self.strengths, self.dual_metrics, strict=True)
         return [len(self.terms) * t / curvature * bound for t, bound in parts]
 
-    def visit(self, x: Array) -> Visit:
-        return Visit(x, *self.smooth(x))
+    def evaluate(self, x: Array) -> Evaluation:
+        return Evaluation(x, *self.smooth(x))
 
     def size(self, v: Array) -> Scalar:
         """The norm of a change of x, in the metric."""
@@ -164,13 +131,13 @@ class Proximal(NamedTuple):
     def rounding(self, x: Array, curvature: Scalar) -> Scalar:
         """What one unit in the last place of x or of the data does to the gradient."""
         eps = float(jnp.finfo(x.dtype).eps)
-        return eps * (curvature * self.size(x) + jnp.sqrt(curvature) * self.level)
+        return eps * (curvature * self.size(x) + jnp.sqrt(curvature) * self.data_norm)
 
     def certify(
         self,
-        at: Visit,
+        at: Evaluation,
         duals: tuple,
-        force: Array,
+        subgradient: Array,
         gap: Scalar,
         curvature: Scalar,
         tolerance: Scalar,
@@ -179,28 +146,34 @@ class Proximal(NamedTuple):
 
         The verdict is `SUCCESS`; `OUT_OF_DIGITS` if rounding hides too much; or `RUNNING`.
         """
-        rounding = self.rounding(at.x, curvature)
-        eps, net = float(jnp.finfo(at.x.dtype).eps), at.gradient + force
+        eps, rounding = float(jnp.finfo(at.x.dtype).eps), self.rounding(at.x, curvature)
+        net = at.gradient + subgradient
         held = (at.x <= self.lower) & (net > 0) | (at.x >= self.upper) & (net < 0)
-        imbalance = self.size(jnp.where(held, 0, net) / self.metric)
-        scale = jnp.maximum(self.size(force / self.metric), self.least_force)
+        # Each is measured in two norms. The metric's hides the unknowns that a very precise datum
+        # ties together, and the plain one hides those that the data hardly see.
+        residual, slope = self._both_norms(jnp.where(held, 0, net), subgradient)
+        if self.least_slope is not None:
+            slope = jnp.maximum(slope, self.least_slope)
+        blur = rounding * jnp.stack([jnp.ones_like(rounding), jnp.sqrt(jnp.mean(self.metric))])
+        excess = jnp.maximum(residual - 2 * blur - 4 * eps * slope, 0)
+
         parts = zip(self.terms, self.strengths, strict=True)
         objective = jnp.abs(at.value) + sum(t * g.value(g.transform(at.x)) for g, t in parts)
-        # Rounding x roughens it where it should be flat, and each term charges for that.
+        # Rounding x roughens it where it should be flat, which raises every term.
         pairs = zip(self.strengths, duals, strict=True)
-        charge = self.steepness + total(t * jnp.sqrt(dot(p, p)) for t, p in pairs)
-        gap_rounding = 4 * (eps * objective + charge * rounding / curvature)
+        lipschitz = self.lipschitz + total(t * jnp.sqrt(dot(p, p)) for t, p in pairs)
+        gap_rounding = 4 * (eps * objective + lipschitz * rounding / curvature)
 
-        error = jnp.maximum(
-            safe.divide(
-                jnp.maximum(imbalance - 2 * rounding - 4 * eps * scale, 0), scale + eps * rounding
-            ),
-            safe.divide(jnp.maximum(gap - gap_rounding, 0), _GAP_SHARE * objective),
-        )
-        # Rounding must be slight beside the force, or be unable to hide much of the objective.
-        resolved = (rounding <= 0.02 * scale) | (rounding * self.size(at.x) <= 0.01 * objective)
-        exact = objective <= (16 * eps * self.level) ** 2 + 4 * gap_rounding
-        unfinished = ~(error <= tolerance)
+        errors = jnp.append(excess, jnp.maximum(gap - gap_rounding, 0))
+        error = safe.divide(errors, jnp.append(slope + eps * blur, _GAP_SHARE * objective)).max()
+        resolved = jnp.all(blur <= _SLIGHT_IN_SLOPE * slope)
+        resolved |= rounding * self.size(at.x) <= _SLIGHT_IN_VALUE * objective
+        exact = objective <= (16 * eps * self.data_norm) ** 2 + 4 * gap_rounding
         return first_status(
-            (unfinished, RUNNING), (~(resolved | exact), Status.OUT_OF_DIGITS)
+            (~(error <= tolerance), RUNNING), (~(resolved | exact), Status.OUT_OF_DIGITS)
         ), error
+
+    def _both_norms(self, *gradients: Array) -> Array:
+        """For each gradient, its norm in the inverse of the metric, and its plain norm."""
+        pairs = [(g.ravel(), h.ravel()) for g in gradients for h in (g / self.metric, g)]
+        return jnp.sqrt(jnp.stack(dots(pairs))).reshape(-1, 2)

@@ -7,7 +7,8 @@ from jaxtyping import ArrayLike
 
 from invjax._core.status import RUNNING
 from invjax._numerics.proximal import gradient, multipliers
-from invjax._numerics.proximal.problem import Effort, Point, Proximal, Scalar
+from invjax._numerics.iterate import Accuracy, Iterate, Scalar
+from invjax._numerics.proximal.problem import ProximalProblem
 
 # Up to this many unknowns the Hessian may be formed.
 LARGEST_DENSE = 600
@@ -15,28 +16,27 @@ LARGEST_DENSE = 600
 _PATIENCE = 15
 
 
-def solve(problem: Proximal, start: Point, effort: Effort, max_steps: int) -> Point:
+def solve(problem: ProximalProblem, start: Iterate, accuracy: Accuracy, max_steps: int) -> Iterate:
     """The minimum, from a start that is moved inside the bounds.
 
     There is no reverse mode: solve on constants, and then see `derivative`.
     """
 
-    def descend(point: Point, work: Scalar, allowed: ArrayLike) -> tuple[Point, Scalar]:
+    def descend(point: Iterate, work: Scalar, allowed: ArrayLike) -> tuple[Iterate, Scalar]:
         last = jax.lax.while_loop(
             lambda state: (state.code == RUNNING) & (state.work < work + allowed),
-            lambda state: gradient.step(problem, state, effort, max_steps),
+            lambda state: gradient.step(problem, state, accuracy, max_steps),
             gradient.begin(problem, point, work),
         )
-        found = Point(last.here.x, last.duals, last.curvature, last.gap, last.steps, last.code)
+        found = Iterate(x=last.here.x, duals=last.duals, curvature=last.curvature, gap=last.gap, steps=last.steps, code=last.code)
         return found, last.work
 
-    def one_round(carry: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
-        point, work = descend(
-            *carry, _PATIENCE * multipliers.step_cost(start.x.size) + carry[1] / 2
-        )
+    def one_round(carry: tuple[Iterate, Scalar]) -> tuple[Iterate, Scalar]:
+        point, work = carry
+        point, work = descend(point, work, _PATIENCE * multipliers.step_cost(start.x.size) + work / 2)
         return jax.lax.cond(
             eqxi.unvmap_any(point.code == RUNNING),
-            lambda: multipliers.improve(problem, point, effort, work),
+            lambda: multipliers.improve(problem, point, accuracy, work),
             lambda: (point, work),
         )
 

@@ -86,7 +86,7 @@ def refine(
     near = jnp.clip(best + jnp.array([0, -1, 1], best.dtype), 0, len(grid) - 1)
 
     def propose(low: Array, high: Array, x: Array, f: Array, limit: Array) -> tuple[Array, Array]:
-        step, curvature = _parabola(x, f)
+        step, curvature = parabola(x, f)
         settled = (jnp.abs(step) < tolerance) & (jnp.ptp(x) < 0.5)
         usable = (curvature > 0) & (x[0] + step > low) & (x[0] + step < high)
         usable &= (jnp.abs(step) < limit) & (settled | (jnp.abs(step) >= tolerance))
@@ -112,14 +112,78 @@ def refine(
     _, _, _, x, f, step, _, _ = jax.lax.while_loop(lambda s: ~s[-1] & (s[0] < 40), advance, state)
     last_step = jnp.where((side == 0) & (jnp.abs(step) < tolerance), step, 0)
     code = first_status((~jnp.isfinite(f[0]), Status.BREAKDOWN))
-    return Found(x[:1] + last_step, side[None], code, value=f[0], curvature=_parabola(x, f)[1])
+    return Found(x[:1] + last_step, side[None], code, value=f[0], curvature=parabola(x, f)[1])
 
 
-def _parabola(x: Array, f: Array) -> tuple[Array, Array]:
+def parabola(x: Array, f: Array) -> tuple[Array, Array]:
     """The step from x[0] to the vertex of the parabola through three points, and its curvature."""
     slopes = (f[1:] - f[0]) / (x[1:] - x[0])
     curvature = 2 * (slopes[1] - slopes[0]) / (x[2] - x[1])
     return (x[1] - x[0]) / 2 - slopes[0] / curvature, curvature
+
+
+class Secant(NamedTuple):
+    """A walk downhill to a zero of a slope, by secant steps.
+
+    Once the zero is bracketed, a step that would leave the bracket halves it. A point where the
+    slope is not finite becomes an end of the bracket.
+
+    Attributes:
+        x: Where the slope is wanted next.
+        low: The zero is above this.
+        high: And below this.
+        last_x: The last point with a finite slope.
+        last_slope: The slope there.
+        curvature: The latest estimate of the slope's own slope.
+        last_step: The length of the step to x.
+        steps: How many slopes have been recorded.
+    """
+
+    x: Float[Array, ""]
+    low: Float[Array, ""]
+    high: Float[Array, ""]
+    last_x: Float[Array, ""]
+    last_slope: Float[Array, ""]
+    curvature: Float[Array, ""]
+    last_step: Float[Array, ""]
+    steps: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, x: Array, curvature: Array) -> "Secant":
+        """A walk from x, with a guess at the curvature."""
+        far = jnp.full_like(x, jnp.inf)
+        return cls(
+            x=x,
+            low=-far,
+            high=far,
+            last_x=x,
+            last_slope=jnp.full_like(x, jnp.nan),
+            curvature=curvature,
+            last_step=far,
+            steps=jnp.int32(0),
+        )
+
+    def record(self, slope: Array, stride: ArrayLike, bounds: tuple[Any, Any]) -> "Secant":
+        """The walk after one more step, which is at most `stride` long and stays in `bounds`."""
+        x, known = self.x, jnp.isfinite(slope)
+        rising = jnp.where(known, slope > 0, x > self.last_x)
+        low, high = jnp.where(rising, self.low, x), jnp.where(rising, x, self.high)
+        secant = (slope - self.last_slope) / (x - self.last_x)
+        curvature = jnp.where(jnp.isfinite(secant), secant, self.curvature)
+        step = jnp.where(curvature > 0, -slope / curvature, jnp.where(rising, -stride, stride))  # type: ignore[operator]
+        new = jnp.clip(x + jnp.where(slope == 0, 0, jnp.clip(step, -stride, stride)), *bounds)  # type: ignore[operator]
+        new = jnp.where(known & (new >= low) & (new <= high), new, (low + high) / 2)
+        new = jnp.where(jnp.isfinite(new), new, x)
+        return Secant(
+            x=new,
+            low=low,
+            high=high,
+            last_x=jnp.where(known, x, self.last_x),
+            last_slope=jnp.where(known, slope, self.last_slope),
+            curvature=curvature,
+            last_step=jnp.abs(new - x),
+            steps=self.steps + 1,
+        )
 
 
 def descend(
@@ -132,30 +196,20 @@ def descend(
     tolerance: ArrayLike,
     max_steps: int,
 ) -> tuple[Array, Array, Any]:
-    """Walk downhill to a zero of `slope`, by secant steps no longer than `stride`.
+    """A whole `Secant` walk. `slope` returns a pair, of which the second is anything.
 
-    Once the zero is bracketed, a step that would leave the bracket halves it. A point where the
-    slope is not finite becomes a bound. `slope` returns a pair, of which the second is anything.
     The result is the last point, the last curvature, and the last such second value.
     """
 
-    def advance(state: tuple) -> tuple:
-        count, x, low, high, old_x, old_slope, curvature, _, _ = state
-        value, aux = slope(x)
-        known = jnp.isfinite(value)
-        rising = jnp.where(known, value > 0, x > old_x)
-        low, high = jnp.where(rising, low, x), jnp.where(rising, x, high)
-        secant = (value - old_slope) / (x - old_x)
-        curvature = jnp.where(jnp.isfinite(secant), secant, curvature)
-        step = jnp.where(curvature > 0, -value / curvature, jnp.where(rising, -stride, stride))
-        new = jnp.clip(x + jnp.where(value == 0, 0, jnp.clip(step, -stride, stride)), *bounds)
-        new = jnp.where(known & (new >= low) & (new <= high), new, (low + high) / 2)
-        new = jnp.where(jnp.isfinite(new), new, x)
-        old_x, old_slope = jnp.where(known, x, old_x), jnp.where(known, value, old_slope)
-        return count + 1, new, low, high, old_x, old_slope, curvature, aux, jnp.abs(new - x)
+    def advance(carry: tuple[Secant, Any]) -> tuple[Secant, Any]:
+        walk, _ = carry
+        value, aux = slope(walk.x)
+        return walk.record(value, stride, bounds), aux
+
+    def going(carry: tuple[Secant, Any]) -> Array:
+        walk, _ = carry
+        return (walk.steps < max_steps) & (walk.last_step > tolerance)
 
     aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(slope, start)[1])
-    far = jnp.full_like(start, jnp.inf)
-    state = 0, start, -far, far, start, far * jnp.nan, curvature, aux, far
-    state = jax.lax.while_loop(lambda s: (s[0] < max_steps) & (s[-1] > tolerance), advance, state)
-    return state[1], state[6], state[7]
+    walk, aux = jax.lax.while_loop(going, advance, (Secant.begin(start, curvature), aux))
+    return walk.x, walk.curvature, aux

@@ -51,11 +51,12 @@ class Sweep(NamedTuple):
     span: Float[Array, ""]
 
     @classmethod
-    def begin(cls, start: Array, *settings: ArrayLike) -> "Sweep":
+    def begin(cls, start: Array, **settings: ArrayLike) -> "Sweep":
         """A search with no points yet. The settings are the fields after `start`."""
         never, no = jnp.full(MOST_POINTS, jnp.inf, start.dtype), jnp.zeros(MOST_POINTS, bool)
-        numbers = (jnp.asarray(value, start.dtype) for value in settings)
-        return cls(Visit(never, never, never, no, no), jnp.int32(0), start, *numbers)
+        numbers = {name: jnp.asarray(value, start.dtype) for name, value in settings.items()}
+        visits = Visit(x=never, value=never, change=never, idle=no, last=no)
+        return cls(visits=visits, used=jnp.int32(0), start=start, **numbers)
 
     def record(self, visit: Visit) -> "Sweep":
         """The search with one more point."""
@@ -113,14 +114,19 @@ class Sweep(NamedTuple):
         )
         return point, below & above & (refined | (self._end != 0)) | (self.used >= MOST_POINTS)
 
+    @property
+    def bracket(self) -> tuple[Float[Array, " 3"], Float[Array, " 3"]]:
+        """The best point between its two neighbours, and the values there."""
+        around = jnp.clip(self.best + jnp.arange(-1, 2, dtype=jnp.int32), 0, self.used - 1)
+        return self.visits.x[around], self.visits.value[around]
+
     def _has_changed(self, place: Array) -> Array:
         """Whether the fit there differs from the strongest. If so, a plateau is the weak one."""
         return self.visits.change[self.used - 1] - self.visits.change[place] >= _REAL_CHANGE
 
     def _refine(self) -> tuple[Array, Array]:
         """The next point between the neighbours of the best one, and whether none is needed."""
-        around = jnp.clip(self.best + jnp.arange(-1, 2, dtype=jnp.int32), 0, self.used - 1)
-        x, value = self.visits.x[around], self.visits.value[around]
+        x, value = self.bracket
         left, right = x[1] - x[0], x[2] - x[1]
         fall, rise = (value[0] - value[1]) / left, (value[2] - value[1]) / right
         vertex = (fall * right - rise * left) / (2 * (fall + rise))

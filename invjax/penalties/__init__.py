@@ -1,0 +1,12 @@
+"""Penalties for `regularize`, beyond the squared norm of an operator's output.
+
+Each is a convex function `value(transform(x))`, where the transform is linear. `regularize`
+multiplies it by the strength and adds it to the sum of squares, which has no factor of one half.
+"""
+
+from invjax.penalties._base import Penalty
+from invjax.penalties._edges import Huber, TotalVariation
+from invjax.penalties._smoothness import Smoothness
+from invjax.penalties._sparse import L1
+
+__all__ = ["L1", "Huber", "Penalty", "Smoothness", "TotalVariation"]
