@@ -7,8 +7,8 @@ BUILD_INPUTS := pyproject.toml setup.py $(shell find invjax -name '*.h' -o -name
 # A test of each verb, in float32 where there is one: that is where a compiler's choices show.
 SAMPLE := tests/iterative/test_units.py::test_extreme_units_in_float32 \
 	tests/regularization/test_digits.py::test_a_derivative_whose_solve_fails_is_not_a_number \
-	tests/regularization/general/test_bounds.py::test_float32_in_any_units_is_within_a_thousandth \
-	tests/regularization/general/test_penalties.py::test_a_large_image_in_float32_and_odd_units \
+	tests/regularization/nonlinear/test_bounds.py::test_float32_in_any_units_is_within_a_thousandth \
+	tests/regularization/nonlinear/test_penalties.py::test_a_large_image_in_float32_and_odd_units \
 	tests/estimation/test_convergence.py::test_a_line_against_calendar_years_in_float32 \
 	tests/kinetics/fitting/test_fit.py::test_float32_follows_the_curves
 CORE := tests/core/test_derivative_rule.py tests/core/test_lapack.py tests/core/test_traced.py \

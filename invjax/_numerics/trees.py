@@ -15,7 +15,12 @@ def either(condition: Bool[ArrayLike, ""], first: PyTree, second: PyTree) -> Any
 
 def constant(tree: PyTree) -> Any:
     """The pytree with no derivative in any of its arrays. Other leaves pass through."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+    def cut(leaf: Any) -> Any:
+        is_known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) and not is_known else leaf
+
+    return jax.tree.map(cut, tree)
 
 
 def guarded(tree: PyTree, ok: Bool[ArrayLike, ""]) -> Any:

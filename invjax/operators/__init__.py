@@ -34,7 +34,7 @@ from invjax.operators._projection import Binned, Emission, Projection
 from invjax.operators._real_form import RealForm, RealProblem, as_real_problem, real_form
 from invjax.operators._sharded import ROW_AXIS, ViewSharded, from_blocks
 from invjax.operators._subsets import Subsets, split_views, view_axis
-from invjax.operators._whiten import whiten
+from invjax.operators._whiten import InverseFactor, check_data_shape, whiten
 from invjax.operators.adapters._convert import as_operator, as_real_operator
 from invjax.operators.adapters._function import from_function
 from invjax.operators.structured._autoregression import Decorrelation, series_axis

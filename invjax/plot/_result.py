@@ -46,8 +46,8 @@ def result(
         ValueError: for a batch of results, or a `shape`, `grid` or `ax` that does not suit it.
     """
     is_curve_fit = isinstance(result, estimation.Uncertainty) and result._has_data_view
-    facts = result._state.facts if isinstance(result, regularization.Fit) else None
-    if grid is not None and not is_curve_fit and (facts is None or shape or result.x.ndim != 1):
+    box = result._state.objective if isinstance(result, regularization.Fit) else None
+    if grid is not None and not is_curve_fit and (box is None or shape or result.x.ndim != 1):
         raise ValueError(
             "grid applies to the uncertainty of a least-squares fit with a residual for each "
             "datum, and to a fit by regularize whose x is a vector."
@@ -68,7 +68,7 @@ def result(
     is_image = getattr(x, "ndim", 1) in (2, 3) and min(x.shape[:2]) > 1
     draw: Callable = partial(image, x, std)
     if not is_image:
-        bounds, at = ((None, None), None) if facts is None else ((facts.lower, facts.upper), grid)
+        bounds, at = ((None, None), None) if box is None else ((box.lower, box.upper), grid)
         draw = partial(bounded_solution, bounds, x, std, grid=at)
     if is_one_axes(ax):
         figure, axes = draw(ax=ax), [ax]
@@ -109,7 +109,7 @@ def _contents(result: Any) -> tuple[Any, Callable | None, Callable | None]:
         case iterative.Solution():
             contents: Any = result.x, None, _choice.history
         case regularization.Fit():
-            error = result.std if result._state.facts.quick_band else None
+            error = result.std if result._state.solved.has_quick_band else None
             contents = result.x, error, _choice.criterion if result.rule else _choice.lcurve
         case estimation.Uncertainty():
             contents = result.x, result.std, None

@@ -22,11 +22,13 @@ from invjax.regularization._filters import (
 )
 from invjax.regularization._fit import Fit
 from invjax.regularization._regularize import regularize
+from invjax.regularization.solvers import Solver
 
 __all__ = [
     "Clipped",
     "Fit",
     "IteratedTikhonov",
+    "Solver",
     "Stochastic",
     "Tikhonov",
     "TruncatedSVD",

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 
 from invjax._core import checks
 from invjax._numerics.serial import HIGH_SCORE
-from invjax.regularization._system import EXACT_FIT, Scalar, System
+from invjax.regularization._system import EXACT_FIT, Scalar, Series
 
 # White noise falls below this score in 0.05 % of draws, and exceeds `HIGH_SCORE` in 1 %. Positive
 # correlation gets the greater share because it is commoner, and makes the band too narrow.
@@ -34,12 +34,12 @@ class LagTraces(NamedTuple):
     rr: Scalar  # tr(R^2)
 
 
-def traces_by_probes(system: System, probes: Array, fits: Array) -> LagTraces:
+def traces_by_probes(series: Series, probes: Array, fits: Array) -> LagTraces:
     """Estimate the traces from white `probes` z, and their `fits` P z."""
 
     def terms(z: Array, fit: Array) -> Array:
         left = z - fit
-        near, near_left = system.neighbours(z), system.neighbours(left)
+        near, near_left = series.neighbours(z), series.neighbours(left)
         products = fit * near, z * near - left * near_left, near**2 - near_left**2, fit * left
         return jnp.stack([*products, left**2]).reshape(5, -1).sum(axis=1)
 
@@ -63,13 +63,13 @@ class Evidence(NamedTuple):
     traces: LagTraces
 
 
-def gather(system: System, residual: Array, dof: Scalar, traces: LagTraces) -> Evidence:
+def gather(series: Series, residual: Array, dof: Scalar, traces: LagTraces) -> Evidence:
     """The evidence of a whitened and scaled `residual`."""
-    seen = jnp.ones_like(residual) if system.observed is None else system.observed.astype(dof.dtype)
-    terms = [system.y**2, seen * system.neighbours(seen), residual**2]
-    terms += [v * system.neighbours(v) for v in (residual, residual**2)]
+    seen = jnp.ones_like(residual) if series.observed is None else series.observed.astype(dof.dtype)
+    terms = [series.y**2, seen * series.neighbours(seen), residual**2]
+    terms += [v * series.neighbours(v) for v in (residual, residual**2)]
     data, pairs, square, lagged, fourth = jnp.stack(terms).reshape(5, -1).sum(axis=1)
-    return Evidence(system.observations, dof, data, pairs, square, lagged, fourth, traces)
+    return Evidence(series.observations, dof, data, pairs, square, lagged, fourth, traces)
 
 
 def verdict(evidence: Evidence) -> tuple[Scalar, Bool[Array, ""]]:

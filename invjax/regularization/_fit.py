@@ -1,7 +1,7 @@
 """The result of `regularize`, and what it asks of the solve that made it."""
 
 import abc
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -10,74 +10,29 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 
 from invjax._core import checks
 from invjax._core.result import Result
-from invjax.noise import Autoregressive, Poisson
-from invjax.regularization._correlation import Evidence, verdict
+from invjax.noise import Noise
+from invjax.regularization._correlation import verdict
 from invjax.regularization._filters import Filter
+from invjax.regularization._route import Curve, Kind, Picard, Solved, StdRequest
 from invjax.regularization._system import Scalar
-from invjax.regularization.engines.common._engine import Kind
+from invjax.regularization.objective import Objective
 from invjax.rules import StrengthRule
 
 
-class Curve(NamedTuple):
-    """A fit's problem at many strengths. The criterion is NaN where it cannot be computed."""
+class State(eqx.Module):
+    """What a fit keeps. The methods answer those of `Fit`, with checked arguments."""
 
-    strength: Float[Array, "points ..."]
-    criterion: Float[Array, " points"]
-    residual_norm: Float[Array, " points"]
-    penalty_norm: Float[Array, " points"]
-
-
-class Picard(NamedTuple):
-    """The data in the singular vectors, from the largest (generalized) singular value down."""
-
-    singular_values: Float[Array, " k"]
-    coefficients: Float[Array, " k"]
-    filter_factors: Float[Array, " k"]
-
-
-class Request(NamedTuple):
-    """The checked arguments of `Fit.std`."""
-
-    kind: Kind
-    noise_std: Scalar | None
-    floor: Scalar
-    probes: int | None
-    key: PRNGKeyArray
-
-
-class Facts(NamedTuple):
-    """What a `Fit` shows of its solve. `quick_band` says that its posterior is soon computed."""
-
-    engine: str
-    evidence: Evidence
-    noise: Autoregressive | Poisson | None
-    penalty: Any = None
-    lower: Array | None = None
-    upper: Array | None = None
-    quick_band: bool = True
-
-
-class Source(eqx.Module):
-    """What a fit keeps of its solve. The methods answer those of `Fit`, with checked arguments."""
-
-    @property
-    @abc.abstractmethod
-    def facts(self) -> Facts: ...
+    objective: Objective
+    solved: Solved
 
     @abc.abstractmethod
-    def weighted_residual(self, fit: "Fit") -> Array: ...
+    def weighted_residual(self) -> Array: ...
 
     @abc.abstractmethod
-    def std(self, fit: "Fit", request: Request) -> tuple[Array, Array]: ...
+    def std(self, request: StdRequest) -> tuple[Array, Array]: ...
 
     @abc.abstractmethod
-    def curve(self, fit: "Fit", strengths: Array | None) -> Curve: ...
-
-    @abc.abstractmethod
-    def refit(self, fit: "Fit", y: Any, strength: Any) -> "Fit": ...
-
-    def picard(self, fit: "Fit") -> Picard:
-        raise ValueError('picard needs engine="spectral" and at most one penalty.')
+    def refit(self, y: Any, strength: Any) -> "Fit": ...
 
 
 class Fit(Result):
@@ -114,9 +69,9 @@ class Fit(Result):
     unseen: Bool[Array, "..."]
     method: Filter | None
     rule: StrengthRule | None
-    _state: Source
+    _state: State
 
-    _shown = ("x", "strength", "strength_std", "order", "dof", "noise_std", "engine")
+    _shown = ("x", "strength", "strength_std", "order", "dof", "dof_margin", "noise_std", "engine")
 
     @property
     def engine(self) -> str:
@@ -125,17 +80,32 @@ class Fit(Result):
         That is `"spectral"`, `"sparse"` or `"matrix-free"` if the fit is linear in the data, and
         otherwise `"active-set"`, `"newton"` or `"proximal"`.
         """
-        return self._state.facts.engine
+        return self._state.solved.name
 
     @property
-    def noise(self) -> Autoregressive | Poisson | None:
+    def noise(self) -> Noise | None:
         """The `noise=` of the call, with any `correlation` filled in, which `refit` then keeps."""
-        return self._state.facts.noise
+        return self._state.objective.noise
 
     @property
     def penalty(self) -> Any:
         """The call's penalty or list of them, with Huber's `delta` filled in; None if quadratic."""
-        return self._state.facts.penalty
+        objective = self._state.objective
+        if objective.has_quadratic_terms:
+            return None
+        terms = self._state.solved.terms(objective)
+        each = [None if term.is_quadratic else term.penalty for term in terms]
+        return each if objective.listed else each[0]
+
+    @property
+    def dof_margin(self) -> Scalar | None:
+        """How many degrees of freedom the rule was shown beyond `dof`, or None if it saw `dof`.
+
+        Where `dof` comes from solving again, the rule is `criterion(dof + margin)`. The margin is
+        `min(sqrt(2 dof), 10)`, plus a half for each factor of e by which the strength lies below
+        the start of the search. It keeps a small problem from fitting its noise.
+        """
+        return self._state.solved.answer.dof_margin
 
     @property
     def correlation_score(self) -> Scalar:
@@ -144,17 +114,17 @@ class Fit(Result):
         It runs along the last axis of y that has 8 entries or more. For white noise it is about
         standard normal, or nearer to 0 if the fit keeps over a third of the degrees of freedom.
         """
-        return verdict(self._state.facts.evidence)[0]
+        return verdict(self._state.solved.answer.evidence)[0]
 
     @property
     def correlated_noise(self) -> Bool[Array, ""]:
         """Whether that score is above 2.33 or below -3.3, for a correlation over 0.2 in size."""
-        return verdict(self._state.facts.evidence)[1]
+        return verdict(self._state.solved.answer.evidence)[1]
 
     @property
     def weighted_residual(self) -> Inexact[Array, "..."]:
         """The whitened residual, which should look like white noise. It is NaN at missing data."""
-        return self._single().weighted_residual(self)
+        return self._single().weighted_residual()
 
     def std(
         self,
@@ -208,8 +178,8 @@ class Fit(Result):
         probes = None if probes is None else checks.as_count(probes, "probes", minimum=2)
         noise = None if noise_std is None else self._at_least_zero(noise_std, "noise_std")
         floor = self._at_least_zero(floor, "floor")
-        request = Request(kind, noise, floor, probes, checks.as_key(key))
-        value, error = self._single().std(self, request)
+        request = StdRequest(kind, noise, floor, probes, checks.as_key(key))
+        value, error = self._single().std(request)
         return (value, error) if with_error else value
 
     def interval(
@@ -235,10 +205,8 @@ class Fit(Result):
                 "A complex x has no interval. Use std, which is the radius of its error."
             )
         width = jax.scipy.special.ndtri((1 + self._at_least_zero(level, "level")) / 2)
-        half, facts = width * self.std(kind, with_error=False, **options), self._state.facts
-        low, high = (
-            jnp.clip(end, facts.lower, facts.upper) for end in (self.x - half, self.x + half)
-        )
+        half, box = width * self.std(kind, with_error=False, **options), self._state.objective
+        low, high = (jnp.clip(end, box.lower, box.upper) for end in (self.x - half, self.x + half))
         return low, high
 
     def curve(self, strengths: ArrayLike | None = None) -> Curve:
@@ -265,7 +233,7 @@ class Fit(Result):
             checks.check_shape(strengths, shape, "strengths", "a strength for each point")
             checks.check_positive(strengths, "strengths")
             strengths = strengths.reshape(len(strengths), -1)
-        curve = state.curve(self, strengths)
+        curve = state.solved.curve(state.objective, strengths)
         return curve._replace(strength=curve.strength.reshape(-1, *self.strength.shape))
 
     def picard(self) -> Picard:
@@ -279,7 +247,7 @@ class Fit(Result):
         Raises:
             ValueError: unless the engine is spectral with at most one penalty.
         """
-        return self._single().picard(self)
+        return self._single().solved.picard(self._state.objective)
 
     def refit(
         self, y: ArrayLike | None = None, *, strength: StrengthRule | ArrayLike | None = None
@@ -300,13 +268,13 @@ class Fit(Result):
             ValueError: for the matrix-free engine, which has nothing to reuse; for a rule that the
                 engine cannot evaluate; or for data or a strength that `regularize` would refuse.
         """
-        return self._single().refit(self, y, strength)
+        return self._single().refit(y, strength)
 
     def _at_least_zero(self, value: ArrayLike, name: str) -> Scalar:
         checks.check_positive(value, name, or_zero=True)
         return checks.cast_floats(checks.as_scalar(value, name), self.dof.dtype)
 
-    def _single(self) -> Source:
+    def _single(self) -> State:
         if jnp.ndim(self.dof) > 0:
             raise ValueError("This is a batch of fits. Call its methods under jax.vmap.")
         return self._state

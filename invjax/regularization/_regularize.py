@@ -1,21 +1,19 @@
 """The verb: check the arguments, pick a way to solve, and solve."""
 
-import dataclasses
-import warnings
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from invjax._core import checks
-from invjax.noise import Autoregressive, Poisson
-from invjax.operators import Decorrelation, Operator, Product, as_operator, null_space, whiten
-from invjax.regularization import _arguments, _autoregression, _complex, general
-from invjax.regularization._filters import Filter, Tikhonov
+from invjax.noise import Noise
+from invjax.regularization import _autoregression
+from invjax.regularization._filters import Filter
 from invjax.regularization._fit import Fit
-from invjax.regularization._state import run
-from invjax.regularization._system import Setup, System
+from invjax.regularization._route import Options
+from invjax.regularization._select import checked_strength, select
+from invjax.regularization._solve import solve
 from invjax.regularization.engines import _selection
+from invjax.regularization.objective import Arguments, pose
+from invjax.regularization.solvers import Solver
 from invjax.rules import StrengthRule
 
 
@@ -35,12 +33,14 @@ def regularize(
     max_steps: int | None = None,
     rtol: ArrayLike | None = None,
     key: PRNGKeyArray | None = None,
-    noise: Autoregressive | Poisson | None = None,
+    noise: Noise | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     background: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     real: bool = False,
+    prior_mean: ArrayLike | None = None,
+    solver: Solver | None = None,
 ) -> Fit:
     """Minimise `sum(weights * (y - A x)**2) + sum_i strength[i] * penalty_i(x)` within bounds.
 
@@ -128,116 +128,31 @@ def regularize(
         assert bounded.success and bounded.x.min() >= 0
         ```
     """
-    if not general.is_function(A):
-        A = as_operator(A)
-    elif x0 is None:
-        raise TypeError(
-            "A is a function, so give a start as x0. If it is linear, wrap it in "
-            "operators.from_function(f, in_shape)."
-        )
-    options = general.Options(
-        weights, covariance, noise, background, lower, upper, x0, probes, max_steps, rtol, key
+    arguments = Arguments(
+        penalty=penalty,
+        prior_mean=prior_mean,
+        prior_covariance=prior_covariance,
+        weights=weights,
+        covariance=covariance,
+        noise=noise,
+        background=background,
+        lower=lower,
+        upper=upper,
+        x0=x0,
+        real=real,
     )
-    A, y, options, complex_x, complex_y = _complex.in_real_form(A, y, options, real)
-    if complex_y and isinstance(noise, Poisson):
-        raise TypeError("Counts are real, but A or y is complex.")
-    if complex_x and prior_covariance is not None:
-        raise ValueError("prior_covariance needs a real x. Give a penalty, or real=True.")
-    linear_only = {
-        "order": order,
-        "prior_covariance": prior_covariance,
-        "method": method,
-        "engine": engine,
-    }
-    has_linear_model = isinstance(A, Operator) and not isinstance(noise, Poisson)
-    has_linear_model &= _arguments.is_quadratic(penalty)
-    if has_linear_model and lower is None and upper is None:
-        if x0 is not None:
-            raise ValueError("This fit is linear in the data, and needs no start. Leave out x0.")
-        fit = _linear(A, y, strength, penalty, options, complex_x, **linear_only)
-    else:
-        _refuse_linear_options(linear_only)
-        if isinstance(noise, Autoregressive) and noise.correlation is None:
-            if not has_linear_model:
-                raise ValueError(
-                    "The noise's correlation is estimated only for a linear A with a quadratic "
-                    "penalty. Make such a fit with penalty=penalties.Smoothness(), and pass its "
-                    "fit.noise here; or give Autoregressive the correlation."
-                )
-            options = options._replace(noise=_noise_without_bounds(A, y, penalty, options))
-        fit = general.run(*general.pose(A, y, penalty, strength, options, complex_x))
-    return _complex.joined(fit, complex_x, complex_y)
-
-
-def _refuse_linear_options(options: dict[str, Any]) -> None:
-    for name, value in options.items():
-        plain = isinstance(value, Tikhonov) or (name == "order" and checks.known_value(value) == 0)
-        if value is not None and not plain:
-            raise ValueError(
-                f"{name} applies only to a fit that is linear in the data: one with no bounds, "
-                "counts or nonlinear function, and only quadratic penalties. Leave it out, and for "
-                "a smooth x give penalty=penalties.Smoothness()."
-            )
-
-
-def _noise_without_bounds(A: Operator, y: Any, penalty: Any, options: general.Options) -> Any:
-    """The noise model with its correlation estimated by GML. Only that is kept of the fit."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        options = options._replace(probes=None, max_steps=None, rtol=None)
-        return _linear(A, y, None, penalty, options, False).noise
-
-
-def _linear(
-    A: Operator,
-    y: Any,
-    strength: Any,
-    penalty: Any,
-    options: general.Options,
-    complex_x: bool,
-    *,
-    order: Any = None,
-    prior_covariance: Any = None,
-    method: Any = None,
-    engine: Any = None,
-) -> Fit:
-    """A fit that is linear in the data, by one of the engines."""
-    weights, covariance, background = options.weights, options.covariance, None
-    if options.background is not None:
-        y = checks.as_real(y, "y", checks.working_dtype(A, y))
-        y = y - (background := _arguments.background(options.background, y))
-    white = whiten(A, y, weights, covariance)
-    dtype = white.y.dtype
-    given, listed = _arguments.penalties(penalty, A.in_shape, dtype, complex_x)
-    penalties = tuple(J for J in given if isinstance(J, Operator))
-    strength = _arguments.strength(strength, method, max(len(penalties), 1), dtype)
-    rule = strength if isinstance(strength, StrengthRule) else None
-    has_prior = penalty is not None or prior_covariance is not None
-    method, plain = _arguments.method(method, order, rule, has_prior, len(penalties), dtype)
-
-    weighted = weights is not None or covariance is not None
-    whitener = white.A.left if weighted and isinstance(white.A, Product) else None
-    valid, pattern = jnp.asarray(white.valid) & plain, A
-    if (noise := _arguments.noise(options.noise, A, covariance)) is not None:
-        last, in_range = _autoregression.whitener(noise, None, white.observed, white.y)
-        whitener, valid = last if whitener is None else Product(last, whitener), valid & in_range
-        white = white._replace(A=Product(whitener, A), y=last.apply(white.y))
-        start = checks.as_real(_autoregression.START, "correlation", dtype)
-        pattern = Product(Decorrelation(start, None, A.out_shape), A)
-
-    lift, definite = _arguments.lift(white.A, prior_covariance, method, bool(penalties), dtype)
-    forward = white.A if lift is None else Product(white.A, lift)
-    fixed = all(not checks.is_traced(J) or null_space(J) is not None for J in penalties)
-    system = System(forward, white.y, penalties, white.observed, lift, fixed_penalties=fixed)
-    request = _selection.Request(system, A, pattern, rule, method, checks.as_key(options.key))
-    solver = _selection.select(request, engine, options.probes, options.max_steps, options.rtol)
-    valid = valid & definite & _selection.assumptions(request, solver)
-    unweighted = None if whitener is None else checks.as_real(y, "y", dtype)
-    setup = Setup(
-        system, whitener, unweighted, method, valid, noise, background, A.in_shape, listed
+    options = Options(
+        order=order,
+        method=method,
+        engine=engine,
+        solver=solver,
+        probes=probes,
+        max_steps=max_steps,
+        rtol=rtol,
+        key=key,
     )
-    if noise is not None and noise.correlation is None:
-        correlation = _autoregression.estimate(solver, setup, strength)
-        setup = _autoregression.with_correlation(setup, correlation)
-        setup = dataclasses.replace(setup, noise=Autoregressive(correlation))
-    return run(solver, setup, strength, prepared=False)
+    objective = pose(A, y, arguments)
+    checked = checked_strength(strength, objective, method)
+    route = select(objective, checked, options)
+    objective = _autoregression.with_estimate(objective, strength, options)
+    return solve(route, objective, checked, options)

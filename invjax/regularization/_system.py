@@ -5,12 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core.checks import Shape
 from invjax._numerics.linear.probes import column_lengths, irregular
 from invjax._numerics.serial import neighbours
-from invjax.noise import Autoregressive
-from invjax.operators import Decorrelation, Operator, Product, series_axis
-from invjax.regularization._filters import Filter
+from invjax.operators import Decorrelation, Operator, series_axis
 
 Scalar = Float[Array, ""]
 Strengths = Float[Array, " penalties"]
@@ -55,22 +52,16 @@ class Units(eqx.Module):
         return squared * (self.penalties / self.A) * (self.penalties / self.A)
 
 
-class System(eqx.Module):
-    """Minimise |y - A w|^2 + sum_i t_i |J_i w|^2, and return x = lift w.
+class Series(eqx.Module):
+    """Whitened data, as the test for correlated noise takes them.
 
-    No penalties stands for the identity, and so does no lift. `fixed_penalties` says that no
-    derivative will be taken that could move their null space. `decorrelation` is set only while
-    the noise's correlation is being estimated, and is the part of the whitening that depends on it.
+    `decorrelation` is set only while the noise's correlation is being estimated, and is the part of
+    the whitening that depends on it.
     """
 
-    A: Operator
     y: Float[Array, "..."]
-    penalties: tuple[Operator, ...]
     observed: Bool[Array, "..."] | None
-    lift: Operator | None
-    units: Units = eqx.field(default=None)
-    decorrelation: Decorrelation | None = None
-    fixed_penalties: bool = eqx.field(static=True, default=False)
+    decorrelation: Decorrelation | None = eqx.field(default=None, kw_only=True)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -79,15 +70,6 @@ class System(eqx.Module):
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
-
-    @property
-    def unknowns(self) -> int:
-        return self.A.in_size
-
-    @property
-    def strengths(self) -> int:
-        """How many strengths there are."""
-        return max(len(self.penalties), 1)
 
     @property
     def observations(self) -> Scalar:
@@ -110,6 +92,28 @@ class System(eqx.Module):
             return past + transposed(v)[0]
         total = neighbours(v, self.series_axis) if v.ndim else jnp.zeros_like(v)
         return total if self.observed is None else jnp.where(self.observed, total, 0)
+
+
+class System(Series):
+    """Minimise |y - A w|^2 + sum_i t_i |J_i w|^2, and return x = lift w.
+
+    No penalties stands for the identity, and so does no lift. `start` is a guess at w, or None.
+    """
+
+    A: Operator
+    penalties: tuple[Operator, ...]
+    lift: Operator | None
+    start: Float[Array, "..."] | None = None
+    units: Units = eqx.field(default=None)
+
+    @property
+    def unknowns(self) -> int:
+        return self.A.in_size
+
+    @property
+    def strengths(self) -> int:
+        """How many strengths there are."""
+        return max(len(self.penalties), 1)
 
     def column_lengths(self, operator: Operator) -> Float[Array, " n"]:
         """The length of each column, to within a factor of about two, from twelve products."""
@@ -151,50 +155,3 @@ class System(eqx.Module):
         """(A'A + sum_i t_i J_i'J_i) x."""
         terms = (strengths[i] * term for i, term in enumerate(self.penalty_terms(x)))
         return sum(terms, self.adjoint(self.forward(x)))
-
-
-class Setup(eqx.Module):
-    """A checked call of `regularize`.
-
-    Attributes:
-        system: The whitened problem, in the user's units.
-        whitener: What A and y were multiplied by, if there are weights or a covariance.
-        unweighted: y as it was given, if there is a whitener.
-        method: The filter, or None if the rule is to choose the order.
-        valid: False if a traced argument is out of range.
-        noise: The model of correlated noise that is part of the whitener, if any.
-        background: What was taken off y before all else, or None.
-        shape: That of x.
-        listed: Whether the penalties came as a list, so that the strengths form a vector.
-    """
-
-    system: System
-    whitener: Operator | None
-    unweighted: Float[Array, "..."] | None
-    method: Filter | None
-    valid: Bool[Array, ""]
-    noise: Autoregressive | None
-    background: Float[Array, "..."] | None
-    shape: Shape = eqx.field(static=True)
-    listed: bool = eqx.field(static=True)
-
-    @property
-    def y(self) -> Float[Array, "..."]:
-        """The data as they were given."""
-        return self.system.y if self.unweighted is None else self.unweighted
-
-    def predict(self, x: Array) -> Float[Array, "..."]:
-        """A x for the user's own A, which the system holds between the whitener and the lift."""
-        A = self.system.A
-        if self.system.lift is not None:
-            assert isinstance(A, Product)
-            A = A.left
-        if self.whitener is not None:
-            assert isinstance(A, Product)
-            A = A.right
-        return A.apply(x.reshape(self.shape))
-
-    def whiten(self, y: Array) -> Float[Array, "..."]:
-        """Data or residuals in the units in which their noise is white. Missing ones become 0."""
-        y = y if self.system.observed is None else jnp.where(self.system.observed, y, 0)
-        return y if self.whitener is None else self.whitener.apply(y)

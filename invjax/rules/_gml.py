@@ -17,8 +17,13 @@ class GML(StrengthRule):
     null space. This is eq. 56 of Neumaier (1998). His matrix form, eq. 83, holds only for a square
     A and a penalty of full rank. With no penalty, GML also chooses the order.
 
+    With bounds, counts or a nonlinear model, Q is the least value within the bounds, and A is the
+    weighted Jacobian there. That is Laplace's approximation (Wood 2011). A deviance has a known
+    noise level, so `Q / nu` then takes the place of `log Q`.
+
     It takes no arguments, and serves as `strength=` in every engine, for one penalty or several.
-    `regularize` raises a `ValueError` if the filter has no likelihood, like `TruncatedSVD`.
+    `regularize` raises a `ValueError` if the filter has no likelihood, like `TruncatedSVD`,
+    or if a penalty is not quadratic.
     """
 
     needs = ("log_det",)
@@ -26,7 +31,10 @@ class GML(StrengthRule):
     _degree = 2
 
     def _merit(self, trial: Trial) -> Scalar:
-        return log(trial.objective) + trial.log_det / (trial.observations - trial.null_dim)
+        nu = trial.observations - trial.null_dim
+        if trial.known_variance is not None:
+            return (trial.objective / trial.known_variance + trial.log_det) / nu
+        return log(trial.objective) + trial.log_det / nu
 
 
 class Merit(StrengthRule):

@@ -32,6 +32,10 @@ class Trial(Protocol):
         """The number of directions that the penalty leaves free."""
 
     @property
+    def known_variance(self) -> Scalar | None:
+        """The variance of the noise, if the data term states it."""
+
+    @property
     def stepwise(self) -> bool:
         """Whether the fit changes with the strength in jumps."""
 

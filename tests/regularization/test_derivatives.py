@@ -60,7 +60,7 @@ def test_the_gradient_through_a_strength_that_the_fft_chose(rng):
     def loss(step):
         A = ij.operators.convolution(kernel + step * noise[0, :5], 32, boundary="periodic")
         fit = ij.regularize(A, 9 * np.sin(np.arange(32) * np.pi / 8) + (1 + step) * noise[1])
-        assert type(fit._state.engine).__name__ == "Fourier"
+        assert type(fit._state.solved.kept.engine).__name__ == "Fourier"
         return fit.x[3] + jnp.log(fit.strength) + fit.dof
 
     run = quick(jax.value_and_grad(loss))

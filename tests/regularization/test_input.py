@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import invjax as ij
-from invjax.regularization import _solve
+from invjax.regularization.direct import _answer
 from tests.oracles import close
 from tests.regularization.support import blur, differences, quick, tikhonov
 
@@ -67,8 +67,8 @@ def test_every_engine_sees_a_common_null_vector(engine):
 
 
 def test_a_sweep_compiles_once_and_zero_data_succeed(monkeypatch):
-    traces, scaled = [], _solve.scaled
-    monkeypatch.setattr(_solve, "scaled", lambda *args: traces.append(1) or scaled(*args))
+    traces, scaled = [], _answer.scaled
+    monkeypatch.setattr(_answer, "scaled", lambda *args: traces.append(1) or scaled(*args))
     for strength in (0.1, 0.2, 0.3):
         fit = ij.regularize(A[:7], Y[:7], strength=strength)
         close(fit.x, tikhonov(A[:7], Y[:7], strength * np.eye(6))[0], 1e-10)

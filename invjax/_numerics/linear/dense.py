@@ -108,10 +108,15 @@ def solve_lower(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[
 
 def cho_solve(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solve L L' x = b for a vector or a matrix b."""
+    return solve_upper(factor, solve_lower(factor, b))
+
+
+def solve_upper(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """Solve L' x = b for a vector or a matrix b."""
     n = len(factor)
     if n > _UNROLLED:
-        return lapack.solve_triangular(factor, solve_lower(factor, b), lower=True, trans=1)
-    x = list(solve_lower(factor, b))
+        return lapack.solve_triangular(factor, b, lower=True, trans=1)
+    x = list(b)
     for i in reversed(range(n)):
         x[i] = (x[i] - sum(factor[k, i] * x[k] for k in range(i + 1, n))) / factor[i, i]
     return jnp.stack(x)

@@ -17,9 +17,9 @@ from jaxtyping import Array, PyTree
 
 from invjax._core.status import Status
 from invjax._numerics import safe
+from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import implicit_solution
-from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.proximal.problem import (
     ProximalProblem,
     Term,
@@ -94,7 +94,9 @@ def with_derivatives(
         params, curvature, accuracy = given
         x, duals = unravel(flat)
         zero = jnp.int32(0)
-        at = Iterate(x=x, duals=duals, curvature=curvature, gap=0 * curvature, steps=zero, code=zero)
+        at = Iterate(
+            x=x, duals=duals, curvature=curvature, gap=0 * curvature, steps=zero, code=zero
+        )
         free = free[:size].reshape(shape)
         changes = functools.partial(_solve_linear, pose(params), at, free, accuracy, max_steps)
 
@@ -112,7 +114,13 @@ def with_derivatives(
 
 
 def _solve_linear(
-    problem: ProximalProblem, at: Iterate, free: Array, accuracy: Accuracy, max_steps: int, b: Array, c: tuple
+    problem: ProximalProblem,
+    at: Iterate,
+    free: Array,
+    accuracy: Accuracy,
+    max_steps: int,
+    b: Array,
+    c: tuple,
 ) -> tuple[Array, tuple]:
     """The change of x and of the duals that changes the Lagrangian's gradient by (b, c)."""
     steps, terms = problem.prox_steps(at.curvature), []

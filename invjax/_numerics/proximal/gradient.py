@@ -14,8 +14,8 @@ from jaxtyping import Array, Int, PyTree
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.proximal.problem import (
-    ProximalProblem,
     Evaluation,
+    ProximalProblem,
     dot,
     dual_step,
 )
@@ -68,7 +68,9 @@ def next_momentum(momentum: Scalar) -> tuple[Scalar, Scalar]:
     return new, (momentum - 1) / new
 
 
-def step(problem: ProximalProblem, state: GradientState, accuracy: Accuracy, max_steps: int) -> GradientState:
+def step(
+    problem: ProximalProblem, state: GradientState, accuracy: Accuracy, max_steps: int
+) -> GradientState:
     """One outer step. It is refused if it shows that the curvature was taken too low."""
     problem.on_step()
     momentum, share = next_momentum(state.momentum)

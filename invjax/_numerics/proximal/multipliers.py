@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from invjax._core.status import RUNNING
-from invjax._numerics.linear import dense
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
+from invjax._numerics.linear import dense
 from invjax._numerics.proximal.problem import (
     ProximalProblem,
     dot,
@@ -56,7 +56,9 @@ class _MultiplierState(NamedTuple):
     point: Iterate
 
 
-def _slopes(problem: ProximalProblem, lagrangian: _Lagrangian, x: Array) -> tuple[_Lagrangian, tuple, Array]:
+def _slopes(
+    problem: ProximalProblem, lagrangian: _Lagrangian, x: Array
+) -> tuple[_Lagrangian, tuple, Array]:
     """The next dual variables, the points at which they are subgradients, and the subgradient."""
     pairs = zip(problem.terms, lagrangian.duals, strict=True)
     duals, nearest = zip(*(dual_step(g, x, p, lagrangian.width) for g, p in pairs), strict=True)
@@ -68,19 +70,26 @@ def _slopes(problem: ProximalProblem, lagrangian: _Lagrangian, x: Array) -> tupl
     return _Lagrangian(duals, bound_duals, lagrangian.width), nearest, subgradient
 
 
-def _direction(problem: ProximalProblem, state: _MultiplierState, gradient: Array, bend: Array) -> Array:
+def _direction(
+    problem: ProximalProblem, state: _MultiplierState, gradient: Array, bend: Array
+) -> Array:
     """Newton's step with the mixed curvature. `bend` is the Hessian of f."""
     x, lagrangian = state.x, state.lagrangian
     (new, nearest, _), exact = jax.linearize(lambda x: _slopes(problem, lagrangian, x), x)
 
     def secant(p: Array, u: Array, change: Array) -> Array:
-        return jnp.where(u == 0, 1 / lagrangian.width, jnp.abs(p / (u + lagrangian.width * p))) * change
+        return (
+            jnp.where(u == 0, 1 / lagrangian.width, jnp.abs(p / (u + lagrangian.width * p)))
+            * change
+        )
 
     def column(v: Array) -> Array:
         changes = (jax.jvp(term.transform, (x,), (v,))[1] for term in problem.terms)
         secants = jax.tree.map(secant, new.duals, nearest, tuple(changes))
         tangents, _, subgradient = exact(v)
-        return subgradient + state.mix * problem.subgradient(jax.tree.map(jnp.subtract, secants, tangents.duals))
+        return subgradient + state.mix * problem.subgradient(
+            jax.tree.map(jnp.subtract, secants, tangents.duals)
+        )
 
     units = jnp.eye(x.size, dtype=x.dtype).reshape(-1, *x.shape)
     matrix = bend + jax.vmap(column)(units).reshape(bend.shape)
@@ -91,7 +100,9 @@ def _direction(problem: ProximalProblem, state: _MultiplierState, gradient: Arra
     )
 
 
-def improve(problem: ProximalProblem, point: Iterate, accuracy: Accuracy, work: Scalar) -> tuple[Iterate, Scalar]:
+def improve(
+    problem: ProximalProblem, point: Iterate, accuracy: Accuracy, work: Scalar
+) -> tuple[Iterate, Scalar]:
     """Go on from a point whose status is `RUNNING`. It stays so if the rounds run out."""
     shape, eps = point.x.shape, float(jnp.finfo(point.x.dtype).eps)
     size = jnp.sqrt(jnp.mean(point.x**2)) + eps
@@ -148,18 +159,34 @@ def improve(problem: ProximalProblem, point: Iterate, accuracy: Accuracy, work: 
     last = jax.lax.while_loop(
         lambda state: (state.point.code == RUNNING) & (state.rounds < _MOST_ROUNDS),
         advance,
-        _MultiplierState(x=point.x, lagrangian=first, mix=one, ridge=least_ridge * one, rounds=none, steps_in_round=none, work=work, point=point),
+        _MultiplierState(
+            x=point.x,
+            lagrangian=first,
+            mix=one,
+            ridge=least_ridge * one,
+            rounds=none,
+            steps_in_round=none,
+            work=work,
+            point=point,
+        ),
     )
     return last.point, last.work
 
 
 def _judged(
-    problem: ProximalProblem, last: Iterate, x: Array, new: _Lagrangian, nearest: tuple, tolerance: Scalar
+    problem: ProximalProblem,
+    last: Iterate,
+    x: Array,
+    new: _Lagrangian,
+    nearest: tuple,
+    tolerance: Scalar,
 ) -> tuple[Iterate, Scalar]:
     """The point set exactly on its bounds and kinks, with its verdict; and its error."""
     if problem.unknowns_of is not None:
         x = problem.unknowns_of(nearest[0])
-    x = jnp.where(new.bound_duals < 0, problem.lower, jnp.where(new.bound_duals > 0, problem.upper, x))
+    x = jnp.where(
+        new.bound_duals < 0, problem.lower, jnp.where(new.bound_duals > 0, problem.upper, x)
+    )
     x = jnp.clip(x, problem.lower, problem.upper)
     at, gap = problem.evaluate(x), problem.gap(x, nearest, new.duals)
     code, error = problem.certify(

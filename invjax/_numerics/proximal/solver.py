@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from invjax._core.status import RUNNING
-from invjax._numerics.proximal import gradient, multipliers
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
+from invjax._numerics.proximal import gradient, multipliers
 from invjax._numerics.proximal.problem import ProximalProblem
 
 # Up to this many unknowns the Hessian may be formed.
@@ -28,12 +28,21 @@ def solve(problem: ProximalProblem, start: Iterate, accuracy: Accuracy, max_step
             lambda state: gradient.step(problem, state, accuracy, max_steps),
             gradient.begin(problem, point, work),
         )
-        found = Iterate(x=last.here.x, duals=last.duals, curvature=last.curvature, gap=last.gap, steps=last.steps, code=last.code)
+        found = Iterate(
+            x=last.here.x,
+            duals=last.duals,
+            curvature=last.curvature,
+            gap=last.gap,
+            steps=last.steps,
+            code=last.code,
+        )
         return found, last.work
 
     def one_round(carry: tuple[Iterate, Scalar]) -> tuple[Iterate, Scalar]:
         point, work = carry
-        point, work = descend(point, work, _PATIENCE * multipliers.step_cost(start.x.size) + work / 2)
+        point, work = descend(
+            point, work, _PATIENCE * multipliers.step_cost(start.x.size) + work / 2
+        )
         return jax.lax.cond(
             eqxi.unvmap_any(point.code == RUNNING),
             lambda: multipliers.improve(problem, point, accuracy, work),

@@ -14,3 +14,7 @@
 Rules and filters declare what they need, and an engine what it `offers`. `_selection` matches the
 two, and weighs the cost. Nothing else knows one engine from another. `common` holds their bases.
 """
+
+from invjax.regularization.engines._selection import Refusal
+
+__all__ = ["Refusal"]

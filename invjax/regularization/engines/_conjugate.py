@@ -5,8 +5,9 @@ walks downhill from a balanced strength instead of scanning.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,38 @@ def _(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar | None]:
     return _with_slope(*primals), None if tangents[0] is None else primals[1] @ tangents[0]
 
 
+class _Restart(NamedTuple):
+    """Between runs of conjugate gradients.
+
+    `reached` is the residual over the right-hand side. The next run is to lower it by the factor
+    `gain`, and by a `margin` beyond.
+    """
+
+    x: Array
+    residual: Array
+    code: Array
+    reached: Scalar
+    gain: Scalar
+    margin: Scalar
+
+    @property
+    def unfinished(self) -> Array:
+        return (self.code == _SUCCESS) & (self.gain < 0.5)
+
+
+def estimate_null_dim(
+    gram: Callable[[Array], Array], probes: Float[Array, "k ..."], max_steps: int
+) -> Scalar:
+    """The mean squared length of a probe's projection on the null space of a Gram matrix."""
+
+    def length(probe: Array) -> Scalar:
+        # About as far as conjugate gradients get on a singular matrix.
+        rtol = float(jnp.finfo(probe.dtype).eps) ** 0.6
+        return jnp.sum((probe - cg(gram, gram(probe), rtol=rtol, max_steps=max_steps).x) ** 2)
+
+    return jnp.round(jnp.mean(jax.vmap(length)(probes)))
+
+
 class Conjugate(Normal):
     """`null_basis` has the penalties' null vectors as rows, if they are declared and few."""
 
@@ -49,7 +82,7 @@ class Conjugate(Normal):
     null_basis: Float[Array, "dimensions n"] | None
 
     name = "matrix-free"
-    offers = Normal.offers | {"sampling"}
+    offers = Normal.offers | {"sampling", "start"}
 
     def prepare(self, system: System) -> Self:
         singular = jnp.asarray(False)
@@ -65,18 +98,11 @@ class Conjugate(Normal):
         return dataclasses.replace(self, singular=singular, null_dim=null_dim.astype(system.dtype))
 
     def _estimate_null_dim(self, system: System) -> Scalar:
-        """The mean squared length of a probe's projection on the null space."""
-
         def gram(x: Array) -> Array:
             return sum(system.penalty_terms(x), jnp.zeros_like(x))
 
-        def length(probe: Array) -> Scalar:
-            rtol = system.eps**0.6  # About as far as conjugate gradients get on a singular matrix.
-            seen = cg(gram, gram(probe), rtol=rtol, max_steps=self.probing.max_steps)
-            return jnp.sum((probe - seen.x) ** 2)
-
         probes = draw(self.probing.key, self.probing.probes, (system.unknowns,), system.dtype)
-        return jnp.round(jnp.mean(jax.vmap(length)(probes)))
+        return estimate_null_dim(gram, probes, self.probing.max_steps)
 
     @property
     def chunk(self) -> int:
@@ -92,27 +118,45 @@ class Conjugate(Normal):
         # The error for a given residual grows as the strength falls.
         margin = jnp.sqrt(jnp.clip(strengths.max(), 1e-10, 1))
 
-        def run(state: tuple) -> tuple:
-            x, residual, _, reached, gain = state
+        def run(state: _Restart) -> _Restart:
             result = cg(
                 partial(system.normal, strengths),
-                residual,
-                rtol=gain * jnp.where(reached == 1, margin, 1),
+                state.residual,
+                rtol=state.gain * state.margin,
                 max_steps=self.probing.max_steps,
             )
-            x, reached = x + result.x, reached * gain
+            x, reached = state.x + result.x, state.reached * state.gain
             wanted = reached
             if y is not None:
                 objective = jnp.sum((y - system.forward(x)) ** 2) + strengths @ system.roughness(x)
                 wanted = jnp.maximum(0.01 * jnp.sqrt(objective / jnp.sum(y**2)), system.eps)
-            return x, result.residual, result.code, reached, wanted / reached
-
-        def unfinished(state: tuple) -> Array:
-            return (state[2] == _SUCCESS) & (state[4] < 0.5)
+            return _Restart(
+                x=x,
+                residual=result.residual,
+                code=result.code,
+                reached=reached,
+                gain=wanted / reached,
+                margin=jnp.ones_like(margin),
+            )
 
         def solve(rhs: Array) -> tuple[Array, Array]:
-            start = jnp.zeros_like(rhs), rhs, jnp.int32(_SUCCESS), jnp.ones_like(rtol), rtol
-            x, _, code, _, _ = jax.lax.while_loop(unfinished, run, start)
+            x, residual, reached = jnp.zeros_like(rhs), rhs, jnp.ones_like(rtol)
+            if system.start is not None:
+                # The best multiple of the guess can only help, whatever the right-hand side.
+                image = system.normal(strengths, system.start)
+                multiple = safe.divide(system.start @ rhs, system.start @ image)
+                x, residual = multiple * system.start, rhs - multiple * image
+                reached = jnp.maximum(safe.divide(safe.norm(residual), safe.norm(rhs)), 4 * rtol)
+            start = _Restart(
+                x=x,
+                residual=residual,
+                code=jnp.int32(_SUCCESS),
+                reached=reached,
+                gain=rtol / reached,
+                margin=margin,
+            )
+            last = jax.lax.while_loop(lambda state: state.unfinished, run, start)
+            x, code = last.x, last.code
             # B is positive definite, so only rounding or a wrong adjoint makes it seem otherwise.
             return x, first_status(
                 (code == int(Status.SINGULAR_HESSIAN), Status.OUT_OF_DIGITS),

@@ -146,7 +146,7 @@ def test_the_sparse_engine_reorders_and_takes_several_undeclared_penalties(rng):
     A = scipy.sparse.eye_array(120, format="csr")
     options = {"penalty": penalties, "engine": "sparse"}
     fit, *deviations = quick(lambda y: with_deviations.__wrapped__(A, y, **options))(y)
-    assert fit._state.engine.layout.bandwidth <= 6
+    assert fit._state.solved.kept.engine.layout.bandwidth <= 6
     check_optimum(fit, deviations, np.eye(120), y, penalties)
 
 

@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from invjax._core.batching import chunked_map
 from invjax._numerics import search
 from invjax.operators import Diagonal
-from invjax.regularization import _unseen
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System
+from invjax.regularization.engines.common import _unseen
 from invjax.rules import StrengthRule
 
 Kind = Literal["posterior", "frequentist"]
@@ -42,6 +42,9 @@ class EngineTrial:
     """
 
     engine: Any
+
+    # The engines estimate the noise level, so the likelihood is that of an unknown one.
+    known_variance = None
 
     @property
     def unit(self) -> Scalar:
@@ -77,6 +80,7 @@ class Engine(eqx.Module):
             `"range"`: it can afford a curve over the whole `grid`.
             `"picard"`: it has the true singular vectors.
             `"sampling"`: it has a `sampler`.
+            `"start"`: it begins at the system's `start`.
             `"column scaling"`: each unknown may be given a unit of its own.
             `"null space"`: it finds that of the penalties itself, and relies on no declaration.
         system: The scaled problem, once attached.

@@ -15,9 +15,16 @@ from invjax._core.traced import Traced, trace
 from invjax._numerics.one_mode.detection import modes_of
 from invjax._numerics.one_mode.jacobians import by_forward, by_reverse, with_jacobians
 from invjax._numerics.one_mode.matrix_free import with_differences
+from invjax.operators import Operator
 
 # The most entries of a Jacobian that is formed for a function with reverse mode only.
 _LARGEST_JACOBIAN = 1_000_000
+
+
+def is_function(A: Any) -> bool:
+    """Whether A is a function of x, and no kind of matrix."""
+    like_a_matrix = isinstance(A, Operator) or hasattr(A, "matvec") or hasattr(A, "mv")
+    return callable(A) and not like_a_matrix
 
 
 class Function(eqx.Module):

@@ -1,0 +1,253 @@
+"""Choosing the strength: a solve at each point of a `Sweep`, and then of a `Polish`.
+
+Each solve starts from the nearest one before it. The final solve is the loop's last turn, so a
+program holds one copy of the solver.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from invjax._core import checks
+from invjax._core.compiling import jit, quickly
+from invjax._core.status import Status
+from invjax._numerics.iterate import Accuracy
+from invjax._numerics.search import MOST_POINTS, Polish, Sweep, Visit
+from invjax._numerics.trees import either
+from invjax.regularization._system import EXACT_FIT, Scalar, Strengths
+from invjax.regularization.nonlinear import _trial
+from invjax.regularization.nonlinear._prepare import Prepared
+from invjax.regularization.nonlinear._trial import Anchor, Columns, Request, Trial, reads_traces
+from invjax.regularization.objective import ScaledObjective
+from invjax.regularization.solvers import ActiveSet
+from invjax.rules import StrengthRule, log
+
+# With this many data a criterion is smooth enough that its first rise can be believed.
+_MANY_DATA = 4000
+# The sweep's factor from one strength to the next, for a penalty of degree 1.
+_FACTOR = 2.3
+# A solve that ends so is near enough to its minimum to be scored. The final one is judged in full.
+_USABLE = Status.SUCCESS, Status.MAX_STEPS, Status.NOT_STATIONARY
+_SWEEPING, _REFINING, _FINAL = range(3)
+
+
+class Reading(NamedTuple):
+    """One point of a fit's curve, or all of them, in the scaled units."""
+
+    strengths: Float[Array, "..."]
+    criterion: Float[Array, "..."]
+    misfit: Float[Array, "..."]
+    roughness: Float[Array, "..."]
+    dof: Float[Array, "..."]
+    log_det: Float[Array, "..."]
+
+    @classmethod
+    def of(cls, trial: Trial, criterion: Scalar) -> "Reading":
+        return cls(
+            strengths=trial.strengths,
+            criterion=criterion,
+            misfit=trial.misfit,
+            roughness=trial.roughness,
+            dof=trial.dof,
+            log_det=trial.log_det,
+        )
+
+    @property
+    def anchor(self) -> Anchor:
+        return Anchor(self.strengths, self.dof, self.log_det)
+
+
+class Search(NamedTuple):
+    """The state of the search.
+
+    Attributes:
+        stage: `_SWEEPING`, `_REFINING` or `_FINAL`: what `request` is for.
+        request: What to solve next.
+        columns: Where that starts, or once it is solved, its solutions.
+        sweep: The first stage.
+        polish: The second, or None if the criterion is too rough for it.
+        readings: The points so far, of which `count` are used.
+        best: The sweep's trial of least criterion, which `best_columns` made.
+        side: -1 or 1 if the minimum lies at that end of the range, and else 0.
+        settled: Whether the strength is a zero of the criterion's central difference.
+        final_accuracy: That of the solves after the sweep.
+    """
+
+    stage: Int[Array, ""]
+    request: Request
+    columns: Columns
+    sweep: Sweep
+    polish: Polish | None
+    readings: Reading
+    count: Int[Array, ""]
+    best: Trial
+    best_columns: Columns
+    side: Int[Array, ""]
+    settled: Bool[Array, ""]
+    final_accuracy: Accuracy
+
+
+def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accuracy) -> Search:
+    """The search before its first solve."""
+    objective, plan = prepared.objective, prepared.plan
+    start, degree = objective.survey.log_strengths[0], objective.terms[0].degree
+    # A quadratic penalty's strength has twice the range, and half the effect, of one with kinks.
+    stride = math.log(_FACTOR) * degree
+    # Where solves are cheap and the criterion is exact, the sweep looks far.
+    reach = stride * (3 if plan.is_dense else 1 if objective.y.size >= _MANY_DATA else 2)
+    resolution = 0.55 * stride if plan.is_smooth else 0.3 * stride if reads_traces(rule) else 0.03
+    span = min(-degree * math.log(jnp.finfo(start.dtype).eps), 22 * stride)
+    request = Request(
+        strengths=objective.strengths,
+        first=jnp.int32(0),
+        end=jnp.int32(plan.columns if reads_traces(rule) else 1),
+        dof=jnp.zeros_like(start),
+        accuracy=objective.accuracy,
+    )
+    shapes = jax.eval_shape(lambda: _trial.measure(prepared, request, columns, False, traces=False))
+    best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    unused = jax.tree.map(
+        lambda a: jnp.full((MOST_POINTS, *a.shape), jnp.nan, a.dtype), Reading.of(best, start)
+    )
+    three = jnp.zeros(3, start.dtype)
+    posed = prepared.finite & ~objective.survey.undetermined
+    return Search(
+        stage=jnp.where(posed, _SWEEPING, _FINAL).astype(jnp.int32),
+        request=request,
+        columns=columns,
+        sweep=Sweep.begin(start, stride=stride, reach=reach, resolution=resolution, span=span),
+        polish=Polish.begin(three, three) if plan.is_smooth else None,
+        readings=unused,
+        count=jnp.int32(0),
+        best=best,
+        best_columns=columns,
+        side=jnp.int32(0),
+        settled=jnp.asarray(False),
+        final_accuracy=final,
+    )
+
+
+def choose(prepared: Prepared, rule: StrengthRule, search: Search, slight: bool) -> Search:
+    """The finished search, whose `columns` are the solutions of its last `request`.
+
+    Outside `jit` the loop runs in Python, so that only the solver need be compiled with care, if the
+    rest of the work is `slight`. That does not pay if solves take less time than calling them.
+    """
+    if checks.is_traced(search, prepared, rule) or isinstance(prepared.solver, ActiveSet):
+        return _whole_search(prepared, rule, search)
+    while True:
+        columns = _trial.solve(prepared, search.columns, search.request)
+        if np.asarray(search.stage) == _FINAL:
+            return search._replace(columns=columns)
+        trial = measure(prepared, search.request, columns, slight, traces=reads_traces(rule))
+        with quickly(slight):
+            search = _advance(prepared, rule, search, columns, trial)
+
+
+def measure(
+    prepared: Prepared,
+    request: Request,
+    columns: Columns,
+    slight: bool,
+    *,
+    traces: bool = True,
+    held: bool = False,
+) -> Trial:
+    """`_trial.measure`, compiled without optimizing if it is `slight` and has no loop to run."""
+    plan = prepared.plan
+    with quickly(slight and (plan.is_dense or not plan.is_linearized)):
+        return _trial.measured(prepared, request, columns, np.asarray(held), traces=traces)
+
+
+@jit
+def _whole_search(prepared: Prepared, rule: StrengthRule, search: Search) -> Search:
+    def score(search: Search) -> Search:
+        trial = measure(prepared, search.request, search.columns, False, traces=reads_traces(rule))
+        return _advance(prepared, rule, search, search.columns, trial)
+
+    def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, _ = carry
+        search = search._replace(columns=_trial.solve(prepared, search.columns, search.request))
+        done = search.stage == _FINAL
+        return jax.lax.cond(done, lambda same: same, score, search), done
+
+    return jax.lax.while_loop(lambda carry: ~carry[1], turn, (search, jnp.asarray(False)))[0]
+
+
+@jit
+def _advance(
+    prepared: Prepared, rule: StrengthRule, search: Search, columns: Columns, trial: Trial
+) -> Search:
+    """Score the columns that have just been solved, and set up the next solve."""
+    objective, point, sweeping = prepared.objective, columns.main, search.stage == _SWEEPING
+    trial = _trial.with_log_det(prepared, trial, _anchor(search, trial.strengths))
+    value = _trial.criterion(prepared, rule, trial)
+    failed = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32))
+    readings = jax.tree.map(
+        lambda all, one: all.at[search.count].set(one), search.readings, Reading.of(trial, value)
+    )
+    value = jnp.where(failed & (search.count > 0), jnp.nan, value)
+
+    # The penalty has no say if it costs far less than the variance of one datum.
+    least = 0.01 * trial.misfit / trial.observations + 3 * point.gap
+    visit = Visit(
+        x=jnp.log(trial.strengths[0]),
+        value=value,
+        change=trial.observations * log(trial.misfit),
+        idle=trial.strengths @ trial.roughness <= least,
+        last=failed | is_exact(objective, trial.misfit),
+    )
+    sweep = either(sweeping, search.sweep.record(visit), search.sweep)
+    better = sweeping & (sweep.visits.x[sweep.best] == visit.x)
+    best, best_columns = either(better, (trial, columns), (search.best, search.best_columns))
+    x, swept = sweep.propose()
+    swept |= point.code == int(Status.NON_FINITE_INPUT)
+    side, best_x = sweep.side, jnp.log(best.strengths[0])
+    stage, polish = jnp.where(swept, _FINAL, _SWEEPING), None
+    x = jnp.where(swept, best_x, x)
+    if search.polish is not None:
+        polish = either(sweeping, Polish.begin(*sweep.bracket), search.polish.record(value))
+        stage = jnp.where(swept & (side == 0) & ~polish.done, _REFINING, stage)
+        x = jnp.where(stage == _REFINING, polish.point, x)
+        x = jnp.where((stage == _FINAL) & polish.settled, polish.walk.x, x)
+
+    nearer = ~failed & (jnp.abs(x - visit.x) < jnp.abs(x - best_x))
+    # Without a polish, the final solve keeps the best trial's traces and needs no probes.
+    alone = (stage == _FINAL) & (polish is None)
+    request = search.request._replace(
+        strengths=jnp.exp(x)[None],
+        end=jnp.where(alone, 1, search.request.end),
+        dof=jnp.where(swept, best.dof_guess, trial.dof_guess),
+        accuracy=either(swept, search.final_accuracy, search.request.accuracy),
+    )
+    return search._replace(
+        stage=stage.astype(jnp.int32),
+        request=request,
+        columns=either(nearer, columns, best_columns),
+        sweep=sweep,
+        polish=polish,
+        readings=readings,
+        count=search.count + 1,
+        best=best,
+        best_columns=best_columns,
+        side=side,
+        settled=search.settled if polish is None else polish.settled,
+    )
+
+
+def _anchor(search: Search, strengths: Strengths) -> Anchor:
+    """The nearest point so far; or for the second of a polish's pair, the first."""
+    distances = jnp.abs(jnp.log(search.readings.strengths[:, 0] / strengths[0]))
+    place = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf)).astype(jnp.int32)
+    if search.polish is not None:
+        place = jnp.where(search.polish.wants_above, search.count - 1, place)
+    return jax.tree.map(lambda values: values[place], search.readings.anchor)
+
+
+def is_exact(objective: ScaledObjective, misfit: Scalar) -> Bool[Array, ""]:
+    """Whether rounding alone would leave such a misfit."""
+    return misfit <= (EXACT_FIT * jnp.finfo(misfit.dtype).eps * objective.data_norm) ** 2

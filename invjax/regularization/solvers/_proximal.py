@@ -1,0 +1,134 @@
+"""Proximal gradient steps, for a penalty with a `prox` and for large least squares in a box."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from invjax._numerics.iterate import Iterate
+from invjax._numerics.linear.power import largest_eigenvalue
+from invjax._numerics.proximal.problem import ProximalProblem
+from invjax._numerics.proximal.solver import solve
+from invjax._numerics.trees import constant
+from invjax.regularization._system import Scalar
+from invjax.regularization.objective import ScaledObjective, signs, typical
+from invjax.regularization.solvers._base import Solver
+
+_MOST_STEPS = 30_000
+# Estimated column lengths within this factor of the typical one are taken to equal it.
+_LENGTH_NOISE = 1.6
+# Where a term ties neighbours together, no unknown's curvature is taken below this share.
+_LEAST_CURVATURE = 0.03
+
+
+class ProximalGradient(Solver):
+    """The solver of `_numerics.proximal`.
+
+    Attributes:
+        max_steps: Of one solve, or None for the default.
+        metric: The diagonal in which steps are taken, of typical size 1.
+        dual_metrics: As `ProximalProblem` takes them.
+        lipschitz: Likewise, for each term at a strength of 1.
+    """
+
+    max_steps: int | None = eqx.field(static=True)
+    metric: Float[Array, "..."] = eqx.field(default=None)
+    dual_metrics: tuple[Array, ...] = ()
+    lipschitz: tuple[Scalar, ...] = ()
+
+    name = "proximal"
+
+    @property
+    def limit(self) -> int:
+        return self.max_steps or _MOST_STEPS
+
+    def init(self, objective: ScaledObjective, start: Iterate) -> tuple[Solver, Iterate]:
+        x, terms = start.x, [term for term in _with_prox(objective).terms if term.has_prox]
+        metric = _metric(objective)
+        bounds = [term.dual_step_bound(1 / metric) for term in terms]
+        if any(bound is None for bound in bounds):
+            metric = jnp.ones_like(x)
+            bounds = [term.dual_step_bound(metric) for term in terms]
+        bounds = [
+            1.1 * _squared_norm(term.transform, x, 30) if bound is None else bound
+            for term, bound in zip(terms, bounds, strict=True)
+        ]
+        weights = objective.data.root_weights(objective.y)
+        _, forward = jax.linearize(lambda x: weights * objective.mean(x), x)
+        curvature = 2.1 * _squared_norm(lambda v: forward(v / jnp.sqrt(metric)), x, 5)
+        shapes = [jax.eval_shape(term.transform, x) for term in terms]
+        duals = tuple(jax.tree.map(lambda z: jnp.zeros(z.shape, z.dtype), shapes))
+        noise = signs(x.shape, x.dtype)
+        lipschitz = tuple(term.value(term.transform(noise)) / x.size**0.5 for term in terms)
+        return (
+            dataclasses.replace(
+                self, metric=metric, dual_metrics=tuple(bounds), lipschitz=lipschitz
+            ),
+            start._replace(duals=duals, curvature=jnp.where(curvature > 0, curvature, 1)),
+        )
+
+    def solve(self, objective: ScaledObjective, start: Iterate) -> Iterate:
+        problem = self.pose(objective)._replace(on_step=objective.count_step)
+        return solve(problem, start, objective.accuracy, self.limit)
+
+    def pose(self, objective: ScaledObjective) -> ProximalProblem:
+        """The objective as `_numerics.proximal` takes it."""
+        objective = _with_prox(objective)
+        source, strengths, (lower, upper) = objective.source, objective.strengths, objective.bounds
+        places = [i for i, term in enumerate(objective.terms) if term.has_prox]
+        terms, least = (
+            tuple(objective.terms[i] for i in places),
+            jnp.finfo(strengths.dtype).eps ** 2,
+        )
+        is_quadratic = source.is_linear and source.data.is_quadratic
+        is_direct = len(terms) == 1 and terms[0].is_direct(source.is_bounded)
+        weighted = objective.data.root_weights(objective.y) * objective.y
+        lipschitz = sum(strengths[i] * s for i, s in zip(places, self.lipschitz, strict=True))
+        return ProximalProblem(
+            smooth=jax.value_and_grad(objective.smooth),
+            is_quadratic=is_quadratic
+            and all(g.has_prox or g.is_quadratic for g in objective.terms),
+            terms=terms,
+            strengths=tuple(strengths[i] + least for i in places),
+            lower=lower,
+            upper=upper,
+            metric=self.metric,
+            dual_metrics=self.dual_metrics,
+            data_norm=jnp.linalg.norm(constant(weighted).ravel()),
+            lipschitz=constant(lipschitz),
+            unknowns_of=terms[0].as_x if is_direct else None,
+        )
+
+
+def _with_prox(objective: ScaledObjective) -> ScaledObjective:
+    """The certificate measures against the terms with a `prox`, so there must be some."""
+    if any(term.has_prox for term in objective.terms):
+        return objective
+    return dataclasses.replace(objective, terms=tuple(term.by_prox() for term in objective.terms))
+
+
+def _metric(objective: ScaledObjective) -> Array:
+    """The squared column lengths over the typical one, without the noise of their estimate."""
+    lengths = objective.survey.lengths
+    if objective.source.complex_x:
+        longer = lengths.max(axis=lengths.ndim - len(objective.source.shape), keepdims=True)
+        lengths = jnp.broadcast_to(longer, lengths.shape)
+    ratio = lengths / typical(lengths)
+    ratio = jnp.where(ratio > jnp.finfo(ratio.dtype).eps, ratio, 1)
+    metric = jnp.clip(1, ratio / _LENGTH_NOISE, ratio * _LENGTH_NOISE) ** 2
+    tied = not all(term.traits.is_separable for term in objective.terms)
+    return jnp.maximum(metric, _LEAST_CURVATURE) if tied else metric
+
+
+def _squared_norm(linear: Callable[[Array], PyTree], x: Array, steps: int) -> Scalar:
+    """The largest eigenvalue of K'K, from below."""
+
+    def gram(v: Array) -> Array:
+        image, transposed = jax.vjp(linear, v)
+        return transposed(image)[0]
+
+    # A zero in the start could hide the longest column.
+    return largest_eigenvalue(gram, 1 + 0.9 * signs(x.shape, x.dtype), steps)
