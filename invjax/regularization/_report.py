@@ -9,7 +9,7 @@ from invjax.regularization._fit import Fit
 from invjax.regularization.objective import Counts
 
 # Data whose variance is off from their noise model's by more than this factor do not follow it. A
-# median, which estimates it for other noise than counts, depends on the tails, so it gets more room.
+# median, which estimates it for noise other than counts, depends on the tails: it gets more room.
 _DISPERSION_OF_COUNTS, _DISPERSION = 2.0, 4.0
 
 
@@ -49,8 +49,9 @@ def _raise_for_bad_input(fit: Fit) -> None:
     fewest = checks.known_value(answer.fewest_data)
     if fit.rule is not None and count is not None and fewest is not None and count < fewest:
         raise ValueError(
-            f"Too few data for {type(fit.rule).__name__}: y has {count:.0f} of non-zero weight, and "
-            f"needs at least {fewest:.0f}, two more than the dimension of the penalty's null space."
+            f"Too few data for {type(fit.rule).__name__}: y has {count:.0f} of non-zero weight, "
+            f"and needs at least {fewest:.0f}, two more than the dimension of the penalty's null "
+            "space."
         )
 
 

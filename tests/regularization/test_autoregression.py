@@ -73,4 +73,4 @@ def test_what_cannot_be_honoured_is_refused():
     with pytest.raises(ValueError, match="noise or covariance"):
         regularize(A, y, noise=Autoregressive(), covariance=np.eye(20))
     with pytest.raises(TypeError, match="give weights"):
-        regularize(A, y, noise=ij.noise.Gaussian(std=1.0))
+        regularize(A, y, noise="gaussian")

@@ -134,7 +134,7 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
 def choose(prepared: Prepared, rule: StrengthRule, search: Search, slight: bool) -> Search:
     """The finished search, whose `columns` are the solutions of its last `request`.
 
-    Outside `jit` the loop runs in Python, so that only the solver need be compiled with care, if the
+    Outside `jit` the loop runs in Python, so that only the solver need be compiled with care if the
     rest of the work is `slight`. That does not pay if solves take less time than calling them.
     """
     if checks.is_traced(search, prepared, rule) or isinstance(prepared.solver, ActiveSet):

@@ -106,7 +106,7 @@ class Nonlinear(Route):
             columns = _trial.solve(prepared, columns, probes)
         trial = held = trial or _choose.measure(prepared, request, columns, slight)
         if plan.is_linearized and prepared.objective.source.is_bounded:
-            # Where a bound holds, the fit absorbs no noise, which the test of the residual must know.
+            # Where a bound holds, the fit absorbs no noise. The residual's test must know that.
             held = _choose.measure(prepared, request, columns, slight, held=True)
         if search is None:
             return _Found(request, columns, trial, held, None, None), None

@@ -1,4 +1,4 @@
-"""Data terms: how data are compared with their mean. Each is about a chi-square times a variance."""
+"""Data terms, which compare data with their mean. Each is about a variance times a chi-square."""
 
 import abc
 from typing import ClassVar

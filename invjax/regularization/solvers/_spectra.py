@@ -64,7 +64,7 @@ def _local_mean(v: Array, wrap: bool = False) -> Array:
 
 
 def _denoised(squares: Array) -> Array:
-    """Estimated squared lengths, as their local mean wherever their own noise would explain that."""
+    """Estimated squared lengths, moved to their local mean as far as their own noise allows."""
     return jnp.clip(_local_mean(squares), squares / _NOISE, squares * _NOISE)
 
 

@@ -141,13 +141,13 @@ def test_data_without_signal_or_noise_get_finite_numbers_and_their_status(rng):
         ({"lower": 1.0, "upper": GRID + 0.5}, ValueError, r"crossed.*x\[0\]"),
         ({"lower": np.zeros(3)}, ValueError, "lower has shape"),
         ({"lower": np.nan}, ValueError, "lower must be"),
-        ({"lower": 0.0, "strength": ij.GML()}, ValueError, "GML needs.*GCV"),
+        ({"lower": 0.0, "strength": ij.LCurve()}, ValueError, "LCurve needs the spectrum.*GCV"),
         ({"lower": 0.0, "order": 2}, ValueError, "order applies only.*Smoothness"),
         ({"lower": 0.0, "penalty": [D, np.eye(N)]}, ValueError, "a strength for each"),
         ({"x0": GRID}, ValueError, "needs no start"),
         ({"noise": ij.noise.Poisson(), "background": -1.0}, ValueError, "background must be"),
         ({"penalty": ij.penalties.L1}, TypeError, "Call it"),
-        ({"penalty": ij.penalties.L1(), "noise": ij.noise.Autoregressive()}, ValueError, "Smooth"),
+        ({"penalty": ij.penalties.L1(), "strength": ij.GML()}, ValueError, "only for quadratic"),
     ],
 )
 def test_a_mistake_is_named(options, error, words):
