@@ -24,7 +24,7 @@ def quasi_deviance(variance: Callable[[Array], Array], y: Array, mean: Array) ->
             return jnp.where(geometric, t * rate, end - start) * (y - t) / variance(t)
 
         nodes, weights = (a.astype(y.dtype) for a in np.polynomial.legendre.leggauss(count))
-        return jnp.tensordot(weights, jax.vmap(integrand)((nodes + 1) / 2), 1)
+        return jnp.tensordot(weights / 2, jax.vmap(integrand)((nodes + 1) / 2), 1)
 
     # The first part has no length. It gives the derivatives in the mean, free of the rule's error.
     fixed = jax.lax.stop_gradient(mean)

@@ -108,7 +108,7 @@ def _zeros_like(shape: jax.ShapeDtypeStruct) -> Array:
 
 
 def _chosen(slack: Array, direct: Answer, bounded: Answer) -> Answer:
-    optional = {"strength_std": None, "dof_margin": None, "method": None}
+    optional: Any = {"strength_std": None, "dof_margin": None, "method": None}
     if checks.known_value(slack):
         return direct._replace(method=None)
     return either(slack, direct._replace(**optional), bounded._replace(**optional))

@@ -5,7 +5,7 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._numerics.trees import constant
 from invjax.operators import Diagonal, Operator, Product, Scaled, Wrapper, matrix_of
@@ -27,7 +27,7 @@ class Setup(eqx.Module):
 
     method: Filter | None
     lift: Operator | None
-    valid: Bool[Array, ""]
+    valid: Bool[ArrayLike, ""]
     keeps_constant_free: bool = eqx.field(static=True)
 
     def system(self, objective: Objective, y: Array | None = None) -> System:

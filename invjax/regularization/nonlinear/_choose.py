@@ -70,7 +70,7 @@ class Search(NamedTuple):
         columns: Where that starts, or once it is solved, its solutions.
         sweep: The first stage.
         polish: The second, or None if the criterion is too rough for it.
-        readings: The points so far, of which `count` are used.
+        readings: The points so far, of which so many are `used`.
         best: The sweep's trial of least criterion, which `best_columns` made.
         side: -1 or 1 if the minimum lies at that end of the range, and else 0.
         settled: Whether the strength is a zero of the criterion's central difference.
@@ -83,7 +83,7 @@ class Search(NamedTuple):
     sweep: Sweep
     polish: Polish | None
     readings: Reading
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     best: Trial
     best_columns: Columns
     side: Int[Array, ""]
@@ -122,7 +122,7 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
         sweep=Sweep.begin(start, stride=stride, reach=reach, resolution=resolution, span=span),
         polish=Polish.begin(three, three) if plan.is_smooth else None,
         readings=unused,
-        count=jnp.int32(0),
+        used=jnp.int32(0),
         best=best,
         best_columns=columns,
         side=jnp.int32(0),
@@ -188,9 +188,9 @@ def _advance(
     value = _trial.criterion(prepared, rule, trial)
     failed = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32))
     readings = jax.tree.map(
-        lambda all, one: all.at[search.count].set(one), search.readings, Reading.of(trial, value)
+        lambda all, one: all.at[search.used].set(one), search.readings, Reading.of(trial, value)
     )
-    value = jnp.where(failed & (search.count > 0), jnp.nan, value)
+    value = jnp.where(failed & (search.used > 0), jnp.nan, value)
 
     # The penalty has no say if it costs far less than the variance of one datum.
     least = 0.01 * trial.misfit / trial.observations + 3 * point.gap
@@ -231,7 +231,7 @@ def _advance(
         sweep=sweep,
         polish=polish,
         readings=readings,
-        count=search.count + 1,
+        used=search.used + 1,
         best=best,
         best_columns=best_columns,
         side=side,
@@ -244,7 +244,7 @@ def _anchor(search: Search, strengths: Strengths) -> Anchor:
     distances = jnp.abs(jnp.log(search.readings.strengths[:, 0] / strengths[0]))
     place = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf)).astype(jnp.int32)
     if search.polish is not None:
-        place = jnp.where(search.polish.wants_above, search.count - 1, place)
+        place = jnp.where(search.polish.wants_above, search.used - 1, place)
     return jax.tree.map(lambda values: values[place], search.readings.anchor)
 
 

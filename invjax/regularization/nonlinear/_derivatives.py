@@ -55,8 +55,7 @@ def differentiable(prepared: Prepared, source: Objective, ok: Array) -> Prepared
     # A penalty's default option, and the margin of a rule, follow from the survey.
     has_default = any(overrides(term.penalty, Penalty, "completed") for term in objective.terms)
     if has_default or (prepared.plan.is_smooth and not prepared.plan.is_linearized):
-        first, unfilled = objective.survey, dataclasses.replace(objective, survey=None)
-        unfilled = unfilled.on(objective.source)
+        first, unfilled = objective.survey, objective.on(objective.source, complete=False)
         sizes = _known((first.variation, first.log_strengths), unfilled, function=_surveyed_sizes)
         first = first._replace(variation=sizes[0], log_strengths=sizes[1])
         objective = dataclasses.replace(unfilled, survey=first).completed(first.variation)
@@ -170,7 +169,7 @@ def _optimum(
 
 
 @_optimum.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array | None]:
     """du = -(dF/du)^-1 dF, by the implicit function theorem."""
     (inputs, request, columns, free, settled), u = primals, _optimum(*primals)
     offsets = HALF_WIDTH * jnp.eye(len(u), dtype=u.dtype)

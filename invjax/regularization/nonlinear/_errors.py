@@ -92,7 +92,8 @@ def std(
     def sample(key: PRNGKeyArray) -> tuple[Scalar, _Moments]:
         first, *others = jax.random.split(key, 1 + len(strengths))
         y, noise = objective.data.resample(centre, noise_std, first)
-        drawn, pulls = objective.with_data(y), []
+        drawn = objective.with_data(y)
+        pulls: list[Array] = []
         if posterior:
             drawn, pulls = _pulled(drawn, noise_std * roughness, others)
         found = fixed.minimise(*constant((drawn, point)))

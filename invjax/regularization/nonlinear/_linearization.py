@@ -160,7 +160,7 @@ class MatrixFree(Linearization):
         def curvature(v: Array) -> Array:
             return self.backward(self.forward(v)) + pull(v)
 
-        inverse = by_cg(*constant((objective, x)), curvature, free, rtol, _MOST_STEPS)
+        inverse = by_cg(constant(objective), constant(x), curvature, free, rtol, _MOST_STEPS)
         self._solve = free_solver(curvature, lambda b: inverse(b)[0], free)
 
     def solve(self, b: Array) -> Array:

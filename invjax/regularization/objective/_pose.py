@@ -120,7 +120,8 @@ def _model(A: Any, y: Array, x0: Any) -> tuple[Operator | Function, Array | None
 
 
 def _with_counts_checked(objective: Objective) -> Objective:
-    data, flags = objective.data, [objective.valid]
+    data = objective.data
+    flags: list[Any] = [objective.valid]
     if not (isinstance(data, Counts) and refuses_negative_mean(data.noise, objective.y)):
         return objective
     with jax.ensure_compile_time_eval():

@@ -72,9 +72,11 @@ class ScaledObjective(eqx.Module):
     @classmethod
     def of(cls, source: Objective) -> "ScaledObjective":
         """The objective in units that suit it. Its data must be finite."""
-        return cls(source, _measure(constant(source)), source.y, source.terms).on(source)
+        return cls(source, _measure(constant(source)), source.y, source.terms).on(
+            source, complete=False
+        )
 
-    def on(self, source: Objective) -> "ScaledObjective":
+    def on(self, source: Objective, *, complete: bool = True) -> "ScaledObjective":
         """The same scaling of `source`, with the derivatives of its arrays."""
         units, y = self.units, source.y
         if _subtracts_known_part(source) and (known := self._known_part(source)) is not None:
@@ -85,7 +87,7 @@ class ScaledObjective(eqx.Module):
         )
         y = source.whiten(y) / self.y_unit
         scaled = dataclasses.replace(self, source=source, y=y, terms=terms)
-        return scaled if self.survey is None else scaled.completed(self.survey.variation)
+        return scaled.completed(self.survey.variation) if complete else scaled
 
     def completed(self, variation: Scalar) -> "ScaledObjective":
         """The objective whose penalties have the options that follow from how much x varies."""
@@ -94,13 +96,13 @@ class ScaledObjective(eqx.Module):
 
     def with_baseline_derivative(self) -> "ScaledObjective":
         """The penalties do not see the baseline, but a change of their arrays may make them."""
-        if self.units.origin is None:
+        if (origin := self.units.origin) is None:
             return self
 
         def shifted(term: Term) -> Term:
             if not any(map(eqx.is_inexact_array, jax.tree.leaves(term.penalty))):
                 return term
-            level = self.units.origin / self.x_unit
+            level = origin / self.x_unit
             seen = term.transform(self.stacked(jnp.ones(self.source.shape, self.y.dtype), 0))
             target = jax.tree.map(lambda z: level * (jax.lax.stop_gradient(z) - z), seen)
             return dataclasses.replace(term, target=target)

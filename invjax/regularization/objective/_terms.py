@@ -90,8 +90,8 @@ class Term(eqx.Module):
 
     penalty: Penalty
     traits: Traits = eqx.field(static=True)
-    gain: Scalar | None = None
-    unit: Scalar | None = None
+    gain: Scalar = eqx.field(default=None)
+    unit: Scalar = eqx.field(default=None)
     target: PyTree | None = None
 
     @property

@@ -52,10 +52,10 @@ class ProximalGradient(Solver):
         if any(bound is None for bound in bounds):
             metric = jnp.ones_like(x)
             bounds = [term.dual_step_bound(metric) for term in terms]
-        bounds = [
+        dual_metrics = tuple(
             1.1 * _squared_norm(term.transform, x, 30) if bound is None else bound
             for term, bound in zip(terms, bounds, strict=True)
-        ]
+        )
         weights = objective.data.root_weights(objective.y)
         _, forward = jax.linearize(lambda x: weights * objective.mean(x), x)
         curvature = 2.1 * _squared_norm(lambda v: forward(v / jnp.sqrt(metric)), x, 5)
@@ -65,7 +65,7 @@ class ProximalGradient(Solver):
         lipschitz = tuple(term.value(term.transform(noise)) / x.size**0.5 for term in terms)
         return (
             dataclasses.replace(
-                self, metric=metric, dual_metrics=tuple(bounds), lipschitz=lipschitz
+                self, metric=metric, dual_metrics=dual_metrics, lipschitz=lipschitz
             ),
             start._replace(duals=duals, curvature=jnp.where(curvature > 0, curvature, 1)),
         )

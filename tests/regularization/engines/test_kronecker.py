@@ -13,7 +13,10 @@ def test_it_agrees_with_the_svd_of_the_whole_matrix(rng):
     y = A @ (1 + rng.standard_normal(A.in_shape).cumsum(axis=2)) + rng.standard_normal(A.out_shape)
     ours = quick(lambda y: with_deviations.__wrapped__(A, y))(y)
     theirs = with_deviations(A, y)  # The factors are traced here, so the whole matrix is factored.
-    assert [type(r[0]._state.solved.kept.engine).__name__ for r in (ours, theirs)] == ["Separable", "Svd"]
+    assert [type(r[0]._state.solved.kept.engine).__name__ for r in (ours, theirs)] == [
+        "Separable",
+        "Svd",
+    ]
     assert ours[0].success
     for name in ("x", "strength", "order", "dof", "noise_std", "correlation_score"):
         close(getattr(ours[0], name), getattr(theirs[0], name), 1e-6)
