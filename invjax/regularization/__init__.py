@@ -1,16 +1,15 @@
 """Regularization, with a strength chosen from the data.
 
-A call goes through these files in order.
+A call goes through these parts in order.
 
-- `_regularize` and `_arguments` check it, after `_complex` has made it real. A fit that is not
-  linear in the data goes to `general`. Any other is whitened into a `System` (`_system`), and
-  `_autoregression` estimates the correlation of its noise if that is asked for.
-- `engines` picks the way to solve it. `_filters` says what is made of each singular component.
-- `_solve` is the compiled program. It brings the problem to unit size (`_scaling`), has the engine
-  search for the strength, and evaluates the fit there, with the derivatives of that optimum
-  (`_optimum`). `_correlation` and `_unseen` then look for faults of the model.
-- `_state` makes the result (`_fit`), and `_report` raises or warns. `_state` also answers `std`,
-  `curve` and `picard` later, from what the fit has kept.
+- `objective` checks the arguments of `_regularize`, and poses the one `Objective`.
+- `_select` picks its `_route`. Least squares goes `direct` to one of the `engines`, where `_filters`
+  says what is made of each singular component. Any other fit is `nonlinear` in the data, and one of
+  the `solvers` finds it at each strength. `_relaxed` joins the two for bounds that may never bind.
+  Both work at unit size (`_scaling`).
+- `_autoregression` first estimates the correlation of the noise, if that is asked for.
+- `_solve` runs the route and makes the result (`_fit`), whose later questions it passes back to the
+  route. `_report` raises or warns, from the tests in `_correlation` and `_border`.
 """
 
 from invjax.regularization._filters import (

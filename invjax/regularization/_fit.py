@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
 from invjax._core import checks
 from invjax._core.result import Result
 from invjax.noise import Noise
+from invjax.regularization._border import border_mask, gathers
 from invjax.regularization._correlation import verdict
 from invjax.regularization._filters import Filter
 from invjax.regularization._route import Curve, Kind, Picard, Solved, StdRequest
@@ -46,8 +47,8 @@ class Fit(Result):
         order: The smoothness order. With `strength` it gives `x` again.
         dof: The degrees of freedom: the trace of the map from y to `A x`.
         noise_std: The root of `residual_norm^2 / (observations - dof)`: the noise of a datum of
-            weight 1, or of each part of a complex one. For counts it is their scatter over
-            Poisson's, and should be near 1.
+            weight 1, or of each part of a complex one. With a `noise` model that states its
+            level, as for counts, it is the scatter over that level, and should be near 1.
         residual_norm: The norm of the weighted residual. For counts, the root of the deviance.
         strength_std: The standard error that random probes put on a chosen strength, or None.
         fitted: `A x` and any background, shaped like y. It has a value at missing data too.
@@ -78,7 +79,7 @@ class Fit(Result):
         """What solved it.
 
         That is `"spectral"`, `"sparse"` or `"matrix-free"` if the fit is linear in the data, and
-        otherwise `"active-set"`, `"newton"` or `"proximal"`.
+        otherwise `"active-set"`, `"newton"`, `"proximal"` or the name of your own solver.
         """
         return self._state.solved.name
 
@@ -122,6 +123,16 @@ class Fit(Result):
         return verdict(self._state.solved.answer.evidence)[1]
 
     @property
+    def misfit_at_border(self) -> Bool[Array, ""]:
+        """Whether A pads a convolution, and the residuals within its reach of the border are large.
+
+        That is the sign of a scene that goes on past the frame, which needs `boundary="open"`.
+        """
+        if (border := border_mask(self._single().objective)) is None:
+            return jax.device_put(False)
+        return gathers(self.weighted_residual, border)
+
+    @property
     def weighted_residual(self) -> Inexact[Array, "..."]:
         """The whitened residual, which should look like white noise. It is NaN at missing data."""
         return self._single().weighted_residual()
@@ -150,7 +161,7 @@ class Fit(Result):
         filter at a given strength always has the plain formula above.
 
         With bounds, counts, a nonlinear model or a penalty that is not quadratic, the problem is
-        solved again for simulated data, within its bounds, and the result has no derivative. Only
+        solved again for simulated data, within its bounds, and each sample has its derivatives. Only
         quadratic penalties have a posterior. For a complex x the deviation is that of the whole
         complex number: the root of the sum of its two parts' variances.
 

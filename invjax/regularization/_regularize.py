@@ -48,22 +48,21 @@ def regularize(
     also an order p: x is the estimator of least expected error for a prior covariance proportional
     to (A'A)^p (Neumaier 1998, Theorem 9.1), and order 0 penalizes `|x|**2`. With nothing but A and
     y, the strength and the order are those of greatest likelihood. For counts, the Poisson deviance
-    takes the place of the sum of squares.
-
-    The fit is differentiable to second order in y, A, the penalties, the weights, the bounds and a
-    given strength. A chosen strength is differentiated through the rule's optimum, and held fixed
-    if it lies at an end of the range. A chosen order is held fixed.
+    takes the place of the sum of squares, and any other noise model's deviance can too.
 
     Bounds, counts, a nonlinear function or a penalty that is not quadratic make a fit nonlinear in
-    the data. It then has order 0, and takes no `method`, `engine` or `prior_covariance`. A rule
-    chooses only one strength, and that and `dof` are held fixed in derivatives.
+    the data. It then has order 0, and takes no `method` or `engine`.
+
+    The fit is differentiable to second order in every array that it is given. A chosen strength is
+    differentiated through the rule's optimum. With a penalty that has kinks, that strength and
+    `dof` are held fixed. The manual's page on derivatives lists all that is.
 
     Args:
         A: a matrix or an operator, real or complex; or any JAX function of x, with `x0`.
         y: the data, shaped like A's output. They may be NaN where their weight is 0. A complex
             datum counts as two observations.
         strength: a number, one for each penalty, or a rule that chooses it. The default is `GML()`;
-            `RobustGCV()` for a filter that has no likelihood; `UnbiasedRisk()` for counts; and
+            `RobustGCV()` for a filter that has no likelihood; `UnbiasedRisk()` for a deviance; and
             `GCV()` for any other fit that is nonlinear in the data.
         penalty: a matrix or an operator J, one of `invjax.penalties`, or a list of them. The
             default is the identity.
@@ -82,15 +81,18 @@ def regularize(
             default); the gradient's imbalance beside the penalty's part of it, for a penalty with
             a `prox` (1e-2, and far less while that is cheap); or else as for `Estimator`.
         key: for the probes.
-        noise: `noise.Poisson()` for counts. Or `noise.Autoregressive()`, if neighbouring weighted
-            data have correlated noise. Unless that holds the correlation, it is estimated too, from
-            about six fits without bounds, and is held fixed in derivatives.
+        noise: a model from `invjax.noise`, or your own: `Poisson()` for counts, or `Huber(std)` for
+            data with outliers. `Autoregressive()` is for neighbouring weighted data whose noise is
+            correlated. Unless that holds the correlation, it is estimated too, from about six fits.
         lower: a bound on x: a number, or an array that broadcasts to x. For counts with a linear A
             the default is 0; give `-inf` for none.
         upper: the same from above. Equal bounds fix an unknown.
         background: a known part of the data, which is added to `A x`: a number, or shaped like y.
-        x0: the start for a function, or for any other fit that is nonlinear in the data.
+        x0: the start of an iterative solver. A function needs one, and the exact engines take none.
         real: whether x is real although A or y is complex. Bounds imply it.
+        prior_mean: what the penalties pull towards: they act on `x - prior_mean`. It is a number,
+            or shaped like x.
+        solver: your own `regularization.Solver`, whose answer is then checked.
 
     Returns:
         A `Fit`, with the solution `x`, the `strength`, the residuals, and `std()` for error bars.
@@ -100,7 +102,7 @@ def regularize(
         - `NO_SIGNAL`: y is zero. `RESIDUAL_ABOVE_NOISE`: no strength meets a `Discrepancy`.
         - `OUT_OF_DIGITS`: rounding has spoilt the fit.
         - `MAX_STEPS`, `LINEAR_SOLVE_FAILED`, `BREAKDOWN`: an iterative solve did not converge.
-        - `NOT_STATIONARY`: the search for several strengths did not.
+        - `NOT_STATIONARY`: the search for several strengths, or your own solver, did not.
         - Any status of an `Estimator`, if `engine` is `"newton"`.
         - `NON_FINITE_INPUT`, `INVALID_INPUT`, `SINGULAR_HESSIAN`: under `jit` or `vmap`, what would
             otherwise raise. The numbers are then NaN.
@@ -114,8 +116,8 @@ def regularize(
 
     Warns:
         SolveWarning: if the status is not `SUCCESS`.
-        ModelWarning: if the residuals are serially correlated, no datum sees some unknown, or
-            counts do not scatter as Poisson's law says.
+        ModelWarning: if the residuals are serially correlated or gather at a blurred image's border,
+            if no datum sees some unknown, or if the data do not scatter as `noise` says.
 
     Example:
         ```python

@@ -24,6 +24,8 @@ def report(fit: Fit) -> None:
     warn_if_failed(fit, "regularize")
     if (unseen := checks.known_value(fit.unseen)) is not None:
         _warn_of_unseen_unknowns(np.argwhere(np.atleast_1d(unseen)))
+    if fit.rule is not None and checks.known_value(fit.misfit_at_border):
+        return _warn_of_border()  # It would also cause the findings below.
     if not fit._state.objective.data.is_quadratic and fit.rule is not None and fit.success:
         _warn_of_dispersion(fit)
     if checks.known_value(fit.correlated_noise):
@@ -53,6 +55,15 @@ def _raise_for_bad_input(fit: Fit) -> None:
             f"and needs at least {fewest:.0f}, two more than the dimension of the penalty's null "
             "space."
         )
+
+
+def _warn_of_border() -> None:
+    checks.warn(
+        "The residuals gather at the border (see fit.misfit_at_border), so x may ring far into the "
+        "image. The scene seems to go on past the frame, as in any photograph. Give the "
+        'convolution boundary="open", which also estimates the margin that is blurred into it.',
+        ModelWarning,
+    )
 
 
 def _warn_of_dispersion(fit: Fit) -> None:

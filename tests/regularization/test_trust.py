@@ -134,3 +134,17 @@ def test_the_default_on_images_is_near_the_best_tikhonov_solution(blur, level, r
         ratio, _, warned = trust.over_best_tikhonov(trust.kernels()[blur], x, noise)
         assert ratio <= 1.25
         assert not warned
+
+
+def test_a_scene_past_the_frame_is_named_and_the_open_boundary_mends_it(rng):
+    kernel = np.hanning(9)[1:-1] / 4
+    scene = 2 + np.cumsum(rng.normal(size=86)) / 10
+    y = np.convolve(scene, kernel, "valid") + 0.01 * rng.normal(size=80)
+    penalty, padded = ij.penalties.Smoothness(), ij.operators.convolution(kernel, 80)
+    with pytest.warns(ij.ModelWarning, match='boundary="open"') as told:
+        assert ij.regularize(padded, y, penalty=penalty).misfit_at_border
+    assert len(told) == 1
+    inside = padded @ scene[3:-3] + 0.01 * rng.normal(size=80)
+    assert not ij.regularize(padded, inside, penalty=penalty).misfit_at_border
+    x = ij.regularize(ij.operators.convolution(kernel, 80, boundary="open"), y, penalty=penalty).x
+    assert np.linalg.norm((x - scene)[3:-3]) < np.linalg.norm(y - scene[3:-3])
