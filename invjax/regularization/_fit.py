@@ -124,7 +124,7 @@ class Fit(Result):
 
     @property
     def misfit_at_border(self) -> Bool[Array, ""]:
-        """Whether A pads a convolution, and the residuals within its reach of the border are large.
+        """Whether A is a padded convolution, and the residuals near the border are large.
 
         That is the sign of a scene that goes on past the frame, which needs `boundary="open"`.
         """

@@ -116,7 +116,7 @@ def regularize(
 
     Warns:
         SolveWarning: if the status is not `SUCCESS`.
-        ModelWarning: if the residuals are serially correlated or gather at a blurred image's border,
+        ModelWarning: if the residuals are serially correlated or gather at an image's border,
             if no datum sees some unknown, or if the data do not scatter as `noise` says.
 
     Example:
