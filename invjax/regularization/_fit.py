@@ -161,7 +161,7 @@ class Fit(Result):
         filter at a given strength always has the plain formula above.
 
         With bounds, counts, a nonlinear model or a penalty that is not quadratic, the problem is
-        solved again for simulated data, within its bounds, and each sample has its derivatives. Only
+        solved again for simulated data, within its bounds, and each sample has derivatives. Only
         quadratic penalties have a posterior. For a complex x the deviation is that of the whole
         complex number: the root of the sum of its two parts' variances.
 
