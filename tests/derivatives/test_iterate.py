@@ -162,6 +162,18 @@ def test_data_that_cgls_solves_at_once_have_the_derivative_of_the_solution(optio
         close(ravel_pytree(found(at))[0], ravel_pytree(expected(at))[0], 1e-10)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_converged_solve_with_columns_in_other_units(rng):
+    matrix, units, weights = rng.normal(size=(300, 60)), np.logspace(0, 8, 60), rng.normal(size=60)
+    A, method = np.float32(matrix * units[None]), ij.CGLS(preconditioner="jacobi")
+
+    def loss(y):
+        return np.float32(weights * units) @ ij.iterate(A, y, method, max_steps=99).x
+
+    found = jax.jit(jax.grad(loss))(np.float32(rng.normal(size=300)))
+    close(found, weights @ np.linalg.pinv(matrix), 1e-4)
+
+
 @pytest.mark.thorough
 def test_the_hessian_of_a_damped_solve_at_the_identity(rng):
     y = rng.normal(size=3)

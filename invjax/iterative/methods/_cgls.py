@@ -192,8 +192,7 @@ class _Recurrence(Stepper):
         step = jax.lax.custom_linear_solve(
             lambda x: A.apply_transpose(A.apply(x)),
             jnp.where(wanted, gradient - jax.lax.stop_gradient(gradient), 0),
-            # The pseudoinverse of A'A, which may be singular.
-            lambda _, b: _least_squares(A, _least_squares(A.T, b)),
+            lambda _, b: _normal_solve(A, self.precondition, b),
             symmetric=True,
         )
         return jnp.where(wanted, step, 0)
@@ -217,16 +216,46 @@ class _Recurrence(Stepper):
         return safe.divide(gain, state.objective)
 
 
-def _least_squares(A: Operator, y: Array) -> Array:
-    """The shortest least-squares solution, or NaN if plain CGLS does not reach it."""
-    steps = _Recurrence(A, _preconditioners.gather(None, A, y.dtype), None)
-    limit = CGLS()._default_max_steps(A)
-    _, state = jax.lax.while_loop(
-        lambda carry: (carry[0] < limit) & (carry[1].ending == RUNNING),
-        lambda carry: (carry[0] + 1, steps.advance(y, carry[1])),
-        (0, steps.start(y, jnp.zeros(A.in_shape, y.dtype))),
+class _WeightedRecurrence(_Recurrence):
+    """CGLS on `r' M r / scale`, where r is the residual and M is `metric`."""
+
+    metric: _preconditioners.Preconditioner
+    scale: Array
+
+    def _gradient(self, x: Array, residual: Array, unit: Array) -> Array:
+        return self.A.apply_transpose(self.metric(residual) / self.scale)
+
+    def _squares(self, top: Array, x: Array, unit: Array) -> Array:
+        return jnp.vdot(top, self.metric(top) / self.scale)
+
+
+def _normal_solve(A: Operator, precondition: _preconditioners.Preconditioner, b: Array) -> Array:
+    """Solve `A'A x = b` as `A'v = b` and `A x = v`, which have answers even if A'A is singular.
+
+    The preconditioner scales the unknowns in both, and they are the data of the first.
+    """
+    scaled = b / safe.magnitude(b)
+    scale = safe.magnitude(jnp.vdot(scaled, precondition(scaled)))
+    plain = _preconditioners.gather(None, A.T, b.dtype)
+    v = _to_the_end(_WeightedRecurrence(A.T, plain, None, precondition, scale), b)
+    return _to_the_end(_Recurrence(A, precondition, None), v)
+
+
+def _to_the_end(steps: _Recurrence, y: Array) -> Array:
+    """The least-squares solution from 0, or NaN if the recurrence does not reach it."""
+    first = steps.start(y, jnp.zeros(steps.A.in_shape, y.dtype))
+    limit = CGLS()._default_max_steps(steps.A)
+    # On a consistent system the last few bits can end in a breakdown, and are not needed.
+    enough = (32 * jnp.finfo(y.dtype).eps) ** 2 * first.objective
+
+    def unfinished(carry: tuple[int, _State]) -> Array:
+        taken, state = carry
+        return (taken < limit) & (state.ending == RUNNING) & (state.objective > enough)
+
+    _, last = jax.lax.while_loop(
+        unfinished, lambda carry: (carry[0] + 1, steps.advance(y, carry[1])), (0, first)
     )
-    return jnp.where(state.ending == Status.SUCCESS, state.x, jnp.nan)
+    return jnp.where((last.ending == Status.SUCCESS) | (last.objective <= enough), last.x, jnp.nan)
 
 
 def _failures(slope: Array) -> list[tuple[Array, Status]]:
