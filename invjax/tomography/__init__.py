@@ -5,10 +5,10 @@ turns it into an operator for the verbs, and `emission` adds the physics of a PE
 reconstructs directly, and a `Phantom` gives exact data to test on. `objectives` holds the terms of
 statistical reconstruction.
 
-Inside, `_geometry` fixes the axes. `_projector` works out the stored matrices, and `_matrix_free`
-the other operators. `_views` puts a geometry in the form that their kernel takes. `_coverage` knows
-which lines a scan measures once, twice or never, and `_mask` fills dead bins; `_fbp` and `_center`
-use both. `_aperture` averages the views over wide pixels.
+Inside, `_geometry` fixes the axes, and `_grid` the pixels. `_projector` works out the stored
+matrices, and `_matrix_free` the other operators. `_views` puts a geometry in the form that their
+kernel takes. `_coverage` knows which lines a scan measures once, twice or never, and `_mask` fills
+dead bins; `_fbp` and `_center` use both. `_aperture` averages the views over wide pixels.
 """
 
 from invjax.tomography._center import find_center

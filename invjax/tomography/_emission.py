@@ -12,7 +12,8 @@ from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.result import ModelWarning
 from invjax.operators import Dense, Diagonal, Emission, Identity, Kronecker, Operator
-from invjax.tomography._geometry import ConeBeam, Geometry, Grid, PixelSize, check_geometry
+from invjax.tomography._geometry import ConeBeam, Geometry, check_geometry
+from invjax.tomography._grid import Grid, PixelSize
 from invjax.tomography._matrix_free import along_rays, averaged_over_bins
 
 _FWHM_PER_STD = math.sqrt(8 * math.log(2))

@@ -17,15 +17,8 @@ from invjax._core.progress import progress
 from invjax.operators import Sizes, View, back_project
 from invjax.tomography import _coverage as coverage
 from invjax.tomography._aperture import Aperture, pixel_aperture
-from invjax.tomography._geometry import (
-    ConeBeam,
-    Geometry,
-    Grid,
-    PixelSize,
-    Scan,
-    changed,
-    check_geometry,
-)
+from invjax.tomography._geometry import ConeBeam, Geometry, Scan, changed, check_geometry
+from invjax.tomography._grid import Grid, PixelSize
 from invjax.tomography._mask import read_sinogram
 from invjax.tomography._views import table_of_views
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from invjax._core import checks
 from invjax.operators import Binned, Projection, Sparse, csr
-from invjax.tomography._geometry import Geometry, Grid, Scan
+from invjax.tomography._geometry import Geometry, Scan
+from invjax.tomography._grid import Grid
 from invjax.tomography._views import MISSES, check_meets, table_of_views
 
 

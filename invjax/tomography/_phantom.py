@@ -12,15 +12,8 @@ from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
 from invjax._core.progress import progress
-from invjax.tomography._geometry import (
-    ConeBeam,
-    Grid,
-    PixelSize,
-    Scan,
-    as_length,
-    check_geometry,
-    on_host,
-)
+from invjax.tomography._geometry import ConeBeam, Scan, as_length, check_geometry, on_host
+from invjax.tomography._grid import Grid, PixelSize
 
 # Shepp and Logan (1974), with the greater contrast of Toft (1996). Angles are in degrees here.
 _HEAD = (

@@ -13,15 +13,8 @@ from invjax._core import checks
 from invjax._core.checks import Shape
 from invjax._core.memory import check_fits
 from invjax.operators import Operator, Sparse, csr
-from invjax.tomography._geometry import (
-    ConeBeam,
-    Geometry,
-    Grid,
-    PixelSize,
-    Scan,
-    as_length,
-    check_geometry,
-)
+from invjax.tomography._geometry import ConeBeam, Geometry, Scan, as_length, check_geometry
+from invjax.tomography._grid import Grid, PixelSize
 from invjax.tomography._matrix_free import along_rays, averaged_over_bins
 
 # A chord shorter than this many pixel sizes is rounding error. It is dropped, because ART divides

@@ -9,7 +9,8 @@ import numpy as np
 from invjax._core import checks
 from invjax._core.memory import check_fits
 from invjax.operators import LONGEST_AXIS, Sizes, View
-from invjax.tomography._geometry import ConeBeam, FanBeam, Grid, Scan
+from invjax.tomography._geometry import ConeBeam, FanBeam, Scan
+from invjax.tomography._grid import Grid
 
 # Detectors and pixels whose sizes differ by more than this factor are in different units.
 _LARGEST_RATIO = 1e9
