@@ -1,5 +1,6 @@
-"""Shared parameters and the check of the delay, on measured scans."""
+"""Shared parameters and the checks of the delay and of the fit, on measured scans."""
 
+import collections
 import warnings
 
 import numpy as np
@@ -60,6 +61,45 @@ def dispersion():
     print("alarms:", alarms)
 
 
+def _sound_scans():
+    """Each with its usual weights."""
+    yield from (scan for *scan, _ in _pbr28())
+    for path in io.find_scans(harness.reference_data() / "pet/bids/ds004869"):
+        scan = io.read_scan(path, regions=MERGED, blood_unit="kBq/mL").weighted("counts")
+        yield np.asarray(scan.curves), scan.frames, scan.blood, scan.weights
+
+
+def _is_doubted(fit):
+    return bool(fit.misfit > 0 or any(fit.implausible.values()))
+
+
+def misfits():
+    """How often a misfit or an implausible value is found, in sound fits and in spoilt ones."""
+    found = collections.defaultdict(list)
+    for curves, frames, blood, weights in _sound_scans():
+        for label, w in ("usual", weights), ("no", None), ("duration", frames.duration):
+            fit = _fit(curves, frames, blood, w, shared=["delay"])
+            found[f"{label} weights"].append(_is_doubted(fit))
+            if label == "usual":
+                delay = float(fit.params["delay"][0])
+        fixed = {"fixed": {"delay": delay}}
+        alone = [_fit(curve[None], frames, blood, weights, **fixed) for curve in curves]
+        found["each region alone"] += map(_is_doubted, alone)
+        simple = kin.fit(kin.OneTissue(), curves, frames, blood, weights=weights, **fixed)
+        found["one tissue"].append(_is_doubted(simple))
+        raw = kin.Blood(blood.time, blood.whole_blood)
+        found["whole blood as input"].append(
+            _is_doubted(_fit(curves, frames, raw, weights, **fixed))
+        )
+        for factor in 0.5, 2:
+            early = np.where(blood.time < blood.time[np.argmax(blood.plasma)] + 30, factor, 1)
+            spoilt = kin.Blood(blood.time, early * blood.plasma, early * blood.whole_blood)
+            fit = _fit(curves, frames, spoilt, weights, shared=["delay"])
+            found[f"the peak times {factor}"].append(_is_doubted(fit))
+    for label, doubted in found.items():
+        print(f"{label}: {sum(doubted)} of {len(doubted)}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    harness.main(measured, dispersion)
+    harness.main(measured, dispersion, misfits)

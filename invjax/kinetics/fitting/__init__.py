@@ -3,7 +3,8 @@
 `_fit` leads, and `_options` sorts the parameters into free, shared and fixed. `_study` does once
 the work that all curves have in common, and defines the fit of one chunk of them. `_shared` repeats
 that fit to find the shared values. `_chunks` then feeds it all the curves, and `_result` holds what
-comes back. Last, `_doubts` and `_alignment` ask whether the inputs can support the answer.
+comes back; `_derivatives` marks what has no derivative. Last, `_doubts` asks whether the inputs can
+support the answer, with the help of `_alignment` and `_misfit`.
 """
 
 from invjax.kinetics.fitting._fit import UnitError, fit

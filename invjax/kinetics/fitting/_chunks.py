@@ -15,6 +15,7 @@ from invjax._core.batching import batch_mesh, over_devices
 from invjax._core.compiling import jit
 from invjax._core.progress import progress
 from invjax._core.status import Status
+from invjax.kinetics.fitting._derivatives import with_honest_derivatives
 from invjax.kinetics.fitting._study import Rows, Study
 from invjax.kinetics.methods import Answer
 
@@ -30,7 +31,7 @@ def fit_traced(study: Study, data: Rows) -> Answer:
     """
     shape = data.wanted.shape
     rows = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[len(shape) :]), data)
-    answer = over_devices(study.fit, rows)[0]
+    answer = with_honest_derivatives(study, rows, over_devices(study.fit, rows)[0])
     return jax.tree.map(lambda a: a.reshape((*shape, *a.shape[1:])), answer)
 
 

@@ -1,4 +1,4 @@
-"""Whether the inputs can support a fit. Each doubt is a `ModelWarning` that names a remedy."""
+"""Whether the data can support a fit. Each doubt is a `ModelWarning` that names a remedy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from invjax._core import checks
 from invjax._core.result import ModelWarning
 from invjax.kinetics.fitting._alignment import misses_the_rise
+from invjax.kinetics.fitting._misfit import MOST_DELAY, MOST_VOLUME
 from invjax.kinetics.fitting._result import Fit
 from invjax.kinetics.inputs import Blood, Frames, Reference
 from invjax.kinetics.methods import MRTM, SUVR, Graphical, Method
@@ -21,15 +22,53 @@ def warn_of_doubts(fit: Fit, method: Method | None) -> None:
         return
     frames = jax.tree.map(np.asarray, fit.frames)
     doubts = [*_short_times(frames), *_early_line(fit.model, frames), *_missed_peak(fit.input)]
-    doubts += [*_late_start(fit, frames, method), *_missed_rise(fit, frames)]
+    doubts += _late_start(fit, frames, method)
     if not checks.is_traced(fit) and np.isfinite(delay := fit._better_delay()):
         doubts.append(
             f"The blood and the tissue are out of step: a delay of about {delay:.0f} s fits the "
             "first minutes clearly better. A wrong delay biases vB, K1 and VT. Fit one for the "
             'scan with shared=["delay"] (--delay scan).'
         )
-    for doubt in doubts:
+    # A poor fit is a symptom, of which each of the doubts above would be the cause.
+    for doubt in (*(doubts or _poor_fit(fit)), *_missed_rise(fit, frames)):
         checks.warn(doubt, ModelWarning)
+
+
+def _poor_fit(fit: Fit) -> Iterator[str]:
+    """What `Fit.misfit` and `Fit.implausible` find."""
+    if checks.is_traced(fit):
+        return
+    misfit, implausible = fit._verdict()
+    if misfit > 0:
+        if isinstance(fit.model, Graphical):
+            remedy = "Start the line later (--since), or check that the method suits the tracer."
+        elif isinstance(fit.input, Reference):
+            remedy = "Check the reference region, or use MA1, which allows more compartments."
+        else:
+            remedy = (
+                "Check the blood's early samples and its correction for metabolites. If those are "
+                "right, fit vB and the delay, or a model with more compartments (--model)."
+            )
+        yield (
+            f"The residuals are far from noise: they swing slowly, by up to {float(misfit):.0%} of "
+            f"the curves' peak. So the parameters are biased by more than their errors. {remedy}"
+        )
+    if implausible["vB"]:
+        volume = np.nanmedian(fit.params["vB"])
+        yield f"The fitted blood volume is implausible: vB is {volume:.3f}. " + (
+            f"Only the heart and large vessels hold more than {MOST_VOLUME:g}. Check the whole "
+            "blood's unit, and that its samples catch the peak."
+            if volume > MOST_VOLUME
+            else "With residuals that swing slowly, that points to a wrong peak in the blood, "
+            "which biases K1 and VT. Check its early samples and their times."
+        )
+    if implausible["delay"]:
+        yield (
+            f"The fitted delay is implausible: {np.nanmedian(fit.params['delay']):.0f} s, where "
+            f"blood takes under {MOST_DELAY:g} s. If the blood's early samples are wrong, so is "
+            "VT. Check them, and that both clocks start at the injection. If a long sampling "
+            'line explains the delay, give it as fixed={"delay": ...} (--delay).'
+        )
 
 
 def _short_times(frames: Frames) -> Iterator[str]:
@@ -85,7 +124,7 @@ def _late_start(fit: Fit, frames: Frames, method: Method | None) -> Iterator[str
         return
     curve = weights = np.ones(len(frames))
     if not checks.is_traced(fit):
-        curve, weights, _ = fit._mean_curve()
+        curve, _, weights, _ = fit._mean_curve()
     if not integrates:  # only the reference is integrated, and it has no missing frames
         weights = np.ones(len(frames))
         curve = weights if checks.is_traced(fit.input) else np.asarray(fit.input.curve)  # type: ignore[attr-defined]
@@ -105,7 +144,7 @@ def _missed_rise(fit: Fit, frames: Frames) -> Iterator[str]:
     """A fitted delay rests on the frames in which the tracer arrives."""
     if "delay" not in fit.free + fit.shared or checks.is_traced(fit):
         return
-    curve, weights, _ = fit._mean_curve()
+    curve, _, weights, _ = fit._mean_curve()
     first = int(np.argmax(weights > 0))
     if frames.start[first] > 0 and misses_the_rise(curve, weights > 0):
         yield (

@@ -50,10 +50,10 @@ def fit(
 ) -> Fit:
     """Minimise `sum(weights * (curve - model)**2)` for each curve.
 
-    The result is differentiable in the curves, the weights, the input and the fixed values,
-    forward, in reverse and to second order. A curve that was not fitted, or whose optimum is not
-    unique, has derivative 0. In a batch each curve has its own status, and affects no other
-    unless they share parameters.
+    The result is differentiable in the curves, the weights, the frames, the input, the fixed values
+    and the bounds: forward, in reverse and to second order. The derivative is NaN for a curve whose
+    fit did not converge or whose optimum is not unique. In a batch each curve has its own status,
+    and affects no other unless they share parameters.
 
     Args:
         model: a compartment model such as `TwoTissue()`, or a graphical one such as `Logan(1800)`.
@@ -88,9 +88,10 @@ def fit(
 
     Warns:
         SolveWarning: If a single curve ends with any status but `SUCCESS`.
-        ModelWarning: If another delay would fit clearly better, the blood misses the peak or ends
-            early, a method needs an integral that the scan starts too late for, or a time seems
-            to be in the wrong unit.
+        ModelWarning: If the residuals are far from noise, the fitted vB or delay is implausible,
+            another delay would fit clearly better, the blood misses the peak or ends early, a
+            method needs an integral that the scan starts too late for, or a time seems to be in
+            the wrong unit.
 
     Example:
         ```python
@@ -193,11 +194,12 @@ def _run(study: Study, data: Rows, dtype: np.dtype, names: tuple[str, ...]) -> d
 
 
 def _by_curve(answer: Answer, names: tuple[str, ...]) -> dict[str, Any]:
-    params, std, *shared_std = (
+    params, std, *shared = (
         {name: answer.estimates[..., part, i] for i, name in enumerate(sorted(names))}
         for part in range(answer.estimates.shape[-2])
     )
-    errors = {"_std": std, "_shared_std": shared_std[0] if shared_std else None}
+    errors = {"_std": std, "_variance": answer.variance}
+    errors["_shared_variance"] = shared[0] if shared else None
     counts = {"residual_dof": answer.dof, "steps_taken": answer.steps}
     return {"_params": params, **errors, "rss": answer.rss, "history": answer.history, **counts}
 

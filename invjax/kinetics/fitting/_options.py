@@ -25,6 +25,8 @@ class SharedErrors(NamedTuple):
     values: Float[Array, " shared"]
     # G, where G'G is their covariance.
     root: Float[Array, "shared shared"]
+    # The covariance that they would have if every curve's residual were white noise.
+    classical: Float[Array, "shared shared"]
     inside: Bool[Array, " shared"]
     converged: Bool[Array, ""]
     code: Int[Array, ""]
@@ -46,6 +48,8 @@ class Options(NamedTuple):
     fixed: Params
     varying: tuple[str, ...]
     weights: Float[Array, " frames"] | None
+    # For a graphical method, the frames of weight above 0, if they are the same for all curves.
+    used: Bool[Array, " frames"] | None
     shared_errors: SharedErrors | None = None
 
     def in_precision(self, dtype: np.dtype) -> "Options":
@@ -149,9 +153,22 @@ def make_options(
     typical, varying = _split_fixed(model, {**defaults, **fixed}, shape, dtype)
     _check_enough_frames(model, frames, weights, free)
     one = weights if weights.ndim == 1 else None
-    options = Options(model, frames, input, method, free, shared, box, typical, (*varying,), one)
+    used = _common_frames(weights) if isinstance(model, Graphical) else None
+    options = Options(
+        model, frames, input, method, free, shared, box, typical, (*varying,), one, used
+    )
     dispersed = ["dispersion"] * ("dispersion" in (*fixed, *shared))
     return options, tuple(dict.fromkeys([*names, *dispersed, *results])), varying
+
+
+def _common_frames(weights: Any) -> Any:
+    """Which frames have a weight above 0, or None unless that is known to hold for every curve."""
+    if weights.ndim == 1:
+        return weights > 0
+    if checks.is_traced(weights):
+        return None
+    used = (np.asarray(weights) > 0).reshape(-1, weights.shape[-1])
+    return used[0] if (used == used[0]).all() else None
 
 
 def _compartment_parameters(

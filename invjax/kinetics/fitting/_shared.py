@@ -49,6 +49,8 @@ class _Pooled(GaussNewton):
 
     dof: Float[Array, ""]
     curves: Float[Array, ""]
+    # If the residuals are not white: L, where L L' is the covariance of the log-likelihood's slope.
+    score_factor: Float[Array, "shared shared"] | None
 
 
 def find_shared(options: Options, data: Rows, dtype: np.dtype) -> SharedErrors:
@@ -110,7 +112,14 @@ def _pooled(options: Options, rows: Rows, x: Float[Array, " shared"]) -> _Pooled
     weighted = (mean * share / rss)[:, None, None] * jacobian
     gradient = jnp.sum(weighted * r[:, :, None], axis=(0, 1))
     curvature = jnp.einsum("nfi,nfj->ij", weighted, jacobian, precision="highest")
-    return _Pooled(mean / 2, gradient, curvature, jnp.sum(dof), jnp.sum(usable, dtype=r.dtype))
+    factor = None
+    if (response := answer.coupling.response) is not None:
+        response = safe.sqrt(dof / rss)[:, None, None] * jnp.where(
+            usable[:, None, None], response, 0
+        )
+        factor = dense.gram_factor(response.reshape(-1, len(x)))
+    count = jnp.sum(usable, dtype=r.dtype)
+    return _Pooled(mean / 2, gradient, curvature, jnp.sum(dof), count, factor)
 
 
 def _with_the_rise(values: Array, weights: Array) -> Float[Array, " frames"]:
@@ -199,14 +208,16 @@ def _errors(options: Options, x: Array, model: Any, code: Array) -> SharedErrors
     inside = (x > lower) & (x < upper)
     lengths = constant(model.lengths())
     factor = model.factor(model.resolution() * jnp.where(lengths > 0, lengths, 1e-12), inside)
+    root = dense.solve_lower(factor, jnp.diag(inside.astype(x.dtype)))
+    root *= jnp.sqrt(safe.divide(2 * model.value, model.dof))
+    classical = dense.gram(root)
+    if model.score_factor is not None:  # the sandwich formula
+        root = dense.product(model.score_factor.T, classical)
     # The curves' noise levels are estimates, which widens a weighted mean's error (Meier, 1953).
-    variance = safe.divide(2 * model.value, model.dof) * (
-        1 + safe.divide(4 * (model.curves - 1), model.dof)
-    )
-    root = jnp.sqrt(variance) * dense.solve_lower(factor, jnp.diag(inside.astype(x.dtype)))
+    root *= jnp.sqrt(1 + safe.divide(4 * (model.curves - 1), model.dof))
     converged = code == int(Status.SUCCESS)
     determined = (jnp.sum(root**2, axis=0) <= (upper - lower) ** 2).all() & (model.dof > 0)
     code = first_status(
         (~converged, code), (~determined, Status.UNIDENTIFIABLE), (~inside.all(), Status.AT_BOUND)
     )
-    return SharedErrors(x, root, inside, converged, code)
+    return SharedErrors(x, root, classical, inside, converged, code)

@@ -1,6 +1,7 @@
 """What the curves of one call share, and the compiled fit of a chunk of them."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,17 @@ from invjax._core.status import Status, first_status
 from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
 from invjax.kinetics.fitting._options import Options, SharedErrors
-from invjax.kinetics.inputs import Blood, Frames, Input, Reference, evaluate, measured, overlaps
+from invjax.kinetics.inputs import (
+    Blood,
+    Frames,
+    Input,
+    Reference,
+    bridging,
+    evaluate,
+    integration,
+    measured,
+    overlaps,
+)
 from invjax.kinetics.methods import (
     SUVR,
     Answer,
@@ -28,6 +39,8 @@ from invjax.kinetics.models import Forward, Model, Params, make_forward
 
 # Up to this many curves share the smaller of the two compiled programs.
 FEW_CURVES = 16
+# An array of so many entries stays in the cache.
+_MOST_ENTRIES = 2**17
 
 
 class Rows(NamedTuple):
@@ -70,10 +83,23 @@ class Study(eqx.Module):
         code = jnp.where(good, answer.code, code)
         scales = jnp.stack([jnp.ones_like(units), 1 / units], axis=1)[:, :, None]
         answer = answer._replace(estimates=answer.estimates * scales, rss=answer.rss * units**2)
+        if answer.variance is not None:
+            answer = answer._replace(variance=answer.variance * units**2)
         answer = jax.tree.map(blank, answer)._replace(code=code)
         if (errors := self.options.shared_errors) is not None:
             answer = jax.vmap(lambda one, good: _with_shared(one, good, errors))(answer, good)
         return answer, uptake
+
+    def has_derivative(self, rows: Rows, answer: Answer) -> Bool[Array, " n"]:
+        """Whether each answer is the one solution of its equations, and so moves smoothly."""
+        solved = self._is_unique(rows, answer)
+        if (errors := self.options.shared_errors) is not None:
+            solved &= _is_among(errors.code, Status.SUCCESS, Status.AT_BOUND)
+        return solved
+
+    @abc.abstractmethod
+    def _is_unique(self, rows: Rows, answer: Answer) -> Bool[Array, " n"]:
+        """`has_derivative`, for given values of the shared parameters."""
 
     def _screen(self, row: Rows) -> tuple[Curve, Array, Array, Array]:
         """Check a curve, and return it scaled, with its scale, least uptake and status.
@@ -110,17 +136,30 @@ class Study(eqx.Module):
         return Curve(values, roots / unit, fixed), unit, constant(uptake), code
 
 
+def _is_among(code: Array, *statuses: Status) -> Bool[Array, "..."]:
+    return functools.reduce(jnp.logical_or, (code == int(status) for status in statuses))
+
+
 def _with_shared(answer: Answer, fitted: Array, errors: SharedErrors) -> Answer:
-    """Add the errors that the shared parameters cause, which are independent of a curve's own."""
-    assert answer.coupling is not None
+    """Add the variances that the shared parameters cause."""
+    coupling = answer.coupling
+    assert coupling is not None
     values, own = answer.estimates
-    slopes = jnp.where(fitted, answer.coupling.slopes, 0)
-    std = safe.sqrt(jnp.sum(jnp.matmul(errors.root, slopes, precision="highest") ** 2, axis=0))
-    own = own * jnp.sqrt(constant(answer.rss) / jnp.maximum(answer.dof, 1).astype(own.dtype))
-    held = set_by_bound(values, jnp.hypot(own, std), slopes, errors.values, errors.inside)
-    std = jnp.where(fitted & errors.converged & ~held, std, jnp.nan)
+    slopes = jnp.where(fitted, coupling.slopes, 0)
+    added = jnp.sum(jnp.matmul(errors.root, slopes, precision="highest") ** 2, axis=0)
+    noise = answer.variance
+    if noise is None:
+        noise = answer.rss / jnp.maximum(answer.dof, 1).astype(own.dtype)
+    std = jnp.sqrt(constant(own**2 * noise + added))
+    held = set_by_bound(values, std, slopes, errors.values, errors.inside)
+    # With white residuals, a curve's own errors are independent of those of the shared values.
+    if coupling.covariance is not None:
+        covariance = jnp.where(fitted, coupling.covariance, 0)
+        covariance = -errors.classical @ covariance
+        added += 2 * jnp.sum(slopes * covariance, axis=0)
+    added = jnp.where(fitted & errors.converged & ~held, added, jnp.nan)
     worse = fitted & (~errors.converged | (answer.code == int(Status.SUCCESS)))
-    estimates = jnp.concatenate([answer.estimates, std[None]])
+    estimates = jnp.concatenate([answer.estimates, added[None]])
     code = jnp.where(worse, errors.code, answer.code)
     return answer._replace(estimates=estimates, code=code, coupling=None)
 
@@ -146,6 +185,20 @@ class CompartmentStudy(Study):
 
         return chunked_map(report_one, (curves, solved), self.problem.forward.batch)
 
+    def _is_unique(self, rows: Rows, answer: Answer) -> Bool[Array, " n"]:
+        problem, method = self.problem, self.options.method
+        assert method is not None
+        known = [*self.options.fixed, *problem.free, *problem.forward.model._derived_names()]
+        names = sorted(set(known))
+        x = jnp.stack([answer.estimates[:, 0, names.index(n)] for n in problem.free], axis=1)
+        curves = jax.vmap(self._screen)(rows)[0]
+        isolated = chunked_map(
+            lambda item: method._is_isolated(problem, *item), (curves, x), problem.forward.batch
+        )
+        # A parameter may be too uncertain to be of use, and yet have one best value.
+        ends = Status.SUCCESS, Status.AT_BOUND, Status.OUT_OF_RANGE, Status.UNIDENTIFIABLE
+        return isolated & _is_among(answer.code, *ends)
+
     def chunk_sizes(self) -> tuple[int, int]:
         table = self.problem.forward.table
         if table is None:
@@ -156,10 +209,28 @@ class CompartmentStudy(Study):
 class GraphicalStudy(Study):
     """The fit of a straight line."""
 
+    # The matrix that integrates a curve with no missing frame.
+    integral: Float[Array, "frames frames"]
+
     def answer(self, curves: Curve, wanted: Bool[Array, " n"]) -> Answer:
-        method, frames, input = self.options[:3]
+        options = self.options
+        method, frames, input = options[:3]
         assert isinstance(method, Graphical)
-        return jax.vmap(lambda c: fit_line(method, frames, input, c, self.options.shared))(curves)
+        # What the curves have in common stays out of the batch, and so is computed once.
+        common = {n: v for n, v in options.fixed.items() if n not in options.varying}
+
+        def fit_one(curve: Curve) -> Answer:
+            used = curve.roots > 0 if options.used is None else options.used
+            integral = self.integral @ bridging(used, frames.mid)
+            curve = curve._replace(fixed=curve.fixed | common)
+            return fit_line(method, frames, input, curve, integral, options.shared)
+
+        # Curves that lack different frames have such a matrix each.
+        entries = self.integral.size if options.used is None else len(frames)
+        return chunked_map(fit_one, curves, max(_MOST_ENTRIES // entries, 1))
+
+    def _is_unique(self, rows: Rows, answer: Answer) -> Bool[Array, " n"]:
+        return _is_among(answer.code, Status.SUCCESS, Status.AT_BOUND)
 
     def chunk_sizes(self) -> tuple[int, int]:
         return 16, 2048
@@ -176,7 +247,7 @@ def make_study(options: Options) -> Study:
     most = jnp.maximum(jnp.asarray(allowed, ceiling.dtype), model._most_uptake)
     common = options, _argument_status(options), ceiling, most
     if not isinstance(model, Model) or method is None:
-        return GraphicalStudy(*common)
+        return GraphicalStudy(*common, integration(frames))
 
     def forward_at(changed: Params) -> Forward:
         p = {"delay": jnp.zeros((), ceiling.dtype), **options.fixed, **changed}

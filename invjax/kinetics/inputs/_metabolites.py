@@ -73,19 +73,20 @@ def fit_parent_fraction(time: Any, fraction: Any, unit: str = "s") -> ParentFrac
 
     time = as_seconds(time, "time", unit)
     fraction = as_fraction(fraction, "fraction", time)
-    count, known, values = time.size, checks.known_value(time), checks.known_value(fraction)
+    count, known = time.size, checks.known_value(time)
+    # Samples are left out by a mask, so that the fit is the same under `jit`.
+    first = jnp.min(time, where=fraction > 0, initial=jnp.inf)
+    kept = (fraction > 0) | (time >= first) | (first == jnp.inf)
     if known is not None:
-        if values is not None and (values > 0).any():
-            kept = (values > 0) | (known >= known[values > 0].min())
-            time, fraction, known = time[kept], fraction[kept], known[kept]
-        count = np.unique(known[known > 0]).size
+        used = True if (mask := checks.known_value(kept)) is None else mask
+        count = np.unique(known[(known > 0) & used]).size
     if count < 2:
         raise ValueError(f"A parent fraction needs at least 2 times after 0, but time has {count}.")
     dtype = checks.working_dtype(fraction)
     start, lower, upper = np.array(list(_RANGES.values())[:count], dtype).T
     last = jnp.max(time).astype(dtype)
     estimator = Estimator.least_squares(_residual, start, lower=lower, upper=upper)
-    solution = estimator(fraction, time.astype(dtype) / last)
+    solution = estimator(fraction, (time.astype(dtype) / last, kept))
     log_time, steepness, final, initial = _complete(solution.x)
     return ParentFraction(solution._code, initial, final, last * jnp.exp(log_time), steepness)
 
@@ -94,9 +95,12 @@ def _complete(x: Array) -> Array:
     return jnp.concatenate([x, jnp.array([0.0, 1.0], x.dtype)[x.size - 2 :]])
 
 
-def _residual(x: Array, fraction: Array, time: Array) -> Array:
+def _residual(x: Array, fraction: Array, samples: tuple[Array, Array]) -> Array:
+    time, kept = samples
     log_time, steepness, final, initial = _complete(x)
-    return _hill(time * jnp.exp(-log_time), initial, final, steepness) - fraction
+    return jnp.where(
+        kept, _hill(time * jnp.exp(-log_time), initial, final, steepness) - fraction, 0
+    )
 
 
 def _hill(time: Array, initial: Array, final: Array, steepness: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from invjax._core import checks
-from invjax._numerics import safe
 from invjax.kinetics.inputs._frames import as_samples, as_seconds, check_increasing
+from invjax.kinetics.inputs._signal import bridging
 
 Series = tuple[Any, Any]
 _Checked = tuple[np.ndarray, Array]
@@ -66,16 +66,20 @@ def _overlay(top: _Checked, below: _Checked) -> _Checked:
 
 
 def _plasma_to_blood(plasma: _Checked, whole: _Checked) -> _Checked:
-    """The ratio at the plasma samples that have whole blood beside them, clear of the noise."""
+    """The ratio, from the plasma samples that have whole blood beside them, clear of the noise."""
     time, values = plasma
     blood = _at(whole, time)
     usable = (time >= whole[0][0]) & (time <= whole[0][-1])
-    for known in map(checks.known_value, (values, blood)):
-        if known is not None:
-            usable &= known > 0.02 * known.max()
-    if not usable.any():
+    # The values may be traced, so they choose by a mask, and the result is the same under `jit`.
+    clear = (values > 0.02 * values.max()) & (blood > 0.02 * blood.max()) & usable
+    if not usable.any() or checks.is_false(clear.any()):
         raise ValueError(
             "No plasma sample has whole blood measured around its time, so the autosampler "
             "cannot be turned into plasma. Give whole_blood, or leave the autosampler out."
         )
-    return time[usable], safe.divide(values[usable], blood[usable])
+    ratio = jnp.where(clear, values, 0) / jnp.where(clear, blood, 1)
+    # Before the first clear sample its ratio is held.
+    first = jnp.argmax(clear)
+    bridged = jnp.sum(bridging(clear, jnp.asarray(time, ratio.dtype)) * ratio[None, :], axis=1)
+    ratio = jnp.where(jnp.arange(time.size) < first, ratio[first], bridged)
+    return time, jnp.where(clear.any(), ratio, jnp.nan)

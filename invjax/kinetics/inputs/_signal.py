@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core import lapack
 from invjax._core.precision import full_precision
@@ -157,9 +158,24 @@ def phi(z: Array) -> list[Array]:
     return [jnp.where(near, series[k], closed[k]) for k in range(4)]
 
 
-def bridge_gaps(values: Array, known: Array, frames: Frames) -> Float[Array, " frames"]:
-    """The values, with those not `known` read off the broken line through the others."""
-    order = jnp.argsort(~known, stable=True)
-    rows = order[jnp.minimum(jnp.arange(known.size), jnp.sum(known) - 1)]
-    line = broken_line(frames.mid[rows], values[rows])
-    return jnp.where(known, values, evaluate(line, frames.mid)[0])
+def bridging(
+    known: Bool[Array, " frames"], time: Float[Array, " frames"]
+) -> Float[Array, "frames frames"]:
+    """The matrix that keeps the `known` values, and reads the others off their broken line."""
+    index, count = jnp.arange(known.size), known.size
+    before = jax.lax.cummax(jnp.where(known, index, -1))
+    after = jax.lax.cummin(jnp.where(known, index, count), reverse=True)
+    end = time[jnp.minimum(after, count - 1)]
+    start = jnp.where(before < 0, jnp.minimum(end, 0), time[before])
+    share = jnp.where(after == count, 0, jnp.maximum(safe.divide(time - start, end - start), 0))
+    left, right = (index[None, :] == at[:, None] for at in (before, after))
+    return jnp.where(left, 1 - share[:, None], jnp.where(right, share[:, None], 0))
+
+
+def integration(frames: Frames) -> Float[Array, "frames frames"]:
+    """The matrix that integrates `through_frames` up to the middle of each frame."""
+
+    def areas(values: Array) -> Array:
+        return evaluate(through_frames(values, frames), frames.mid / 60)[1]
+
+    return jax.vmap(areas, out_axes=1)(jnp.eye(len(frames), dtype=frames.start.dtype))

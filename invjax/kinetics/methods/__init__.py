@@ -3,7 +3,8 @@
 `_problem` defines a `Curve`, its least-squares `Problem`, and the `Answer` that is reported.
 `_marquardt` is the default solver, and takes its starts from `_search`. `_glls` holds the methods
 of Negoita and Renaut (2005), on the matrices that `_regression` builds. `_graphical` states the
-linear methods, and `_line` fits them. Both kinds get their standard errors from `_errors`.
+linear methods, `_line` fits them, and `_line_noise` follows the noise through that fit. Both kinds
+get their standard errors from `_errors`.
 """
 
 from invjax.kinetics.methods._errors import set_by_bound

@@ -25,6 +25,11 @@ class Coupling(NamedTuple):
     jacobian: Float[Array, "frames shared"]
     # Those of the reported quantities.
     slopes: Float[Array, "shared quantities"]
+    # Only where the residual's noise is not white. Let g = jacobian' residual, and let s**2 be the
+    # residual's mean square. These are the derivatives of g in the weighted data, scaled so that
+    # their Gram matrix is cov(g) / s**2, and the covariance of g with each quantity over s**2.
+    response: Float[Array, "frames shared"] | None = None
+    covariance: Float[Array, "shared quantities"] | None = None
 
 
 class Optimum:
@@ -52,12 +57,20 @@ class Optimum:
         # With G'G = (J'J)^-1, the columns of J G' are orthonormal. This is the quantities' change
         # for a unit change of the model along each of them.
         usable = self.slopes if inside is None else jnp.where(inside[:, None], self.slopes, 0)
-        self.whitened = _times(self.covariance.root, usable)
+        self.whitened = times(self.covariance.root, usable)
 
     def standard_errors(
-        self, rss: Float[Array, ""], dof: Int[Array, ""], widths: Array | float = jnp.inf
+        self,
+        rss: Float[Array, ""],
+        dof: Int[Array, ""],
+        widths: Array | float = jnp.inf,
+        response: Float[Array, "frames free"] | None = None,
     ) -> tuple[Float[Array, " quantities"], Bool[Array, ""]]:
         """The errors for unit noise, and whether the data determine every parameter.
+
+        An error is the norm of the quantity's derivative in the weighted data (Fessler, 1995).
+        `response` is that derivative of `x`. By default it is J (J'J)^-1, as at the optimum of a
+        model that the data do not enter.
 
         A parameter is not determined if its column of J depends on the others, or if its error
         exceeds `widths`, the whole range that it may plausibly have. A quantity that is set by a
@@ -67,10 +80,15 @@ class Optimum:
         noise = safe.sqrt(rss / jnp.maximum(dof, 1).astype(rss.dtype))
         # Exact data must not make a parameter with no effect look determined.
         spread = jnp.maximum(noise, self.resolution) * safe.sqrt(jnp.sum(root**2, axis=0))
-        std = safe.sqrt(total(row**2 for row in self.whitened))
+        if response is None:
+            std = safe.sqrt(total(row**2 for row in self.whitened))
+        else:
+            # A triangle with the same Gram matrix makes the product short.
+            factor = dense.gram_factor(response).T
+            std = safe.sqrt(total(row**2 for row in times(factor, self.slopes)))
         if self.inside is not None:
             gram = dense.gram(self.jacobian)
-            slopes = self.slopes - _times(_times(root, gram).T, self.whitened)
+            slopes = self.slopes - times(times(root, gram).T, self.whitened)
             held = set_by_bound(
                 self.quantities(self.x, {}), noise * std, slopes, self.x, self.inside
             )
@@ -94,10 +112,10 @@ class Optimum:
         zero = jnp.zeros(len(shared), self.x.dtype)
         value, columns = with_jacobian(lambda change: residual(named(change)))(zero)
         direct = jax.jacfwd(lambda change: self.quantities(self.x, named(change)))(zero).T
-        basis = _times(self.covariance.root, self.jacobian.T)
+        basis = times(self.covariance.root, self.jacobian.T)
         taken_up = jnp.sum(columns.T[:, None, :] * basis[None, :, :], axis=2)
-        left = columns - _times(taken_up, basis).T
-        return Coupling(value, left, direct - _times(taken_up, self.whitened))
+        left = columns - times(taken_up, basis).T
+        return Coupling(value, left, direct - times(taken_up, self.whitened))
 
 
 def set_by_bound(
@@ -118,6 +136,6 @@ def set_by_bound(
     return jnp.any(moved & ~inside[:, None], axis=0)
 
 
-def _times(left: Float[Array, "m k"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
+def times(left: Float[Array, "m k"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
     """A product over a short axis, as additions that XLA fuses."""
     return total(left[:, j, None] * right[None, j, :] for j in range(len(right)))

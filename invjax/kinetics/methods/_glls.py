@@ -52,10 +52,11 @@ def newton_step(r: Regression, theta: Array, alpha_columns: Array) -> Step:
 
 def least_squares_start(r: Regression) -> tuple[Array, Array]:
     """Equation 16, which is a GLLS step from alpha = 0, and whether its matrix had full rank."""
+    linear, (data, blood) = r.linear_columns(r.zero()), r.filtered_data(r.zero())
 
     def improve(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = glls_step(r, r.zero().at[-1].set(last[0][-1] if r.direct_is_free else 0))
-        return step.theta, step.full_rank
+        matrix = jnp.concatenate([data - r.direct(last[0]) * blood, linear], axis=1)
+        return _least_squares(matrix, r.target())
 
     # A free share of blood must come out of the data before they are integrated, so it is refined.
     return jax.lax.fori_loop(
@@ -145,13 +146,33 @@ class Undamped(Method):
             r = make_regression(*constant((problem, item[0])))
             return constant(self)._iterate(r, item[1])
 
-        def differentiable(curve: Curve, wanted: Array, state: _State) -> Solved:
-            r, ok = make_regression(problem, curve), wanted & (state.code == int(Status.SUCCESS))
+        def differentiable(item: tuple[Curve, Array, _State]) -> Solved:
+            curve, wanted, state = item
+            ok = wanted & (state.code == int(Status.SUCCESS))
+            r = guarded(make_regression(problem, curve), ok)
             theta = _with_derivative(r, state.theta, ok, constant(self))
-            return Solved(guarded(r, ok).point(theta), state.code, state.steps, state.history)
+            if (response := self._response(r, theta)) is not None:
+                response = response @ jax.jacfwd(r.point)(theta).T
+            return Solved(r.point(theta), state.code, state.steps, state.history, response)
 
         states = chunked_map(iterate, (constant(curves), wanted), problem.forward.batch)
-        return jax.vmap(differentiable)(curves, wanted, states)
+        return chunked_map(differentiable, (curves, wanted, states), problem.forward.batch)
+
+    def _response(self, r: Regression, theta: Array) -> Float[Array, "frames theta"] | None:
+        """The derivative of the answer in the weighted data, or None if it is the optimum's.
+
+        It is the optimum's to first order in the noise after any step of GLLS or Gauss-Newton,
+        whose matrix tends to the Jacobian as the noise vanishes. That of LS does not.
+        """
+        return self._start_response(r) if self.steps == 0 else None
+
+    def _start_response(self, r: Regression) -> Float[Array, "frames theta"]:
+        """The derivative of the first iterate in the weighted data."""
+
+        def start(values: Array) -> Array:
+            return self._start(make_regression(r.problem, r.curve._replace(values=values)))[0]
+
+        return safe.divide(jax.jacrev(start)(r.curve.values).T, r.curve.roots[:, None])
 
     def _iterate(self, r: Regression, wanted: Array) -> _State:
         theta, full_rank = self._start(r)
@@ -198,20 +219,25 @@ class Undamped(Method):
         theta = jnp.where(taken, step.theta, state.theta)
         return _State(theta, k + taken.astype(k.dtype), code, state.first_norm, move, history)
 
-    def _replay(self, r: Regression, theta: Array) -> Array:
-        """The answer `theta` as a function of the data: through the steps, or as a fixed point."""
-        if self.steps is not None:
-            step = jax.checkpoint(lambda theta: self._step(r, theta).theta)
-            return jax.lax.fori_loop(0, self.steps, lambda _, t: step(t), self._start(r)[0])
+    def _change(self, r: Regression, theta: Array, ok: Array, dr: Regression) -> Array:
+        """How the answer `theta` moves with the data: through the steps, or as a fixed point."""
 
-        def normal_equations(theta: Array) -> Array:
-            step = self._step(r, theta)
+        def replay(r: Regression) -> Array:
+            r = guarded(r, ok)
+            step = jax.checkpoint(lambda theta: self._step(r, theta).theta)
+            return jax.lax.fori_loop(0, self.max_steps, lambda _, t: step(t), self._start(r)[0])
+
+        def normal_equations(r: Regression, theta: Array) -> Array:
+            step = self._step(guarded(r, ok), guarded(theta, ok))
             return jnp.sum(step.matrix * step.residual[:, None], axis=0)
 
-        def solve_linear(g: Any, b: Array) -> Array:
-            return lapack.solve(jax.jacfwd(g)(b), b)
-
-        return jax.lax.custom_root(normal_equations, theta, lambda _, t: t, solve_linear)
+        if self.steps is not None:
+            change = eqx.filter_jvp(replay, (r,), (dr,))[1]
+            return jnp.zeros_like(theta) if change is None else change
+        push = eqx.filter_jvp(lambda r: normal_equations(r, theta), (r,), (dr,))[1]
+        if push is None:
+            return jnp.zeros_like(theta)
+        return -lapack.solve(jax.jacfwd(normal_equations, 1)(r, theta), push)
 
 
 @custom_jvp
@@ -220,13 +246,10 @@ def _with_derivative(r: Regression, theta: Array, ok: Array, method: Undamped) -
 
 
 @_with_derivative.def_jvp
-def _replay_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    r, theta, ok, method = primals
-
-    def replay(r: Regression) -> Array:
-        return jnp.where(ok, method._replay(guarded(r, ok), theta), 0)
-
-    return _with_derivative(*primals), eqx.filter_jvp(replay, (r,), (tangents[0],))[1]
+def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The rule is taken at this `theta`, which has the rule again, and so holds to any order.
+    (r, _, ok, method), theta = primals, _with_derivative(*primals)
+    return theta, jnp.where(ok, method._change(r, theta, ok, tangents[0]), 0)
 
 
 class GLLS(Undamped):
@@ -304,3 +327,20 @@ class AlternatingGaussNewton(GaussNewton):
         change, g_has_rank = _least_squares(g, d @ beta - y)
         theta = theta.at[: r.poles].add(-change)
         return Step(theta, jnp.concatenate([g, d], axis=1), d @ before - y, d_has_rank & g_has_rank)
+
+    def _response(self, r: Regression, theta: Array) -> Float[Array, "frames theta"] | None:
+        """A few steps leave some of the start's error. Linearized, a step is block Gauss-Seidel."""
+        if not self.steps:
+            return super()._response(r, theta)
+        g, d = self._derivative(r, theta), r.linear_columns(theta)
+        eye = jnp.eye(len(g), dtype=g.dtype)
+
+        def fit_rest(own: Array, other: Array, response: Array) -> Array:
+            rest = eye - response @ other.T
+            return jax.vmap(lambda row: _least_squares(own, row)[0])(rest)
+
+        def step(_: Array, response: Array) -> Array:
+            beta = fit_rest(d, g, response[:, : r.poles])
+            return jnp.concatenate([fit_rest(g, d, beta), beta], axis=1)
+
+        return jax.lax.fori_loop(0, self.steps, step, self._start_response(r))

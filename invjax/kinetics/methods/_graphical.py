@@ -39,6 +39,8 @@ class Graphical(Analysis):
 
     # Whether the equation holds the integral of the tissue curve.
     _integrates: ClassVar[bool] = True
+    # Whether the fitted equation, solved for the tissue, misses a sound curve only by its noise.
+    _predicts: ClassVar[bool] = True
 
     def __init__(self, since: Any, unit: str = "s", *, tolerance: ArrayLike | None = None) -> None:
         self._tolerance = None
@@ -138,6 +140,9 @@ class Logan(Graphical):
             to within this fraction, 0.01 by default, or to within its noise.
     """
 
+    # Solving for the tissue divides by the intercept, which noise biases strongly.
+    _predicts: ClassVar[bool] = False
+
     def _regression(self, t: Terms) -> Columns:
         return _ratios(t.tissue, t.tissue_area, t.input_area)
 
@@ -164,6 +169,8 @@ class MA1(Logan):
         unit: of `since`: "s", "min" or "h".
         tolerance: for "auto", the fraction to within which the equation must predict the curve.
     """
+
+    _predicts: ClassVar[bool] = True
 
     def _regression(self, t: Terms) -> Columns:
         return t.tissue, *self._tissue_columns(t)
@@ -223,7 +230,7 @@ class SUVR(Graphical):
     """The ratio of the tissue's mean to a `Reference`'s, over a window of time.
 
     A frame counts in proportion to the time that it spends in the window, unless its weight is 0.
-    The standard error comes from the scatter of the frames about the ratio, so one frame has none.
+    The standard error comes from the frames' scatter about the ratio's trend: one frame has none.
 
     Args:
         since, until: the window, counted from the injection. The scan must cover it.
@@ -235,6 +242,7 @@ class SUVR(Graphical):
 
     until: Float[Array, ""]
 
+    _predicts: ClassVar[bool] = False
     _integrates: ClassVar[bool] = False
 
     def __init__(self, since: Any, until: Any, unit: str = "s") -> None:

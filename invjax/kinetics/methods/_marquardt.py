@@ -105,6 +105,16 @@ class LM(Method):
         ok = wanted & (best.code == int(Status.SUCCESS))
         return Solved(jax.vmap(differentiable)(best.x, curves, ok), best.code, best.steps)
 
+    def _is_isolated(self, problem: Problem, curve: Curve, x: Array) -> Bool[Array, ""]:
+        """The Hessian must be positive definite off the bounds, by more than its rounding."""
+        free = (x > problem.lower) & (x < problem.upper)
+        hessian = dense.restrict(jax.jacfwd(_gradient)(x, (problem, curve)), free)
+        root = dense.solve_lower(dense.cholesky(hessian), jnp.diag(free.astype(x.dtype)))
+        # How far rounding alone can move each parameter, squared. One with no effect is moved
+        # across its whole range, and one that others can replace by more than its own effect.
+        blur = float(jnp.finfo(x.dtype).eps) * jnp.sum(root**2, axis=0)
+        return jnp.all((blur <= problem.widths() ** 2) & (blur * jnp.diag(hessian) < 1))
+
     def _minimise(self, problem: Problem, grid: Grid | None, curves: Curve, wanted: Array) -> _Best:
         """The best of each curve's starts, which it tries one after another."""
         if grid is None:

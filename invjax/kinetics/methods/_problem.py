@@ -35,13 +35,15 @@ class Solved(NamedTuple):
     code: Int[Array, ""]
     steps: Int[Array, ""]
     history: Any = None
+    # The derivative of x in the weighted data, unless it is that of the least-squares optimum.
+    response: Float[Array, "frames free"] | None = None
 
 
 class Answer(NamedTuple):
     """What is reported of a curve."""
 
     # The quantities in the order of their names, then their errors for unit noise: one array
-    # compiles faster. With shared parameters, a last row holds the errors that those cause.
+    # compiles faster. With shared parameters, a last row holds the variances that those add.
     estimates: Float[Array, "rows quantities"]
     fitted: Float[Array, " frames"]
     rss: Float[Array, ""]
@@ -50,6 +52,8 @@ class Answer(NamedTuple):
     steps: Int[Array, ""]
     history: Any = None
     coupling: Coupling | None = None
+    # The variance of a frame of weight 1, where `rss / dof` does not estimate it.
+    variance: Float[Array, ""] | None = None
 
 
 class Problem(eqx.Module):
@@ -70,6 +74,11 @@ class Problem(eqx.Module):
             arrays = jax.tree.map(lambda a, s, by=change[name]: a + by * s, arrays, slopes)
         forward = arrays._replace(model=self.forward.model, frames=self.forward.frames)
         return eqx.tree_at(lambda problem: problem.forward, self, forward)
+
+    def widths(self) -> Float[Array, " free"]:
+        """The whole range that each free parameter may plausibly have."""
+        ranges = [self.forward.model._ranges()[name] for name in self.free]
+        return jnp.array([high - low or jnp.inf for low, high in ranges], self.lower.dtype)
 
     def params(self, x: Float[Array, " free"], curve: Curve) -> Params:
         """Every parameter by name."""
@@ -92,6 +101,10 @@ class Method(eqx.Module):
 
     def _plan(self, problem: Problem, fixed: Params, weights: Array | None) -> Any:
         """Work that all curves share, given typical fixed values and any shared weights."""
+
+    def _is_isolated(self, problem: Problem, curve: Curve, x: Array) -> Bool[Array, ""]:
+        """Whether the derivative that `_solve` gave to a converged `x` holds."""
+        return jnp.asarray(True)
 
     @abc.abstractmethod
     def _solve(
@@ -120,10 +133,8 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
     dof = jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size
     inside = (x > problem.lower) & (x < problem.upper)
-    ranges = [model._ranges()[name] for name in problem.free]
-    widths = jnp.array([high - low or jnp.inf for low, high in ranges], x.dtype)
     at = Optimum(quantities, x, curve.roots[:, None] * jacobian, inside)
-    std, determined = at.standard_errors(rss, dof, widths)
+    std, determined = at.standard_errors(rss, dof, problem.widths(), solved.response)
     solves = solved.code == int(Status.SUCCESS)
     code = first_status(
         (~solves, solved.code),

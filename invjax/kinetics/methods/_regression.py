@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax.kinetics.inputs import Signal, bridge_gaps, cubic_spline, through_frames
+from invjax.kinetics.inputs import Signal, bridging, cubic_spline, through_frames
 from invjax.kinetics.methods._problem import Curve, Problem
 from invjax.kinetics.models import Params, Transfer, companion, filtered
 
@@ -54,11 +54,15 @@ class Regression(NamedTuple):
 
     def data_columns(self, theta: Array) -> Float[Array, "frames poles"]:
         """C: the data less their blood, filtered by s^(n-l) / A(s)."""
-        columns = self._filter(theta, self.tissue, jnp.zeros((), theta.dtype))
-        if self.form.direct is not None:
-            blood = self._filter(theta, self.problem.forward.seen, self._delay())
-            columns -= self._direct(theta) * blood
-        return columns[:, : self.poles]
+        data, blood = self.filtered_data(theta)
+        return data - self.direct(theta) * blood
+
+    def filtered_data(self, theta: Array) -> tuple[Array, Array]:
+        """The two parts of C: the filtered data, and the filtered blood that they hold."""
+        data = self._filter(theta, self.tissue, jnp.zeros((), theta.dtype))[:, : self.poles]
+        if self.form.direct is None:
+            return data, jnp.zeros_like(data)
+        return data, self._filter(theta, self.problem.forward.seen, self._delay())[:, : self.poles]
 
     def model_columns(self, theta: Array) -> Float[Array, "frames poles"]:
         """G: the derivative of the model in alpha."""
@@ -78,7 +82,7 @@ class Regression(NamedTuple):
 
     def point(self, theta: Array) -> Float[Array, " free"]:
         """The model's own free parameters."""
-        n, direct = self.form.order, self._direct(theta)
+        n, direct = self.form.order, self.direct(theta)
         beta, rest = theta[self.poles :][:n], theta[self.poles :][n:]
         initial = rest[: n * self.form.initial_conditions]
         found = self.problem.forward.model._from_transfer(self._alpha(theta), beta, initial, direct)
@@ -88,7 +92,8 @@ class Regression(NamedTuple):
     def _alpha(self, theta: Array) -> Array:
         return jnp.pad(theta[: self.poles], (0, self.form.zero_roots))
 
-    def _direct(self, theta: Array) -> Array:
+    def direct(self, theta: Array) -> Array:
+        """The share of blood."""
         if self.direct_is_free:
             return theta[-1]
         return self.curve.fixed.get(self.form.direct or "", jnp.zeros((), theta.dtype))
@@ -108,7 +113,7 @@ class Regression(NamedTuple):
 def make_regression(problem: Problem, curve: Curve) -> Regression:
     """Point samples are joined by the paper's spline, and frames by a line with their averages."""
     frames = problem.forward.frames
-    values = bridge_gaps(curve.values, curve.roots > 0, frames)
+    values = bridging(curve.roots > 0, frames.mid) @ curve.values
     if frames.duration is None and len(frames) >= 4:
         return Regression(problem, curve, cubic_spline(frames.start / 60, values))
     return Regression(problem, curve, through_frames(values, frames))

@@ -96,3 +96,46 @@ def test_count_weights_need_a_half_life():
     with pytest.warns(ModelWarning, match="leave out decay"):
         silent = kin.count_weights(clean(), FRAMES)
     np.testing.assert_array_equal(kin.count_weights(clean(), FRAMES, half_life=np.inf), silent)
+
+
+def test_a_model_that_is_too_simple_is_named_under_jit_too(rng):
+    y = noisy(clean(), rng, draws=(6,))
+    with pytest.warns(ModelWarning, match="far from noise"):
+        found = fit(y, bounds={"k3": (1e-4, 2e-4)})
+    residual = np.mean(y - found.fitted, axis=0) / y.mean(axis=0).max()
+    assert 0.4 * np.abs(residual).max() < found.misfit < np.abs(residual).max()
+    assert jax.jit(lambda fit: fit.misfit)(found) == found.misfit
+    sound = fit(y)
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), found, sound)
+    np.testing.assert_array_equal(both.misfit, [found.misfit, 0])
+
+
+def test_a_line_that_starts_far_too_early_is_named(rng):
+    with pytest.warns(ModelWarning, match="far from noise.*Start the line later"):
+        kin.fit(kin.MA1(150), noisy(clean(), rng), FRAMES, BLOOD, fixed=FIXED)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.05, 0.5])
+def test_noise_of_any_size_is_no_misfit(level, rng):
+    curves = noisy(clean(), rng, level, draws=(15,))
+    assert all(fit(y[None]).misfit == 0 for y in curves)
+
+
+def test_an_implausible_blood_volume_is_named_unless_it_was_given(rng):
+    y = noisy(clean(vB=0.45), rng, draws=(6,))
+    with pytest.warns(ModelWarning, match="blood volume is implausible: vB is 0.4"):
+        found = fit(y, fixed={})
+    assert jax.jit(lambda fit: fit.implausible)(found) == {"vB": True, "delay": False}
+    assert not fit(y, fixed={"vB": 0.45}).implausible["vB"]
+
+
+def test_no_blood_is_implausible_only_with_a_misfit(rng):
+    y, spike = noisy(clean(vB=0.0), rng, 0.005, (6,)), 1 + 1.5 * np.exp(-(((TIME - 50) / 15) ** 2))
+    with pytest.warns(ModelWarning, match="wrong peak in the blood"):
+        found = fit(y, blood=kin.Blood(TIME, spike * PLASMA, spike * WHOLE), fixed={})
+    assert found.implausible["vB"] and not fit(y, fixed={}).implausible["vB"]
+
+
+def test_the_bias_of_logan_on_noisy_voxels_is_no_misfit(rng):
+    voxels = noisy(clean(k2=0.05, k3=0.0), rng, 0.3, draws=(16,))
+    assert kin.fit(kin.Logan(1200), voxels, FRAMES, BLOOD, fixed=FIXED).misfit == 0

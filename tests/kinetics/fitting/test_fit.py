@@ -142,6 +142,7 @@ def test_the_wrong_kind_of_argument_is_refused():
         kin.fit(kin.SRTM(), START, FRAMES, BLOOD)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are far")
 def test_units_that_differ_by_1000():
     with pytest.raises(kin.UnitError, match="units"):
         fit(1000 * clean())

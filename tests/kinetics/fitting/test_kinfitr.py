@@ -7,6 +7,7 @@ from benchmarks import pet_data
 from invjax import kinetics as kin
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are far")  # one tissue does not suit PBR28
 @pytest.mark.parametrize(
     ("file", "model", "most_error", "vt", "k1"),
     [

@@ -25,7 +25,7 @@ def fit(curves, blood=BLOOD, **options):
     return kin.fit(kin.OneTissue(), curves, FRAMES, blood, **options)
 
 
-@pytest.mark.filterwarnings("ignore:The delay is fitted")
+@pytest.mark.filterwarnings("ignore:The delay is fitted", "ignore:The fitted delay")
 @pytest.mark.parametrize("delay", [-37.3, -10, 0, 4.6, 26, 50])
 def test_the_delay_is_found(delay, rng):
     exact = fit(regions(delay))
@@ -33,6 +33,13 @@ def test_the_delay_is_found(delay, rng):
     assert_allclose(exact.params["delay"], delay, atol=1e-3)
     assert_allclose(exact.params["VT"], K1 / K2, rtol=1e-5)
     assert_allclose(fit(noisy(regions(delay), rng, LEVELS)).params["delay"], delay, atol=1)
+
+
+def test_a_long_delay_is_implausible(rng):
+    blood = kin.Blood(TIME + 45, PLASMA, WHOLE)
+    with pytest.warns(ModelWarning, match="delay is implausible: -36 s"):
+        assert fit(noisy(regions(45 - 36), rng, LEVELS), blood).implausible["delay"]
+    assert not fit(noisy(regions(45 - 25), rng, LEVELS), blood).implausible["delay"]
 
 
 def test_it_agrees_with_a_dense_fit_of_all_curves_at_once(rng):
