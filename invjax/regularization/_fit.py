@@ -99,6 +99,14 @@ class Fit(Result):
         return each if objective.listed else each[0]
 
     @property
+    def idle(self) -> Bool[Array, "..."] | None:
+        """For each chosen strength, whether the rule sends it to 0: its penalty does not help.
+
+        It is None if the strengths were given.
+        """
+        return self._state.solved.answer.idle
+
+    @property
     def dof_margin(self) -> Scalar | None:
         """How many degrees of freedom the rule was shown beyond `dof`, or None if it saw `dof`.
 

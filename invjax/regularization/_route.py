@@ -51,6 +51,7 @@ class Answer(NamedTuple):
     evidence: Evidence
     strength_std: Float[Array, "..."] | None = None
     dof_margin: Scalar | None = None
+    idle: Bool[Array, "..."] | None = None
     method: Filter | None = None
 
 

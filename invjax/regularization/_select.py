@@ -115,8 +115,6 @@ def _refuse_rule(rule: StrengthRule, objective: Objective) -> None:
             f"{name} needs the likelihood of the strength. That is an integral over x, which has a "
             f"closed form only for quadratic penalties. Leave strength out, or use {others}."
         )
-    if len(objective.terms) > 1:
-        raise ValueError("Several strengths: give a strength for each penalty.")
 
 
 def _nonlinear(objective: Objective, strength: Strength, options: Options) -> Nonlinear:
@@ -131,6 +129,11 @@ def _nonlinear(objective: Objective, strength: Strength, options: Options) -> No
     probes = _probes(rule, options)
     is_small = n <= _DENSE_UNKNOWNS and n * m <= _DENSE_ENTRIES
     is_dense = objective.has_quadratic_terms and is_small and not isinstance(probes, int)
+    if has_likelihood and len(objective.terms) > 1 and not is_dense:
+        raise ValueError(
+            f"With several strengths, {type(rule).__name__} needs a determinant of the penalties' "
+            f"sum, which is formed for at most {_DENSE_UNKNOWNS} unknowns and no probes. Use GCV."
+        )
     if probes == "exact" and not (is_dense and is_linearized):
         raise ValueError(
             f'probes="exact" needs quadratic penalties, noise that is not robust and at most '

@@ -47,6 +47,7 @@ class _DiagonalTrial:
     strength: Array
     null_dim: int = 0
     has_likelihood: bool = True
+    known_variance: None = None
 
     def _of_factors(self, function: Callable[[Array, Array], Array]) -> Array:
         total = self.signal + self.strength

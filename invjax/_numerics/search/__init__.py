@@ -9,12 +9,14 @@ score a trial can search, in one of three ways.
   of which each value costs an iterative solve.
 - `Sweep` needs only values, and leaves the loop to its caller, whose solves then start from each
   other's answers. It suits a fit that is not linear in the data. `Polish` then finds the zero of
-  a central difference, so that the choice is a smooth function of the data.
+  a central difference, so that the choice is a smooth function of the data. For several
+  variables, `QuasiNewton` or `SignDescent` goes on from the sweep by gradients.
 
 `_line` holds their steps along a single variable. Nothing here has a reverse mode: search on
 constants, and differentiate the optimum by the implicit function theorem.
 """
 
+from invjax._numerics.search._descent import QuasiNewton, SignDescent
 from invjax._numerics.search._line import Found, scan_outwards
 from invjax._numerics.search._polish import HALF_WIDTH, Polish
 from invjax._numerics.search._scan import polish, scan
@@ -26,6 +28,8 @@ __all__ = [
     "MOST_POINTS",
     "Found",
     "Polish",
+    "QuasiNewton",
+    "SignDescent",
     "Slope",
     "Sweep",
     "Visit",

@@ -7,7 +7,7 @@ function of f alone, and it has a derivative even where f has kinks.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from invjax._numerics.search._line import Secant, parabola, value_resolution
 from invjax._numerics.trees import either
@@ -42,11 +42,20 @@ class Polish(NamedTuple):
         return cls(walk=walk, ends=x[::2], below=values[1], wants_above=jnp.asarray(False))
 
     @property
-    def point(self) -> Float[Array, ""]:
+    def point(self) -> Float[Array, " 1"]:
         """Where f is wanted next."""
-        return self.walk.x + jnp.where(self.wants_above, HALF_WIDTH, -HALF_WIDTH)
+        return self.result + jnp.where(self.wants_above, HALF_WIDTH, -HALF_WIDTH)
 
-    def record(self, value: Array) -> "Polish":
+    @property
+    def result(self) -> Float[Array, " 1"]:
+        return self.walk.x[None]
+
+    @property
+    def side(self) -> Int[Array, " 1"]:
+        """0, since the minimum is bracketed."""
+        return jnp.zeros(1, jnp.int32)
+
+    def record(self, value: Array, gradient: None = None) -> "Polish":
         """The search with the value at `point`."""
         slope, (low, high) = (value - self.below) / (2 * HALF_WIDTH), self.ends
         walk = either(
@@ -62,7 +71,7 @@ class Polish(NamedTuple):
 
     @property
     def settled(self) -> Bool[Array, ""]:
-        """Whether `walk.x` is a zero of the difference."""
+        """Whether `result` is a zero of the difference."""
         walk, (low, high) = self.walk, self.ends
         inside = (walk.x > low) & (walk.x < high) & jnp.isfinite(self.below)
         return (walk.last_step <= value_resolution(walk.x)) & inside

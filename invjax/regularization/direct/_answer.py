@@ -134,6 +134,7 @@ def solve(
         unseen=ok & engine.unseen().reshape(x.shape),
         evidence=gather(fixed, *constant((white, answer.dof, traces))),
         strength_std=error,
+        idle=None if choice is None else (choice.side < 0).reshape(shape),
         method=method,
     )
     return Outcome(found, engine.detach(), units, answer.scaled_strengths)

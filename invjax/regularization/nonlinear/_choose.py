@@ -1,12 +1,15 @@
-"""Choosing the strength: a solve at each point of a `Sweep`, and then of a `Polish`.
+"""Choosing strengths: a solve at each point of a `Sweep`, and then of a method that refines it.
 
-Each solve starts from the nearest one before it. The final solve is the loop's last turn, so a
-program holds one copy of the solver.
+Several strengths are swept on a common scale, and refined by the gradient. Each solve starts from
+the nearest one before it. The final solve is the loop's last turn, so a program holds one copy of
+the solver.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +19,11 @@ from invjax._core import checks
 from invjax._core.compiling import jit, quickly
 from invjax._core.status import Status
 from invjax._numerics.iterate import Accuracy
-from invjax._numerics.search import MOST_POINTS, Polish, Sweep, Visit
+from invjax._numerics.search import MOST_POINTS, Polish, QuasiNewton, SignDescent, Sweep, Visit
 from invjax._numerics.trees import either
 from invjax.regularization._system import EXACT_FIT, Scalar, Strengths
 from invjax.regularization.nonlinear import _trial
+from invjax.regularization.nonlinear._derivatives import criterion_gradient
 from invjax.regularization.nonlinear._prepare import Prepared
 from invjax.regularization.nonlinear._trial import Anchor, Columns, Request, Trial, reads_traces
 from invjax.regularization.objective import ScaledObjective
@@ -33,6 +37,7 @@ _FACTOR = 2.3
 # A solve that ends so is near enough to its minimum to be scored. The final one is judged in full.
 _USABLE = Status.SUCCESS, Status.MAX_STEPS, Status.NOT_STATIONARY
 _SWEEPING, _REFINING, _FINAL = range(3)
+Refiner = Polish | QuasiNewton | SignDescent
 
 
 class Reading(NamedTuple):
@@ -69,26 +74,45 @@ class Search(NamedTuple):
         request: What to solve next.
         columns: Where that starts, or once it is solved, its solutions.
         sweep: The first stage.
-        polish: The second, or None if the criterion is too rough for it.
+        refiner: The second, if there is one.
         readings: The points so far, of which so many are `used`.
-        best: The sweep's trial of least criterion, which `best_columns` made.
-        side: -1 or 1 if the minimum lies at that end of the range, and else 0.
-        settled: Whether the strength is a zero of the criterion's central difference.
-        final_accuracy: That of the solves after the sweep.
+        best: The trial of `least` criterion, which `best_columns` made.
+        final_accuracy: That of the final solve, and of refining a smooth fit.
     """
 
     stage: Int[Array, ""]
     request: Request
     columns: Columns
     sweep: Sweep
-    polish: Polish | None
+    refiner: Refiner | None
     readings: Reading
     used: Int[Array, ""]
     best: Trial
     best_columns: Columns
-    side: Int[Array, ""]
-    settled: Bool[Array, ""]
+    least: Scalar
     final_accuracy: Accuracy
+
+    @property
+    def verdict(self) -> "Verdict":
+        """How the finished search has ended."""
+        side, refiner = self.sweep.side, self.refiner
+        if refiner is None:
+            return Verdict(side, side[None], jnp.asarray(False))
+        return Verdict(side, jnp.where(side == 0, refiner.side, side), refiner.settled)
+
+
+class Verdict(NamedTuple):
+    """How a search has ended.
+
+    Attributes:
+        side: -1 or 1 if the minimum of the common scale lies at that end of its range, and else 0.
+        sides: The same for each strength.
+        settled: Whether the strengths are the criterion's minimum closely enough for a derivative.
+    """
+
+    side: Int[Array, ""]
+    sides: Int[Array, " k"]
+    settled: Bool[Array, ""]
 
 
 def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accuracy) -> Search:
@@ -99,7 +123,9 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
     stride = math.log(_FACTOR) * degree
     # Where solves are cheap and the criterion is exact, the sweep looks far.
     reach = stride * (3 if plan.is_dense else 1 if objective.y.size >= _MANY_DATA else 2)
-    resolution = 0.55 * stride if plan.is_smooth else 0.3 * stride if reads_traces(rule) else 0.03
+    resolution = 0.3 * stride if reads_traces(rule) else 0.03
+    if plan.is_smooth or len(objective.terms) > 1:  # The refiner needs only a bracket.
+        resolution = 0.55 * stride
     span = min(-degree * math.log(jnp.finfo(start.dtype).eps), 22 * stride)
     request = Request(
         strengths=objective.strengths,
@@ -108,27 +134,30 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
         dof=jnp.zeros_like(start),
         accuracy=objective.accuracy,
     )
-    shapes = jax.eval_shape(lambda: _trial.measure(prepared, request, columns, False, traces=False))
-    best = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    best = _blank(lambda: _trial.measure(prepared, request, columns, False, traces=False))
     unused = jax.tree.map(
         lambda a: jnp.full((MOST_POINTS, *a.shape), jnp.nan, a.dtype), Reading.of(best, start)
     )
-    three = jnp.zeros(3, start.dtype)
+    sweep = Sweep.begin(start, stride=stride, reach=reach, resolution=resolution, span=span)
     posed = prepared.finite & ~objective.survey.undetermined
     return Search(
         stage=jnp.where(posed, _SWEEPING, _FINAL).astype(jnp.int32),
         request=request,
         columns=columns,
-        sweep=Sweep.begin(start, stride=stride, reach=reach, resolution=resolution, span=span),
-        polish=Polish.begin(three, three) if plan.is_smooth else None,
+        sweep=sweep,
+        refiner=_blank(lambda: _refiner(prepared, sweep, objective.strengths)),
         readings=unused,
         used=jnp.int32(0),
         best=best,
         best_columns=columns,
-        side=jnp.int32(0),
-        settled=jnp.asarray(False),
+        least=jnp.full_like(start, jnp.inf),
         final_accuracy=final,
     )
+
+
+def _blank(function: Callable[[], Any]) -> Any:
+    """Zeros in the place of the function's result."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
 def choose(prepared: Prepared, rule: StrengthRule, search: Search, slight: bool) -> Search:
@@ -141,11 +170,14 @@ def choose(prepared: Prepared, rule: StrengthRule, search: Search, slight: bool)
         return _whole_search(prepared, rule, search)
     while True:
         columns = _trial.solve(prepared, search.columns, search.request)
-        if np.asarray(search.stage) == _FINAL:
+        if (stage := np.asarray(search.stage)) == _FINAL:
             return search._replace(columns=columns)
         trial = measure(prepared, search.request, columns, slight, traces=reads_traces(rule))
+        slope = None if len(trial.strengths) == 1 else trial.strengths  # The sweep reads none.
+        if slope is not None and stage == _REFINING:
+            slope = criterion_gradient(prepared, rule, search.request, columns)
         with quickly(slight):
-            search = _advance(prepared, rule, search, columns, trial)
+            search = _advance(prepared, rule, search, columns, trial, slope)
 
 
 def measure(
@@ -166,8 +198,15 @@ def measure(
 @jit
 def _whole_search(prepared: Prepared, rule: StrengthRule, search: Search) -> Search:
     def score(search: Search) -> Search:
-        trial = measure(prepared, search.request, search.columns, False, traces=reads_traces(rule))
-        return _advance(prepared, rule, search, search.columns, trial)
+        request, columns, slope = search.request, search.columns, None
+        trial = measure(prepared, request, columns, False, traces=reads_traces(rule))
+        if len(request.strengths) > 1:
+            slope = jax.lax.cond(
+                eqxi.unvmap_any(search.stage == _REFINING),
+                lambda: criterion_gradient(prepared, rule, request, columns),
+                lambda: jnp.zeros_like(request.strengths),
+            )
+        return _advance(prepared, rule, search, columns, trial, slope)
 
     def turn(carry: tuple[Search, Array]) -> tuple[Search, Array]:
         search, _ = carry
@@ -180,7 +219,12 @@ def _whole_search(prepared: Prepared, rule: StrengthRule, search: Search) -> Sea
 
 @jit
 def _advance(
-    prepared: Prepared, rule: StrengthRule, search: Search, columns: Columns, trial: Trial
+    prepared: Prepared,
+    rule: StrengthRule,
+    search: Search,
+    columns: Columns,
+    trial: Trial,
+    slope: Strengths | None,
 ) -> Search:
     """Score the columns that have just been solved, and set up the next solve."""
     objective, point, sweeping = prepared.objective, columns.main, search.stage == _SWEEPING
@@ -190,52 +234,75 @@ def _advance(
     readings = jax.tree.map(
         lambda all, one: all.at[search.used].set(one), search.readings, Reading.of(trial, value)
     )
-    value = jnp.where(failed & (search.used > 0), jnp.nan, value)
+    value, here = jnp.where(failed & (search.used > 0), jnp.nan, value), jnp.log(trial.strengths)
 
     # The penalty has no say if it costs far less than the variance of one datum.
     least = 0.01 * trial.misfit / trial.observations + 3 * point.gap
     visit = Visit(
-        x=jnp.log(trial.strengths[0]),
+        x=here[0],
         value=value,
         change=trial.observations * log(trial.misfit),
         idle=trial.strengths @ trial.roughness <= least,
         last=failed | is_exact(objective, trial.misfit),
     )
     sweep = either(sweeping, search.sweep.record(visit), search.sweep)
-    better = sweeping & (sweep.visits.x[sweep.best] == visit.x)
-    best, best_columns = either(better, (trial, columns), (search.best, search.best_columns))
+    better = jnp.where(sweeping, sweep.visits.x[sweep.best] == visit.x, value < search.least)
+    best, best_columns, least = either(
+        better, (trial, columns, value), (search.best, search.best_columns, search.least)
+    )
     x, swept = sweep.propose()
     swept |= point.code == int(Status.NON_FINITE_INPUT)
-    side, best_x = sweep.side, jnp.log(best.strengths[0])
-    stage, polish = jnp.where(swept, _FINAL, _SWEEPING), None
-    x = jnp.where(swept, best_x, x)
-    if search.polish is not None:
-        polish = either(sweeping, Polish.begin(*sweep.bracket), search.polish.record(value))
-        stage = jnp.where(swept & (side == 0) & ~polish.done, _REFINING, stage)
-        x = jnp.where(stage == _REFINING, polish.point, x)
-        x = jnp.where((stage == _FINAL) & polish.settled, polish.walk.x, x)
+    best_u, degrees = jnp.log(best.strengths), _degrees(objective)
+    u = jnp.where(swept, best_u, here + (x - here[0]) * degrees / degrees[0])
+    stage, refiner = jnp.where(swept, _FINAL, _SWEEPING), search.refiner
+    if refiner is not None:
+        # Times the number of data, a criterion is on the scale of a chi-square.
+        scaled = jax.tree.map(lambda a: trial.observations * a, (value, slope))
+        refiner = either(sweeping, _refiner(prepared, sweep, best_u), refiner.record(*scaled))
+        refined = ~sweeping & refiner.done
+        stage = jnp.where(swept & (sweep.side == 0) & ~refined, _REFINING, stage)
+        u = jnp.where(stage == _REFINING, refiner.point, u)
+        u = jnp.where(refined & refiner.settled, refiner.result, u)
 
-    nearer = ~failed & (jnp.abs(x - visit.x) < jnp.abs(x - best_x))
-    # Without a polish, the final solve keeps the best trial's traces and needs no probes.
-    alone = (stage == _FINAL) & (polish is None)
+    nearer = ~failed & (jnp.abs(u - here).max() < jnp.abs(u - best_u).max())
+    is_smooth, is_final = prepared.plan.is_smooth, stage == _FINAL
     request = search.request._replace(
-        strengths=jnp.exp(x)[None],
-        end=jnp.where(alone, 1, search.request.end),
-        dof=jnp.where(swept, best.dof_guess, trial.dof_guess),
-        accuracy=either(swept, search.final_accuracy, search.request.accuracy),
+        strengths=jnp.exp(u),
+        # The final solve of a rough fit keeps the best trial's traces, and needs no probes.
+        end=jnp.where(is_final & (not is_smooth), 1, search.request.end),
+        dof=jnp.where(sweeping, either(swept, best.dof_guess, trial.dof_guess), search.request.dof),
+        accuracy=either(
+            swept if is_smooth else is_final, search.final_accuracy, search.request.accuracy
+        ),
     )
     return search._replace(
         stage=stage.astype(jnp.int32),
         request=request,
         columns=either(nearer, columns, best_columns),
         sweep=sweep,
-        polish=polish,
+        refiner=refiner,
         readings=readings,
         used=search.used + 1,
         best=best,
         best_columns=best_columns,
-        side=side,
-        settled=search.settled if polish is None else polish.settled,
+        least=least,
+    )
+
+
+def _degrees(objective: ScaledObjective) -> Strengths:
+    return jnp.array([term.degree for term in objective.terms], objective.y.dtype)
+
+
+def _refiner(prepared: Prepared, sweep: Sweep, best: Strengths) -> Refiner | None:
+    """What goes on from the sweep's best point. One strength of a rough fit needs nothing."""
+    is_smooth = prepared.plan.is_smooth
+    if len(best) > 1:
+        return (QuasiNewton if is_smooth else SignDescent).begin(best, _degrees(prepared.objective))
+    x, values = sweep.bracket
+    return (
+        Polish.begin(x, prepared.objective.data.count(prepared.objective.y) * values)
+        if is_smooth
+        else None
     )
 
 
@@ -243,8 +310,8 @@ def _anchor(search: Search, strengths: Strengths) -> Anchor:
     """The nearest point so far; or for the second of a polish's pair, the first."""
     distances = jnp.abs(jnp.log(search.readings.strengths[:, 0] / strengths[0]))
     place = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf)).astype(jnp.int32)
-    if search.polish is not None:
-        place = jnp.where(search.polish.wants_above, search.used - 1, place)
+    if isinstance(search.refiner, Polish):
+        place = jnp.where(search.refiner.wants_above, search.used - 1, place)
     return jax.tree.map(lambda values: values[place], search.readings.anchor)
 
 

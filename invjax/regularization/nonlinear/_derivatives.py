@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from invjax._core import lapack
+from invjax._core.compiling import jit
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.hooks import overrides
 from invjax._numerics.iterate import Iterate
@@ -34,6 +35,9 @@ from invjax.regularization.nonlinear._trial import Anchor, Columns, Request, Tri
 from invjax.regularization.objective import Objective, ScaledObjective, survey
 from invjax.regularization.solvers import LARGEST_NEWTON, ActiveSet, ProximalGradient
 from invjax.rules import StrengthRule
+
+# The relative residual of an adjoint solve that gives the signs of a gradient.
+_SIGNS_ONLY = 0.05
 
 
 @custom_jvp
@@ -142,6 +146,23 @@ def _dof(inputs: tuple[Prepared, Request, Columns]) -> Scalar:
     return _moving_trial(*inputs, traces=True).dof
 
 
+@jit
+def criterion_gradient(
+    prepared: Prepared, rule: StrengthRule, request: Request, columns: Columns
+) -> Strengths:
+    """The criterion's gradient in the logs of the strengths, by one adjoint solve a column."""
+    if not prepared.plan.is_smooth:  # The search then reads only its signs.
+        loose = jnp.full_like(request.accuracy.goal, _SIGNS_ONLY)
+        request = request._replace(accuracy=request.accuracy._replace(goal=loose))
+
+    def criterion(u: Strengths) -> Scalar:
+        moved = request._replace(strengths=jnp.exp(u))
+        trial = _moving_trial(prepared, moved, columns, reads_traces(rule))
+        return _trial.criterion(prepared, rule, trial)
+
+    return jax.grad(criterion)(jnp.log(request.strengths))
+
+
 def chosen_strengths(
     prepared: Prepared,
     rule: StrengthRule,
@@ -172,7 +193,9 @@ def _optimum(
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array | None]:
     """du = -(dF/du)^-1 dF, by the implicit function theorem."""
     (inputs, request, columns, free, settled), u = primals, _optimum(*primals)
-    offsets = HALF_WIDTH * jnp.eye(len(u), dtype=u.dtype)
+    # One strength was found as a zero of F itself, and several as a zero of the gradient.
+    width = HALF_WIDTH if len(u) == 1 else float(jnp.finfo(u.dtype).eps) ** 0.2
+    offsets = width * jnp.eye(len(u), dtype=u.dtype)
     offsets = jnp.concatenate([-offsets, offsets])
 
     def solve(offset: Array) -> Columns:

@@ -22,7 +22,7 @@ from invjax.regularization._correlation import gather
 from invjax.regularization._route import Answer, Curve, Route, Solved, StdRequest, Strength
 from invjax.regularization._system import Strengths
 from invjax.regularization.nonlinear import _choose, _curve, _derivatives, _errors, _trial
-from invjax.regularization.nonlinear._choose import Reading, Search
+from invjax.regularization.nonlinear._choose import Reading, Search, Verdict
 from invjax.regularization.nonlinear._prepare import Plan, Prepared, prepare
 from invjax.regularization.nonlinear._trial import Columns, Request, Trial, reads_traces
 from invjax.regularization.objective import Objective, Term
@@ -44,16 +44,14 @@ class _Found(NamedTuple):
         columns: Its solutions.
         trial: The fit there.
         held: The same, with the unknowns that are on their bounds held there.
-        side: For a rule, -1 or 1 if its minimum lies at that end of the range, and else 0.
-        settled: For a rule, whether the choice has a derivative.
+        search: The finished search, if there was one.
     """
 
     request: Request
     columns: Columns
     trial: Trial
     held: Trial
-    side: Int[Array, "..."] | None
-    settled: Bool[Array, ""] | None
+    search: Search | None
 
 
 class Nonlinear(Route):
@@ -79,15 +77,16 @@ class Nonlinear(Route):
         with quickly(slight):
             kept, first = _begin(route, fixed, given)
         with _watched(kept.with_source(fixed)) as prepared:
-            found, readings = route._solve(prepared, given, first, slight)
+            found = route._solve(prepared, given, first, slight)
         with quickly(slight):
             answer, point, strengths = _finish(kept, objective, strength, found)
         rule = strength if isinstance(strength, StrengthRule) else None
+        readings = None if found.search is None else found.search.readings
         return _Solved(answer, rule, kept, point, strengths, readings, route.rough)
 
     def _solve(
         self, prepared: Prepared, strength: Strength, first: Search | tuple, slight: bool
-    ) -> tuple[_Found, Reading | None]:
+    ) -> _Found:
         plan, trial, search = self.plan, None, None
         if isinstance(first, Search):
             assert isinstance(strength, StrengthRule)
@@ -108,9 +107,7 @@ class Nonlinear(Route):
         if plan.is_linearized and prepared.objective.source.is_bounded:
             # Where a bound holds, the fit absorbs no noise. The residual's test must know that.
             held = _choose.measure(prepared, request, columns, slight, held=True)
-        if search is None:
-            return _Found(request, columns, trial, held, None, None), None
-        return _Found(request, columns, trial, held, search.side, search.settled), search.readings
+        return _Found(request, columns, trial, held, search)
 
 
 @contextlib.contextmanager
@@ -152,20 +149,21 @@ def _finish(
 ) -> tuple[Answer, Iterate, Strengths]:
     """The fit's numbers, its scaled solution and its scaled strengths, with their derivatives."""
     fixed, point, trial = kept.with_source(constant(source)), found.columns.main, found.trial
-    code, posed = _status(fixed, source, strength, found)
+    verdict = None if found.search is None else found.search.verdict
+    code, posed = _status(fixed, source, strength, found, verdict)
     ok = posed & (point.code == int(Status.SUCCESS))
     prepared = _derivatives.differentiable(fixed, source, ok)
     objective, plan, request = prepared.objective, prepared.plan, found.request
     if not isinstance(strength, StrengthRule):
         strengths = objective.scaled_strengths(guarded(jnp.where(posed, strength, 1), ok))
-    elif plan.is_smooth:
+    elif plan.is_smooth and verdict is not None:
         strengths = _derivatives.chosen_strengths(
             prepared,
             strength,
             request,
             found.columns,
-            free=jnp.atleast_1d(ok & (found.side == 0)),
-            settled=jnp.asarray(found.settled),
+            free=ok & (verdict.sides == 0),
+            settled=verdict.settled,
         )
     else:
         strengths = request.strengths
@@ -180,7 +178,8 @@ def _finish(
     fitted, residual = objective.fitted_and_residual(x)
     if isinstance(strength, StrengthRule):
         strength = objective.user_strengths(strengths)
-    margin = None if found.side is None else _trial.margin(fixed, trial)
+    margin = None if verdict is None else _trial.margin(fixed, trial)
+    shape = (-1,) if source.listed else ()
     alone = source.is_linear and all(term.traits.is_separable for term in objective.terms)
     white = constant(data.standardized(objective.y, mean))
 
@@ -192,7 +191,7 @@ def _finish(
         posed=posed,
         fewest_data=jnp.maximum(kept.null_dim + 2, _FEWEST_DATA),
         x=if_posed(user_x),
-        strength=if_posed(strength.reshape((-1,) if source.listed else ())),
+        strength=if_posed(strength.reshape(shape)),
         order=jnp.zeros_like(dof),
         dof=if_posed(dof),
         noise_std=if_posed(noise_std),
@@ -202,25 +201,30 @@ def _finish(
         unseen=posed & objective.image(objective.survey.lengths == 0) & alone,
         evidence=gather(fixed.objective.series, white, found.held.dof, found.held.traces),
         dof_margin=margin,
+        idle=None if verdict is None else (verdict.sides < 0).reshape(shape),
     )
     return answer, point._replace(x=x), strengths
 
 
 def _status(
-    prepared: Prepared, source: Objective, strength: Strength, found: _Found
+    prepared: Prepared,
+    source: Objective,
+    strength: Strength,
+    found: _Found,
+    verdict: Verdict | None,
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The fit's status, and whether its problem was well posed."""
     objective, code, valid = prepared.objective, found.columns.main.code, source.valid
     if isinstance(strength, StrengthRule):
-        assert found.side is not None
+        assert verdict is not None
         fewest = jnp.maximum(prepared.null_dim + 2, _FEWEST_DATA)
         valid &= strength._valid() & (found.trial.observations >= fewest)
         code = first_status(
             (objective.data_norm == 0, Status.NO_SIGNAL),
             (_choose.is_exact(objective, found.trial.misfit), Status.STRENGTH_AT_LOWER_END),
             (code != int(Status.SUCCESS), code),
-            (jnp.all(found.side < 0), strength._at_lower_end),
-            (jnp.any(found.side > 0), Status.STRENGTH_AT_UPPER_END),
+            (verdict.side < 0, strength._at_lower_end),
+            (verdict.side > 0, Status.STRENGTH_AT_UPPER_END),
         )
     else:
         valid &= _in_range(strength)
@@ -282,6 +286,8 @@ class _Solved(Solved):
         else:  # The points of the search. Under `jit`, the places that it did not use stay NaN.
             known = checks.known_value(readings.strengths[:, 0])
             order = jnp.argsort(readings.strengths[:, 0])
+            if len(objective.terms) > 1:  # They form a path, and are left in its order.
+                order = jnp.arange(len(order))
             order = order if known is None else order[: np.isfinite(known).sum()]
             readings = jax.tree.map(lambda values: values[order], readings)
         return _curve.in_user_units(prepared.objective, readings, self.rule)

@@ -143,7 +143,7 @@ def test_data_without_signal_or_noise_get_finite_numbers_and_their_status(rng):
         ({"lower": np.nan}, ValueError, "lower must be"),
         ({"lower": 0.0, "strength": ij.LCurve()}, ValueError, "LCurve needs the spectrum.*GCV"),
         ({"lower": 0.0, "order": 2}, ValueError, "order applies only.*Smoothness"),
-        ({"lower": 0.0, "penalty": [D, np.eye(N)]}, ValueError, "a strength for each"),
+        ({"lower": 0.0, "penalty": [D, D], "strength": ij.Periodogram()}, ValueError, "one str"),
         ({"x0": GRID}, ValueError, "needs no start"),
         ({"noise": ij.noise.Poisson(), "background": -1.0}, ValueError, "background must be"),
         ({"penalty": ij.penalties.L1}, TypeError, "Call it"),
