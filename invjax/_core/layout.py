@@ -28,7 +28,7 @@ def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
     return [(name + jax.tree_util.keystr(path), leaf) for path, leaf in pairs]
 
 
-def entry_names(x: PyTree) -> list[str]:
+def entry_names(x: PyTree, root: str = "x") -> list[str]:
     """A name for each unknown, from its place in the pytree: `rate`, `peak.width[1]` or `x[0]`.
 
     A complex unknown has two, as in `x[0].real` and `x[0].imag`.
@@ -40,7 +40,7 @@ def entry_names(x: PyTree) -> list[str]:
             str(key) if name is None else f".{name}" for key, name in zip(path, keys, strict=True)
         )
         stem = "".join(parts)
-        stem = stem[1:] if stem.startswith(".") else f"x{stem}"
+        stem = stem[1:] if stem.startswith(".") else root + stem
         names += [
             stem + (str(list(index)) if index else "") + part
             for index in np.ndindex(np.shape(leaf))

@@ -135,9 +135,17 @@ def _is_inexact(var: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class Program:
+    """A jaxpr that compares by what it computes. `source` is the one it was rewritten from."""
+
     key: Hashable
     jaxpr: Any = dataclasses.field(compare=False)
+    source: "Program | None" = dataclasses.field(default=None, compare=False)
+
+    @property
+    def as_written(self) -> "Program":
+        """The user's own program."""
+        return self.source or self
 
     def __repr__(self) -> str:
         return f"<program of {len(self.jaxpr.eqns)} operations>"
@@ -146,7 +154,7 @@ class _Program:
 class Traced(eqx.Module):
     """A function from arrays to one array."""
 
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
     closure: list[Array]
     arrays: list[Array]
 
@@ -173,7 +181,7 @@ def trace(function: Callable[..., Array], extra: Any, *inputs: Any) -> Traced:
 
     with users_precision():
         closed = jax.make_jaxpr(flat)(arrays, *inputs)
-        program = _Program(_program_signature(closed.jaxpr, ()), closed.jaxpr)
+        program = Program(_program_signature(closed.jaxpr, ()), closed.jaxpr)
     return Traced(program, [jnp.asarray(a) for a in closed.consts], arrays)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,18 +158,3 @@ def check_jacobian_fits(problem: Problem) -> None:
             f"The function has no reverse mode, and its Jacobian in {n:,} unknowns",
             "Replace its lax.while_loop by lax.scan.",
         )
-
-
-def explain_non_finite(problem: Problem, start: Array, args: Any, name: str) -> None:
-    """Raise, saying what is not finite at the start."""
-    for label, leaf in named_leaves(args, "args"):
-        if eqx.is_inexact_array_like(leaf) and (known := known_value(leaf)) is not None:
-            refuse_where(np.isnan(known), known, label, "a number")
-    value = known_value(problem.value(problem.clip(start)))
-    what = "residual" if problem.least_squares else "objective"
-    if value is not None and np.isfinite(value):
-        what = f"derivative of the {what}"
-    raise ValueError(
-        f"The {what} is not finite at {name} (once moved inside the bounds). Start where it is "
-        "finite, and look for a logarithm, a root or a division at 0."
-    )

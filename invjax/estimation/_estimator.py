@@ -24,6 +24,7 @@ from invjax._numerics.one_mode.detection import modes_of
 from invjax.estimation import _arguments
 from invjax.estimation._containers import with_readable_args
 from invjax.estimation._losses import LOSSES
+from invjax.estimation._non_finite import explain_non_finite
 from invjax.estimation._problem import Options, Problem, Units
 from invjax.estimation._slips import inner_failures_explained, warn_if_data_broadcast
 from invjax.estimation._weights import flat_weights, without_missing
@@ -392,7 +393,7 @@ class Estimator(eqx.Module):
             solved = solve(call.problem, call.start, options, judge)
             code = known_value(solved.found.code)
         if code == Status.NON_FINITE_INPUT:
-            _arguments.explain_non_finite(call.problem, call.start, call.args, call.name)
+            explain_non_finite(solved.problem, call.start, call.args, call.name)
         return solved
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from invjax._core.layout import Layout
 from invjax._core.traced import Traced
@@ -22,6 +22,7 @@ from invjax._numerics.one_mode.curvature import gradient_jacobians
 from invjax._numerics.one_mode.detection import Modes
 from invjax._numerics.one_mode.jacobians import by_forward, by_reverse, with_jacobians
 from invjax._numerics.one_mode.matrix_free import with_differences
+from invjax._numerics.singular.guard import guarded, has_roots, holding
 from invjax.estimation._losses import Loss
 
 # Second derivatives by forward mode cost the square of the number of unknowns.
@@ -92,6 +93,10 @@ class Problem(eqx.Module):
     # Whether the Hessian is factored, or only ever multiplied by.
     dense: bool = eqx.field(static=True)
     modes: Modes = eqx.field(static=True)
+    # Whether the solve allows for roots of the unknowns, whose slopes may be infinite.
+    has_roots: bool = eqx.field(static=True, default=False, kw_only=True)
+    # See `holding`. It is None unless the problem `can_hold`.
+    held: Bool[Array, " n"] | None = eqx.field(default=None, kw_only=True)
     # The rest is for least squares only.
     weights: Float[Array, " r"] | None = None
     loss: Loss | None = eqx.field(static=True, default=None)
@@ -127,7 +132,7 @@ class Problem(eqx.Module):
     @property
     def tiny(self) -> bool:
         """Whether a solve takes less time than the Python that calls it."""
-        return self.dense and self.x_layout.size * _work(self.function.program) <= _TINY
+        return self.dense and self.x_layout.size * _work(self.function.program.as_written) <= _TINY
 
     @property
     def chunk(self) -> int:
@@ -136,6 +141,32 @@ class Problem(eqx.Module):
             return 8
         entries = self.x_layout.size * max(self.x_layout.size, self.function.size, self.y.size)
         return min(max(2**16 // entries, 8), 256)
+
+    @property
+    def can_hold(self) -> bool:
+        """Whether an unknown may have to be held on a bound at which its slope is infinite."""
+        return self.held is not None
+
+    @property
+    def singular(self) -> Bool[ArrayLike, " n"]:
+        """Which unknowns are held on such a bound, and are not fixed there by the user."""
+        return False if self.held is None else self.held & jnp.not_equal(*self.bounds.values())
+
+    def holding(self, held: Bool[Array, " n"] | None) -> Self:
+        """The same problem, whose other slopes are finite with these unknowns on such bounds."""
+        if held is None:
+            return self
+        return dataclasses.replace(self, function=holding(self.function, held), held=held)
+
+    def guarded(self) -> Self:
+        """The same problem, ready for slopes that are not finite, or `self` if it has none."""
+        roots = has_roots(self.function)
+        can_hold = roots and self.dense and not (self.lower is None and self.upper is None)
+        function = guarded(self.function, can_hold)
+        if function is self.function and not roots:
+            return self
+        held: Any = np.zeros(self.x_layout.size, bool) if can_hold else None
+        return dataclasses.replace(self, function=function, has_roots=roots, held=held)
 
     def for_user(self, v: Array) -> PyTree:
         """A vector like x in the user's units and structure. Leading axes are kept."""

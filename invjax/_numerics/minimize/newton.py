@@ -119,6 +119,9 @@ class DampedNewton(NamedTuple):
     `size`. If it stops making progress before that, `stationarity.verdict` decides, with what
     `data` says of the data. With None, that is left to the caller.
     An unknown with equal bounds is fixed.
+
+    A point whose slopes are not finite is refused. With `stop_on_singular_bound`, a good step onto
+    a bound with such a slope ends the solve there, with the code `NON_FINITE_INPUT`.
     """
 
     evaluate: Callable[[Array], Quadratic]
@@ -126,6 +129,7 @@ class DampedNewton(NamedTuple):
     upper: ArrayLike = jnp.inf
     rtol: ArrayLike | None = None
     data: DataScale | None = DataScale()
+    stop_on_singular_bound: bool = False
 
     def fresh(self, x: Float[Array, " n"]) -> State:
         """A state whose next step starts a solve. `x` gives only the shapes."""
@@ -143,7 +147,31 @@ class DampedNewton(NamedTuple):
         trial = jnp.where(heads_for_zero(state.distance, trial, start) & ~just_refused, 0, trial)
         trial = jnp.clip(jnp.where(fresh, start, trial), self.lower, self.upper)
         model = self.evaluate(trial)
-        return self.update(either(fresh, _starting(trial, model), state), trial, model)
+        state = either(fresh, _starting(trial, model), state)
+        after = self.update(state, trial, model)
+        return (
+            self._stop_if_singular(state, after, trial, model)
+            if self.stop_on_singular_bound
+            else after
+        )
+
+    def _stop_if_singular(self, state: State, after: State, trial: Array, new: Quadratic) -> State:
+        """End the solve on a bound where the model cannot say whether an unknown should leave."""
+
+        def on_bound(x: Array) -> Array:
+            return ((x <= self.lower) | (x >= self.upper)) & (self.lower != self.upper)
+
+        # A root falls faster than predicted on the way to its foot. A plateau falls more slowly.
+        predicted, actual = _decreases(state, trial, new)[0], state.model.value - new.value
+        good = (predicted > 0) & (actual > predicted / 2) & jnp.isfinite(actual)
+        infinite = ~new.finite() & on_bound(trial).any() & good
+        # The slope and the Gauss-Newton curvature of p**1.5 are both 0 at p = 0.
+        silent = on_bound(after.x) & (after.model.gradient == 0) & (after.model.lengths() == 0)
+        stop = (infinite | silent.any()) & ~state.done
+        return after._replace(
+            x=jnp.where(stop & infinite, trial, after.x),
+            code=jnp.where(stop, int(Status.NON_FINITE_INPUT), after.code),
+        )
 
     def propose(self, state: State) -> Array:
         """The damped step. Unknowns that it takes past a bound stop there; the rest solve again."""

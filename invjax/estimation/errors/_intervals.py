@@ -81,7 +81,7 @@ def profile(point: Point, level: Array, options: Options) -> Float[Array, "2 n"]
             box = (jnp.where(chosen, held, b) * problem.units.x for b in (lower, upper))
             pinned = dataclasses.replace(problem, lower=next(box), upper=next(box))
             found = minimise(pinned, start, options)
-            value, gradient = problem.value_and_gradient(found.x)
+            value, gradient = problem.holding(found.held).value_and_gradient(found.x)
             rise = jnp.where(
                 found.code == int(Status.SUCCESS), 2 * (value - least) / variance, jnp.nan
             )
@@ -124,6 +124,8 @@ def profile(point: Point, level: Array, options: Options) -> Float[Array, "2 n"]
         first = jnp.where((variance > 0) & (room > 0), jnp.minimum(guess, room), 0)
         start = 0, first == 0, first, zero, zero + jnp.inf, centre
         distance = jax.lax.while_loop(lambda carry: ~carry[1], narrow, start)[2]
+        # The noise of an unknown with an infinite slope has no linear measure to go by.
+        distance = jnp.where(jnp.any(chosen & problem.singular) & (room > 0), jnp.nan, distance)
         return jnp.clip(origin + side * distance, lower[index % n], upper[index % n])
 
     return chunked_map(end, jnp.arange(2 * n), problem.chunk).reshape(2, n)

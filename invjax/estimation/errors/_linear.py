@@ -20,6 +20,7 @@ from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import free_solver
 from invjax._numerics.one_mode.detection import modes_of
+from invjax._numerics.singular.guard import guarded, holding
 from invjax._numerics.trees import constant
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem, with_both_modes
@@ -105,6 +106,9 @@ def variance(point: Point, region: Array) -> Float[Array, ""]:
 def propagated(point: Point, derived: Traced) -> Float[Array, " k"]:
     """The deviation of each entry of `derived(x)`."""
     problem, modes, nothing = point.problem, modes_of(derived), jnp.zeros(0, point.x.dtype)
+    derived = guarded(derived, problem.can_hold)
+    if problem.held is not None:
+        derived = holding(derived, problem.held)
 
     def values(x: Array) -> Array:
         if modes.working == "both":
@@ -120,7 +124,10 @@ def std_of(point: Point, values: Callable[[Array], Array]) -> Float[Array, " k"]
 
     def deviation(region: Array) -> Array:
         fixed = jnp.equal(*problem.bounds.values())
-        all_held = jnp.any((region != 0) & ~fixed) & ~jnp.any((region != 0) & point.free)
+        # A held unknown's slope has been cut, so anything may depend on it.
+        all_held = jnp.any((region != 0) & ~fixed | problem.singular) & ~jnp.any(
+            (region != 0) & point.free
+        )
         return jnp.where(all_held, jnp.nan, safe.norm(maps.pull(maps.solve(region))))
 
     if problem.dense:

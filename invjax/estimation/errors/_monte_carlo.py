@@ -109,6 +109,6 @@ def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Ar
             large = NewtonCG(model, lambda _: preconditioner, **problem.bounds)
             state = large.solve(centre, MAX_STEPS["newton-cg"])
             x, code = state.point.x, state.code
-        return jnp.where(code == int(Status.SUCCESS), x, jnp.nan)
+        return jnp.where((code == int(Status.SUCCESS)) & ~jnp.any(problem.singular), x, jnp.nan)
 
     return chunked_map(one, jax.random.split(key, draws), problem.chunk)

@@ -21,7 +21,7 @@ from invjax._core.checks import (
     warn,
 )
 from invjax._core.compiling import jit, quickly
-from invjax._core.layout import Layout, as_arrays, check_finite_leaves
+from invjax._core.layout import Layout, as_arrays, check_finite_leaves, entry_names
 from invjax._core.memory import check_fits
 from invjax._core.result import Result, SolveWarning, warn_if_failed
 from invjax._core.status import Status
@@ -32,6 +32,11 @@ from invjax.estimation._problem import Options
 from invjax.estimation.errors import _intervals, _linear, _summary, _view
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.errors._monte_carlo import MonteCarloCheck, constrained_samples, monte_carlo
+
+_ON_A_SINGULAR_BOUND = (
+    "{name} lies on a bound where the model has no quadratic approximation, as sqrt(p) has none at "
+    "0. Use monte_carlo(), or make the root itself the unknown."
+)
 
 
 class BoundFlag(enum.IntEnum):
@@ -430,6 +435,9 @@ class Uncertainty(Result):
         """Warn of NaN that neither the status nor a bound explains."""
         success, known, mask = map(known_value, (self.success, values, wanted))
         if success and known is not None and mask is not None and np.any(np.isnan(known) & mask):
+            singular = known_value(self._point.problem.singular)
+            if singular is not None and singular.any():
+                why = _ON_A_SINGULAR_BOUND.format(name=entry_names(self.x)[singular.argmax()])
             warn(f"The result holds NaN. {why}", SolveWarning)
 
 

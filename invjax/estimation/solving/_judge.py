@@ -37,6 +37,8 @@ class Found(NamedTuple):
     # Whether the solver's sums of squares were safe from overflow and underflow.
     in_range: Bool[Array, ""]
     anchor: Anchor | None = None
+    # The unknowns that were held on a bound at which their slope is infinite.
+    held: Bool[Array, " n"] | None = None
 
 
 def data_count(problem: Problem) -> DataScale:
@@ -106,7 +108,7 @@ def judged(problem: Problem, found: Found) -> Found:
 
 
 def _judged(problem: Problem, found: Found) -> Found:
-    problem = dataclasses.replace(problem, anchor=found.anchor)
+    problem = dataclasses.replace(problem.holding(found.held), anchor=found.anchor)
     solved = found.code == int(Status.SUCCESS)
     free = problem.inside(found.x) & solved
     if not problem.dense:  # Matrix-free solvers apply the test of stationarity themselves.

@@ -16,7 +16,7 @@ _PIECEWISE = {"abs", "max", "min", "clamp", "select_n", "reduce_max", "reduce_mi
 
 def may_have_kinks(problem: Problem) -> bool:
     """Whether the test is worth compiling. An adaptive solver's slope jumps for other reasons."""
-    return problem.modes.working == "both" and _is_piecewise(problem.function.program)
+    return problem.modes.working == "both" and _is_piecewise(problem.function.program.as_written)
 
 
 @functools.lru_cache(maxsize=256)

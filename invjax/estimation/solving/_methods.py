@@ -23,6 +23,7 @@ from invjax.estimation.solving._anchor import anchor_at
 from invjax.estimation.solving._foreign import solve_foreign
 from invjax.estimation.solving._judge import Found, data_count, data_sizes
 from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._singular import past_infinite_slopes
 
 # Each method's default max_steps. A narrow curved valley can take thousands of cheap steps.
 MAX_STEPS = {"levenberg-marquardt": 20_000, "newton": 2_000, "newton-cg": 500}
@@ -36,6 +37,28 @@ class _Anchored(FactoredGaussNewton):
 
 def minimise(problem: Problem, start: Array, options: Options) -> Found:
     """Run the chosen method."""
+    return past_infinite_slopes(_run, problem, start, options, blank(problem, start, options))
+
+
+def minimise_any_batch(problem: Problem, start: Array, options: Options) -> Found:
+    """`minimise`, which under `jax.vmap` does not make quick items wait for slow ones."""
+    if _is_damped(options):
+        run = with_own_vmap(_run, _minimise_in_lanes)
+    else:
+        run = in_chunks_under_vmap(_run, problem.chunk)
+    return past_infinite_slopes(run, problem, start, options, blank(problem, start, options))
+
+
+def blank(problem: Problem, start: Array, options: Options) -> Found:
+    """An answer with the shapes that `minimise` returns, from which a loop can start."""
+    no, count, anchor = jnp.asarray(False), jnp.int32(0), None
+    if _keeps_anchor(problem, options):
+        rows = jnp.zeros((problem.function.size, len(start)), start.dtype)
+        anchor = Anchor(start, rows[:, 0], rows)
+    return Found(start, count, count, jnp.zeros((), start.dtype), no, no, anchor, problem.held)
+
+
+def _run(problem: Problem, start: Array, options: Options) -> Found:
     if _is_damped(options):
         return _found(_damped(problem, options).solve(start, options.max_steps), options)
     if options.method != "newton-cg":
@@ -54,14 +77,7 @@ def minimise(problem: Problem, start: Array, options: Options) -> Found:
     )
 
 
-def minimise_any_batch(problem: Problem, start: Array, options: Options) -> Found:
-    """`minimise`, which under `jax.vmap` does not make quick items wait for slow ones."""
-    if _is_damped(options):
-        return with_own_vmap(minimise, _minimise_in_lanes)(problem, start, options)
-    return in_chunks_under_vmap(minimise, problem.chunk)(problem, start, options)
-
-
-def keeps_anchor(problem: Problem, options: Options) -> bool:
+def _keeps_anchor(problem: Problem, options: Options) -> bool:
     """Whether `minimise` returns an `Anchor`."""
     return options.method == "levenberg-marquardt" and problem.modes.working != "both"
 
@@ -73,7 +89,7 @@ def _is_damped(options: Options) -> bool:
 def _damped(problem: Problem, options: Options) -> DampedNewton:
     if options.method == "newton":
         plain = newton(problem.value_and_gradient, **problem.bounds, rtol=options.rtol)
-        return plain._replace(data=None)
+        return plain._replace(data=None, stop_on_singular_bound=problem.can_hold)
 
     def solver(problem: Problem) -> DampedNewton:
         linearized = with_jacobian(problem.residual)
@@ -84,8 +100,8 @@ def _damped(problem: Problem, options: Options) -> DampedNewton:
         model = solver(dataclasses.replace(problem, anchor=anchor)).evaluate(x)
         return _Anchored(model.value, model.gradient, model.curvature, anchor)
 
-    plain = solver(problem)._replace(data=None)
-    return plain._replace(evaluate=evaluate) if keeps_anchor(problem, options) else plain
+    plain = solver(problem)._replace(data=None, stop_on_singular_bound=problem.can_hold)
+    return plain._replace(evaluate=evaluate) if _keeps_anchor(problem, options) else plain
 
 
 def _found(state: State, options: Options) -> Found:
@@ -116,7 +132,7 @@ def _minimise_in_lanes(arguments_of: Callable[[Any], tuple], items: PyTree) -> F
         count = len(jax.tree.leaves(items)[0])
         problem, start, options = arguments_of(jax.tree.map(lambda leaf: leaf[0], items))
         state = _damped(problem, options).fresh(start)
-        blank = copies(_found(state, options), count)
-        return in_lanes(step, state, blank, items, jnp.ones(count, bool), problem.chunk)
+        answers = copies(_found(state, options), count)
+        return in_lanes(step, state, answers, items, jnp.ones(count, bool), problem.chunk)
 
     return over_devices(share, items)

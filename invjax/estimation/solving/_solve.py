@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from invjax._core.checks import known_value
+from invjax._core.checks import is_false, is_traced, known_value
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics.minimize.implicit import implicit_solution
+from invjax._numerics.singular.guard import divides_overflows
 from invjax._numerics.trees import constant, either, guarded
 from invjax.estimation._problem import Anchor, Options, Problem, Units
 from invjax.estimation.solving import _anchor
 from invjax.estimation.solving._curvature import untested_inverse
 from invjax.estimation.solving._judge import Found, judged
 from invjax.estimation.solving._kinks import at_kink, may_have_kinks
-from invjax.estimation.solving._methods import keeps_anchor, minimise_any_batch
+from invjax.estimation.solving._methods import blank, minimise_any_batch
 from invjax.estimation.solving._scale import scale_at, with_scale_derivatives
 from invjax.estimation.solving._units import better_units
 
@@ -59,7 +60,7 @@ def _search(problem: Problem, start: Array, options: Options) -> _Round:
         posed = dataclasses.replace(problem, units=last.units, scale=last.scale)
         found = minimise_any_batch(posed, last.found.x, options)
         found = found._replace(steps=last.found.steps + found.steps)
-        posed = dataclasses.replace(posed, anchor=found.anchor)
+        posed = dataclasses.replace(posed.holding(found.held), anchor=found.anchor)
         units, worthwhile = jax.lax.cond(
             eqxi.unvmap_any(last.again & ~found.in_range),
             lambda: better_units(posed, found.x),
@@ -85,13 +86,9 @@ def _search(problem: Problem, start: Array, options: Options) -> _Round:
             rescale | unsettled,
         )
 
-    no, count, anchor = jnp.asarray(False), jnp.int32(0), None
-    if keeps_anchor(problem, options):
-        rows = jnp.zeros((problem.function.size, len(start)), start.dtype)
-        anchor = Anchor(start, rows[:, 0], rows)
+    count, nothing = jnp.int32(0), blank(problem, start, options)
     scale = scale_at(problem, problem.clip(start))[0] if options.find_scale else problem.scale
-    nothing = Found(start, count, count, jnp.zeros((), start.dtype), no, no, anchor)
-    first = _Round(nothing, problem.units, scale, count, count, ~no)
+    first = _Round(nothing, problem.units, scale, count, count, jnp.asarray(True))
     last = jax.lax.while_loop(lambda last: last.again, one_round, first)
 
     lower, upper = problem.bounds.values()
@@ -121,9 +118,18 @@ def _solution(problem: Problem, x: Array, ok: Array) -> Array:
     def gradient(x: Array, problem: Problem) -> Array:
         return problem.gradient(x)
 
-    return implicit_solution(
-        gradient, x, problem, **problem.bounds, ok=ok, inverse=untested_inverse
-    )
+    bounds = problem.bounds
+    if problem.held is not None:
+        bounds = {
+            side: _steep(bound, problem.held & (x == bound)) for side, bound in bounds.items()
+        }
+    return implicit_solution(gradient, x, problem, **bounds, ok=ok, inverse=untested_inverse)
+
+
+def _steep(bound: Array, where: Array) -> Array:
+    """`bound`, with an infinite slope in these entries, as the model has that the hold conceals."""
+    change = jnp.where(where, bound - jax.lax.stop_gradient(bound), 1)
+    return bound + jnp.where(where, jnp.sqrt(change), 0)
 
 
 @jit
@@ -152,16 +158,37 @@ def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Arra
     )
 
 
+def _answer(problem: Problem, start: Array, options: Options, judge: bool) -> tuple[Problem, Found]:
+    """The problem as the search left it, and its answer without derivatives."""
+    last = _search(*constant((problem, start, options)))
+    scale = last.scale if options.find_scale else problem.scale
+    problem = dataclasses.replace(problem.holding(last.found.held), units=last.units, scale=scale)
+    return problem, judged(constant(problem), last.found) if judge else last.found
+
+
+def _plain_or_guarded_answer(
+    problem: Problem, start: Array, options: Options, judge: bool
+) -> tuple[Problem, Found]:
+    """Guards take time to compile and to run, so outside `jit` they wait for a failure."""
+    under_jit = is_traced(jax.device_put(0))
+    if under_jit or divides_overflows(problem.function):
+        return _answer(problem.guarded(), start, options, judge)
+    plain, found = _answer(problem, start, options, judge)
+    # An unknown with no slope at all, as under p**1.5 at 0, leaves the answer out of range.
+    failed = (found.code != int(Status.SUCCESS)) | ~found.in_range
+    if is_traced(failed):  # This also gives the answer for the whole of a caller's `vmap`.
+        failed = eqxi.unvmap_any(failed)
+    if is_false(failed) or (guarded := problem.guarded()) is problem:
+        return plain, found
+    return _answer(guarded, start, options, judge)
+
+
 def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Solved:
     """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there.
 
     The stages compile apart, so a solve, its gradient and its uncertainty share one search.
     """
-    last = _search(*constant((problem, start, options)))
-    scale = last.scale if options.find_scale else problem.scale
-    problem, found = dataclasses.replace(problem, units=last.units, scale=scale), last.found
-    if judge:
-        found = judged(constant(problem), found)
+    problem, found = _plain_or_guarded_answer(problem, start, options, judge)
     if may_have_kinks(problem) and known_value(found.code) != Status.SUCCESS:
         found = _with_kinks_named(constant(problem), found)
     scale, x, user_x, anchor, *outputs = _with_derivatives(problem, found, options.find_scale)
