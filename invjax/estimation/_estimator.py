@@ -69,8 +69,8 @@ class _Call(NamedTuple):
 
     problem: Problem
     start: Float[Array, " n"]
-    # Which data were given as NaN with a weight of 0.
-    missing: Bool[Array, " m"] | None
+    # The residuals whose data were given as NaN with a weight of 0. It is None without weights.
+    missing: Bool[Array, " r"] | None
     args: Any
     # "x0" if the start is to be improved, and "x" if it is the answer, to be checked.
     name: str
@@ -390,7 +390,7 @@ class Estimator(eqx.Module):
         if call.name == "x":
             options = Options(None, 1, options.rtol, options.find_scale)
         with inner_failures_explained(), quickly(call.problem.tiny):
-            solved = solve(call.problem, call.start, options, judge)
+            solved = solve(call.problem, call.start, options, judge, call.missing)
             code = known_value(solved.found.code)
         if code == Status.NON_FINITE_INPUT:
             explain_non_finite(solved.problem, call.start, call.args, call.name)
@@ -422,6 +422,6 @@ def _residual(call: _Call, solved: Solved) -> PyTree:
     """The residual as the user's function returns it."""
     if (flat := solved.residual) is None:
         return None
-    if call.missing is not None and len(call.missing) <= len(flat):
-        flat = jnp.where(jnp.pad(call.missing, (0, len(flat) - len(call.missing))), jnp.nan, flat)
+    if call.missing is not None:
+        flat = jnp.where(call.missing, jnp.nan, flat)
     return call.problem.output_layout.join(flat)

@@ -23,6 +23,7 @@ from invjax._numerics.one_mode.detection import Modes
 from invjax._numerics.one_mode.jacobians import by_forward, by_reverse, with_jacobians
 from invjax._numerics.one_mode.matrix_free import with_differences
 from invjax._numerics.singular.guard import guarded, has_roots, holding
+from invjax._numerics.trees import constant
 from invjax.estimation._losses import Loss
 
 # Second derivatives by forward mode cost the square of the number of unknowns.
@@ -99,6 +100,8 @@ class Problem(eqx.Module):
     held: Bool[Array, " n"] | None = eqx.field(default=None, kw_only=True)
     # The rest is for least squares only.
     weights: Float[Array, " r"] | None = None
+    # The residuals of weight 0 that a weight could bring in. See `with_dormant_rows`.
+    dormant: Bool[Array, " r"] | None = eqx.field(default=None, kw_only=True)
     loss: Loss | None = eqx.field(static=True, default=None)
     scale: Float[Array, ""] | None = None
     anchor: Anchor | None = None
@@ -207,9 +210,28 @@ class Problem(eqx.Module):
             return self.function(x * self.units.x, self.y)
         return with_both_modes(self.function, self.modes, self.dense, x * self.units.x, self.y)
 
+    def with_dormant_rows(self, x: Array, present: Bool[Array, " r"]) -> Self:
+        """The same problem, with the right derivative in a weight of 0 at and near x.
+
+        The root of such a weight has no slope, so `value` takes these rows as w r**2 / 2. That
+        leaves out rows whose data are not `present`, or which would bring in a NaN.
+        """
+        assert self.weights is not None
+        fixed, x = constant((self, x))
+        ones, raw = jnp.ones_like(x), fixed.raw
+
+        def with_slope(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(raw, (x,), (ones,))
+
+        terms = jax.jvp(with_slope, (x,), (ones,)) if self.modes.working == "both" else raw(x)
+        finite = jnp.isfinite(sum(jax.tree.leaves(terms)))
+        return dataclasses.replace(self, dormant=~self.used & present & finite)
+
     def weighted(self, x: Array) -> Array:
         """The residual times the roots of its weights."""
-        residual = self.units.gain * self.raw(x)
+        return self._weigh(self.units.gain * self.raw(x))
+
+    def _weigh(self, residual: Array) -> Array:
         if self.weights is None:
             return residual
         return jnp.where(self.used, residual, 0) * safe.sqrt(self.weights)
@@ -222,7 +244,9 @@ class Problem(eqx.Module):
 
     def residual(self, x: Array) -> Array:
         """The vector whose sum of squares is twice the objective."""
-        residual = self.weighted(x)
+        return self._with_loss(self.weighted(x))
+
+    def _with_loss(self, residual: Array) -> Array:
         if self.offset is not None:
             return residual - self.offset
         return residual if self.loss is None else self.loss.residual(residual, self.threshold)
@@ -230,7 +254,11 @@ class Problem(eqx.Module):
     def value(self, x: Array) -> Float[Array, ""]:
         """The objective."""
         if self.least_squares:
-            return jnp.sum(self.residual(x) ** 2) / 2
+            raw = self.units.gain * self.raw(x)
+            squares = self._with_loss(self._weigh(raw)) ** 2
+            if self.dormant is not None and self.weights is not None and self.offset is None:
+                squares += self.weights * jnp.where(self.dormant, raw, 0) ** 2
+            return jnp.sum(squares) / 2
         # If the user's own terms have underflowed, their sum is wrong though its derivatives are
         # right. A constant 0 makes the solvers judge their steps by the gradient.
         value, info = self.units.gain * self.raw(x), jnp.finfo(x.dtype)

@@ -44,14 +44,14 @@ def data_come_first(residual: Layout, y: Layout) -> bool:
 def without_missing(
     function: Traced, y: Array, weights: Array, residual: Layout, y_layout: Layout
 ) -> tuple[Traced, Array, Array]:
-    """The function and the data with stand-ins for what is missing, and which data those are.
+    """The function and the data with stand-ins for what is missing, and their residuals.
 
     A NaN would reach every derivative, although its residual has no weight. So a datum of weight 0
     that is not finite is replaced. So is a NaN in the same row of an array in `args`, since the
     predictors of a padded batch are padded too.
     """
     if not data_come_first(residual, y_layout) or not y_layout.size:
-        return function, y, jnp.zeros(y.shape, bool)
+        return function, y, jnp.zeros(weights.shape, bool)
     unused = weights[: y.size] == 0
     rows = [
         a.all(axis=range(1, a.ndim)) for a in jax.tree.leaves(y_layout.unflatten(unused)) if a.ndim
@@ -67,7 +67,8 @@ def without_missing(
 
     missing = unused & ~jnp.isfinite(y)
     y = y_layout.flatten(jax.tree.map(_filled, *map(y_layout.unflatten, (y, missing))))
-    return dataclasses.replace(function, arrays=list(map(mended, function.arrays))), y, missing
+    function = dataclasses.replace(function, arrays=list(map(mended, function.arrays)))
+    return function, y, jnp.pad(missing, (0, len(weights) - len(missing)))
 
 
 def _filled(array: Array, missing: Array) -> Array:

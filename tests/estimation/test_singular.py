@@ -46,7 +46,8 @@ def test_a_zero_dose_gets_scipys_answer_and_error_bars():
 
 
 @pytest.mark.parametrize(
-    ("squares", "method"), [thorough(True, None), thorough(False, None), thorough(True, "newton-cg")]
+    ("squares", "method"),
+    [thorough(True, None), thorough(False, None), thorough(True, "newton-cg")],
 )
 def test_the_derivative_through_an_overflowing_tail_matches_differences(squares, method):
     def logistic(p, t):
@@ -61,7 +62,9 @@ def test_the_derivative_through_an_overflowing_tail_matches_differences(squares,
         def residual(p):
             return np.asarray(logistic(p, t * (1 + s))) - y - s * NOISE
 
-        return scipy.optimize.least_squares(residual, [2, 2, 3], "3-point", xtol=1e-14, ftol=1e-15).x
+        return scipy.optimize.least_squares(
+            residual, [2, 2, 3], "3-point", xtol=1e-14, ftol=1e-15
+        ).x
 
     x, slope = fit(y, t)
     assert_allclose(x, by_scipy(0), rtol=1e-6)

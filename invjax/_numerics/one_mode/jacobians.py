@@ -19,6 +19,8 @@ Jacobians = Callable[[Function, tuple[int, ...], list[Array]], list[PyTree]]
 CHUNK = 256
 # Two differences whose steps differ by a factor of 2 must agree this well to be believed.
 _AGREEMENT = 0.01
+# Where a difference takes its values, in steps.
+SHIFTS = (-1, -0.5, 0, 0.5, 1)
 
 
 def of_moved(
@@ -82,21 +84,26 @@ def by_differences(function: Function, moved: tuple[int, ...], arrays: list[Arra
 
         def column(unit: Array) -> PyTree:
             step = share * jnp.vdot(unit, sizes)
-            shifts = step * jnp.array([-1, -0.5, 0.5, 1], array.dtype)
+            shifts = step * jnp.array(SHIFTS, array.dtype)
             values = jax.lax.map(lambda shift: part([array + shift * unit]), shifts)
-            return jax.tree.map(lambda v: _extrapolated(v, step), values)
+            return jax.tree.map(lambda v: extrapolated(v, step), values)
 
         return _as_jacobian(_for_each_entry(column, array), array)
 
     return list(map(jacobian, moved))
 
 
-def _extrapolated(values: Array, step: Array) -> Array:
-    """The slope from values at -1, -1/2, 1/2 and 1 steps (Richardson), if it can be believed."""
-    wide, narrow = (values[3] - values[0]) / (2 * step), (values[2] - values[1]) / step
+def extrapolated(values: Array, step: Array) -> Array:
+    """The slope from values at `SHIFTS` steps (Richardson), or NaN if it cannot be believed."""
+    far_behind, behind, centre, ahead, far_ahead = values
+    wide, narrow = (far_ahead - far_behind) / (2 * step), (ahead - behind) / step
+    # A step that is sized by a large baseline may leap over a whole peak. Both slopes are then 0,
+    # but the value at the centre is not what the others say that it is.
+    bulge = (centre - (4 * (ahead + behind) - far_ahead - far_behind) / 6) / step
     # A slope of zero has no digits to agree on, so the function's own size sets a floor.
     floor = float(jnp.finfo(step.dtype).eps) ** 0.4 * jnp.max(jnp.abs(values)) / step
-    agree = jnp.max(jnp.abs(wide - narrow)) <= _AGREEMENT * jnp.max(jnp.abs(narrow)) + floor
+    error = jnp.max(jnp.maximum(jnp.abs(wide - narrow), jnp.abs(bulge)))
+    agree = error <= _AGREEMENT * jnp.max(jnp.abs(narrow)) + floor
     return jnp.where(agree, (4 * narrow - wide) / 3, jnp.nan)
 
 

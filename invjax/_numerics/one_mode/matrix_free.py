@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from invjax._core.derivative_rule import custom_jvp
-from invjax._numerics.one_mode.jacobians import Function, of_moved
+from invjax._numerics.one_mode.jacobians import SHIFTS, Function, extrapolated, of_moved
 
 
 def _central_difference(function: Function, at: list[Array], direction: list[Array]) -> PyTree:
-    """The derivative along a direction, by a step that is small beside each array that it moves."""
+    """The derivative along a direction, by a step that is small beside each array that it moves.
+
+    That step is too long for an array with a large baseline. So where more than the unknowns are
+    given, which is not in a solver's loop, the result is checked and may be NaN.
+    """
     sizes = [jnp.max(jnp.abs(a), initial=0) for a in at]
     pairs = zip(sizes, direction, strict=True)
     speed = functools.reduce(
@@ -29,8 +33,14 @@ def _central_difference(function: Function, at: list[Array], direction: list[Arr
     def shifted(t: Array) -> PyTree:
         return function([a + t.astype(a.dtype) * d for a, d in zip(at, direction, strict=True)])
 
-    values = jax.lax.map(shifted, jnp.stack([-step, step]))
-    return jax.tree.map(lambda v: (v[1] - v[0]) / (2 * step).astype(v.dtype), values)
+    def slope(values: Array) -> Array:
+        wide = (values[-1] - values[0]) / (2 * step).astype(values.dtype)
+        if len(at) == 1:
+            return wide
+        return jnp.where(jnp.isnan(extrapolated(values, step.astype(values.dtype))), jnp.nan, wide)
+
+    shifts = jnp.array((-1, 1) if len(at) == 1 else SHIFTS, step.dtype)
+    return jax.tree.map(slope, jax.lax.map(shifted, step * shifts))
 
 
 @custom_jvp

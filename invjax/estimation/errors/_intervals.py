@@ -8,6 +8,7 @@ from jax.scipy.special import betainc, ndtri
 from jaxtyping import Array, Float
 
 from invjax._core.batching import chunked_map
+from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status
 from invjax.estimation._problem import Options
 from invjax.estimation.errors import _linear
@@ -34,15 +35,27 @@ def quantile(level: Array, freedom: Array | None) -> Float[Array, ""]:
     for k, (row, divisor) in enumerate(zip(terms, (4, 96, 384, 92160), strict=True)):
         series += z * jnp.polyval(jnp.array(row, z.dtype), z**2) / divisor / freedom ** (k + 1)
 
-    few, tail = jax.lax.stop_gradient((jnp.minimum(freedom, _MANY), 1 - level))
+    return jnp.where(freedom > _MANY, series, _student(level, jnp.minimum(freedom, _MANY)))
+
+
+@custom_jvp
+def _student(level: Array, freedom: Array) -> Float[Array, ""]:
+    """Student's quantile, by bisection of its logarithm. `freedom` is a count."""
 
     def halve(k: Array, log: Array) -> Array:
-        trial = log + 40 * jnp.exp2(-(k + 1).astype(z.dtype))
-        beyond = betainc(few / 2, jnp.full_like(few, 0.5), few / (few + jnp.exp(2 * trial)))
-        return jnp.where(beyond > tail, trial, log)
+        trial = log + 40 * jnp.exp2(-(k + 1).astype(level.dtype))
+        share = freedom / (freedom + jnp.exp(2 * trial))
+        beyond = betainc(freedom / 2, jnp.full_like(freedom, 0.5), share)
+        return jnp.where(beyond > 1 - level, trial, log)
 
-    exact = jnp.exp(jax.lax.fori_loop(0, 45, halve, jnp.full_like(tail, -10)))
-    return jnp.where(freedom > _MANY, series, exact)
+    return jnp.exp(jax.lax.fori_loop(0, 45, halve, jnp.full_like(level, -10)))
+
+
+@_student.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array | None]:
+    """The level rises by twice the density for each unit of the quantile."""
+    t, change = _student(*primals), tangents[0]
+    return t, None if change is None else change / (2 * jax.scipy.stats.t.pdf(t, primals[1]))
 
 
 def wald(point: Point, level: Array) -> Float[Array, "2 n"]:

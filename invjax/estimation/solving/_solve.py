@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from invjax._core.checks import is_false, is_traced, known_value
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
+from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import implicit_solution
 from invjax._numerics.singular.guard import divides_overflows
 from invjax._numerics.trees import constant, either, guarded
@@ -114,16 +115,20 @@ def _with_kinks_named(problem: Problem, found: Found) -> Found:
     return found._replace(code=jnp.where(stalled & kink, int(Status.NOT_SMOOTH), found.code))
 
 
-def _solution(problem: Problem, x: Array, ok: Array) -> Array:
-    def gradient(x: Array, problem: Problem) -> Array:
-        return problem.gradient(x)
+def _solution(problem: Problem, x: Array, ok: Array, start: Array | None = None) -> Array:
+    def gradient(x: Array, inputs: tuple[Problem, Array | None]) -> Array:
+        problem, start = inputs
+        return problem.gradient(x) if start is None else problem.gradient(x) + 0 * start
+
+    def inverse(x: Array, inputs: tuple[Problem, Array | None], free: Array) -> LinearMap:
+        return untested_inverse(x, inputs[0], free)
 
     bounds = problem.bounds
     if problem.held is not None:
         bounds = {
             side: _steep(bound, problem.held & (x == bound)) for side, bound in bounds.items()
         }
-    return implicit_solution(gradient, x, problem, **bounds, ok=ok, inverse=untested_inverse)
+    return implicit_solution(gradient, x, (problem, start), **bounds, ok=ok, inverse=inverse)
 
 
 def _steep(bound: Array, where: Array) -> Array:
@@ -133,13 +138,22 @@ def _steep(bound: Array, where: Array) -> Array:
 
 
 @jit
-def _with_derivatives(problem: Problem, found: Found, find_scale: bool) -> tuple:
-    """The scale of the loss, x in the problem's units and in the user's, and its `_outputs`."""
+def _with_derivatives(
+    problem: Problem, found: Found, start: Array, present: Array | None, find_scale: bool
+) -> tuple:
+    """The `dormant` rows, the loss's scale, x in our units and in the user's, and `_outputs`."""
     ok = found.code == int(Status.SUCCESS)
+    if present is not None:
+        anchored = dataclasses.replace(problem, anchor=found.anchor)
+        dormant = anchored.with_dormant_rows(found.x, present).dormant
+        problem = dataclasses.replace(problem, dormant=dormant)
     if find_scale:
         problem = with_scale_derivatives(problem, found.x, ok, _solution)
-    x = _solution(problem, found.x, ok)
-    return problem.scale, x, problem.for_user(x), *_outputs(problem, found._replace(x=x))
+    # A matrix-free answer may be one of many, and then depends on the start. Its solve with the
+    # Hessian is NaN in that case, which makes this derivative NaN and not 0.
+    x = _solution(problem, found.x, ok, None if problem.dense else start)
+    outputs = _outputs(problem, found._replace(x=x))
+    return problem.dormant, problem.scale, x, problem.for_user(x), *outputs
 
 
 def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Array | None]:
@@ -183,14 +197,21 @@ def _plain_or_guarded_answer(
     return _answer(guarded, start, options, judge)
 
 
-def solve(problem: Problem, start: Array, options: Options, judge: bool) -> Solved:
+def solve(
+    problem: Problem, start: Array, options: Options, judge: bool, missing: Array | None
+) -> Solved:
     """The answer, differentiable in the problem's arrays. `judge` also tests the Hessian there.
 
+    `missing` marks the residuals whose data are stand-ins.
     The stages compile apart, so a solve, its gradient and its uncertainty share one search.
     """
     problem, found = _plain_or_guarded_answer(problem, start, options, judge)
     if may_have_kinks(problem) and known_value(found.code) != Status.SUCCESS:
         found = _with_kinks_named(constant(problem), found)
-    scale, x, user_x, anchor, *outputs = _with_derivatives(problem, found, options.find_scale)
-    problem = dataclasses.replace(problem, scale=scale, anchor=anchor)
+    # Weights that are not traced cannot be differentiated.
+    present = ~missing if missing is not None and is_traced(problem.weights) else None
+    dormant, scale, x, user_x, anchor, *outputs = _with_derivatives(
+        problem, found, start, present, options.find_scale
+    )
+    problem = dataclasses.replace(problem, dormant=dormant, scale=scale, anchor=anchor)
     return Solved(problem, found._replace(x=x), user_x, *outputs)
