@@ -122,6 +122,7 @@ def test_all_that_follows_a_fit_on_a_root_is_right_or_not_a_number():
     assert_allclose(u.monte_carlo(draws=4000).std, scatter, rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_a_start_on_a_bound_with_no_slope_is_not_taken_for_a_minimum():
     est = estimator(lambda p, t: p[0] ** 1.5 * t + p[1], [0, 0], "f8", True, lower=0.0)
     slope, offset = np.polyfit(T, y := 1 + 0.1 * T + NOISE, 1)
