@@ -94,7 +94,7 @@ def at_edge(name: str, operands: list, i: int) -> Mask:
     """Where operand `i` is at the foot of a root, or at a pole."""
     if ops.ROOTS.get(name):
         return jnp.abs(operands[i]) == ops.ROOTS[name]
-    return operands[i] == (-1 if name in ("log1p", "xlog1py") else 0)
+    return operands[i] == (-1 if name == "xlog1py" else 0)
 
 
 def flat(

@@ -19,11 +19,12 @@ EXPONENTIALS = {"exp", "exp2", "expm1"}
 DECAYING = {"div", "pow", "rsqrt", "reciprocal"}
 # The operands at which these are finite, with an infinite slope.
 ROOTS = {"sqrt": 0, "cbrt": 0, "pow": 0, "asin": 1, "acos": 1, "acosh": 1, "_xlogx": 0}
-LOGARITHMS = {"log", "log1p", "xlogy", "xlog1py"}
+# log1p is left out: it is written for small operands, and so is seldom near its pole.
+LOGARITHMS = {"log", "xlogy", "xlog1py"}
 CHOICES = {"select_n", "max", "min"}
 ELEMENTWISE = {
     *(*GROWING, *SIGMOIDS, *DECAYING, *ROOTS, *LOGARITHMS, *CHOICES),
-    *("add", "add_any", "sub", "mul", "neg", "abs", "square", "integer_pow", "sin", "cos"),
+    *("add", "add_any", "sub", "mul", "neg", "abs", "square", "integer_pow", "sin", "cos", "log1p"),
     *("convert_element_type", "copy", "complex", "real", "imag", "conj"),
 }
 # Each entry of the result is a sum of entries of the floating-point operands, or one of them.
@@ -154,9 +155,8 @@ class Dependence:
         if not (name in ROOTS or name in LOGARITHMS or name in DECAYING):
             return None
         i = int(name in ("div", "xlogy", "xlog1py"))
-        if name in ("log1p", "xlog1py"):
-            return None if self._has_sign(eqn.invars[i], self._not_negative) else i
-        safe = not ROOTS.get(name) and self._has_sign(eqn.invars[i], self._kept_from_zero)
+        at_zero = not ROOTS.get(name) and name != "xlog1py"
+        safe = at_zero and self._has_sign(eqn.invars[i], self._kept_from_zero)
         return None if safe else i
 
     def _has_sign(self, var: Any, known: set[Any]) -> bool:

@@ -8,6 +8,7 @@ from jax.nn import sigmoid, softplus
 from jax.scipy.special import erf, xlogy
 from numpy.testing import assert_allclose
 
+from invjax._core.formulas import poisson_deviance
 from invjax._core.traced import trace
 from invjax._numerics.singular.guard import guarded, has_roots, holding
 
@@ -151,6 +152,7 @@ def test_the_slope_in_a_zero_dose_is_not_made_zero():
         lambda p, t: jnp.sqrt(1 + (p[0] * t) ** 2),
         lambda p, t: p[0] * t - jnp.log(p[0] + p[1] * t),
         lambda p, t: jnp.log(jnp.where(t > 0, p[0] * t, 1)),
+        lambda p, t: poisson_deviance(p[0] * t + p[1], t),
     ],
 )
 def test_a_model_without_these_hazards_is_left_alone(model):
