@@ -1,7 +1,11 @@
 """How near to the best step GCV stops MLEM and OSEM: `python -m benchmarks.counts`.
 
 It prints the tables of docs/stopping.md and docs/emission.md. The second needs the reference data.
+It runs in float32, so it does not import the harness.
 """
+
+import os
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -9,7 +13,6 @@ import numpy as np
 import scipy.ndimage
 
 import invjax as ij
-from benchmarks.harness import reference_data
 from invjax import tomography as tomo
 
 FIELD = 256.0  # mm
@@ -49,7 +52,8 @@ def simulated_scan(size, rng):
     total, share = 10 ** rng.uniform(4, 7), rng.choice([0, 0.1, 0.3])
     x *= float(total * (1 - share) / (A @ x).sum())
     randoms = np.float32(live * total * share / live.sum())
-    return A, x, np.float32(rng.poisson(A @ x + randoms)), randoms
+    mean = (A @ x).clip(0) + randoms  # A ray that grazes the object may round to just below 0.
+    return A, x, np.float32(rng.poisson(mean)), randoms
 
 
 def simulated():
@@ -96,4 +100,5 @@ def measured(folder):
 
 if __name__ == "__main__":
     simulated()
-    measured(reference_data())
+    if folder := os.environ.get("INVJAX_REFERENCE_DATA"):
+        measured(Path(folder))
