@@ -39,7 +39,8 @@ class Status(enum.IntEnum):
     )
     DIVERGED = (
         4,
-        "The iteration diverged. Take smaller steps (a lower relaxation), or start closer.",
+        "The iteration diverged. Take smaller steps (a lower relaxation), or start closer. With a "
+        "Denoiser, lower the strength, or mix its result with its input: (x + D(x)) / 2.",
     )
     BREAKDOWN = (
         5,
@@ -119,6 +120,11 @@ class Status(enum.IntEnum):
         "settle there. Use a smooth function in its place, such as jax.nn.softplus for ReLU or "
         "sqrt(t**2 + delta**2) for abs(t). For outliers, least_squares has loss=; for total "
         "variation or an L1 norm, regularize has ij.penalties.",
+    )
+    CYCLING = (
+        23,
+        "The iteration goes round without settling, so the denoiser has no stable fixed point "
+        "here. Lower the strength or the level, or mix its result with its input: (x + D(x)) / 2.",
     )
 
 

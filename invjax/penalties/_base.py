@@ -2,10 +2,11 @@
 
 import abc
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from invjax._core.checks import Shape
+from invjax._core.checks import Shape, cast_floats
 from invjax._core.hooks import WithHooks, hook, overrides
 from invjax.operators import Operator
 
@@ -13,31 +14,32 @@ from invjax.operators import Operator
 class Penalty(WithHooks):
     """The base of your own penalty, `value(transform(x))`, which must be convex.
 
-    Define `value`. If it has kinks, define `prox` too; without one it must have two continuous
-    derivatives. A subclass is an Equinox module, so derivatives reach the arrays in its fields.
-    Calling a penalty on x gives its value there.
+        Define `value`. If it has kinks, define `prox` too; without one it must have two continuous
+        derivatives. A subclass is an Equinox module, so derivatives reach the arrays in its fields.
+        Calling a penalty on x gives its value there.
 
-    The other methods are optional, and the built-in penalties use no others. Leaving one out costs
-    speed, and never changes the minimum.
+        The other methods are optional, and the built-in penalties use no others. Leaving one out costs
+        speed, and never changes the minimum.
 
-    Example:
-        ```python
-        import jax.numpy as jnp
-        import invjax as ij
+        Example:
+            ```python
+            import jax
+    import jax.numpy as jnp
+            import invjax as ij
 
-        class Rises(ij.penalties.Penalty):  # only upward steps cost anything
-            def transform(self, x):
-                return jnp.diff(x)
+            class Rises(ij.penalties.Penalty):  # only upward steps cost anything
+                def transform(self, x):
+                    return jnp.diff(x)
 
-            def value(self, z):
-                return jnp.sum(jnp.maximum(z, 0))
+                def value(self, z):
+                    return jnp.sum(jnp.maximum(z, 0))
 
-            def prox(self, z, step):
-                return z - jnp.clip(z, 0, step)
+                def prox(self, z, step):
+                    return z - jnp.clip(z, 0, step)
 
-        fit = ij.regularize(jnp.eye(3), [3.0, 1.0, 2.0], penalty=Rises(), strength=9.0)
-        assert jnp.allclose(fit.x, jnp.array([3.0, 1.5, 1.5]), atol=1e-3)
-        ```
+            fit = ij.regularize(jnp.eye(3), [3.0, 1.0, 2.0], penalty=Rises(), strength=9.0)
+            assert jnp.allclose(fit.x, jnp.array([3.0, 1.5, 1.5]), atol=1e-3)
+            ```
     """
 
     def __call__(self, x: ArrayLike) -> Float[Array, ""]:
@@ -158,6 +160,33 @@ class Penalty(WithHooks):
             A penalty of the same class, which `fit.penalty` shows. By default it is this one.
         """
         return self
+
+    def is_tuned(self) -> bool:
+        """Whether a rule that chooses the strength is also to choose what `completed` is given.
+
+        Returns:
+            By default False.
+        """
+        return False
+
+    def specialized(self, like: jax.ShapeDtypeStruct) -> "Penalty":
+        """The penalty for one call. It is asked for first, and outside any program of ours.
+
+        Args:
+            like: the shape and the type of x.
+
+        Returns:
+            A penalty of the same class. By default, this one with its arrays in x's precision.
+        """
+        return cast_floats(self, jnp.finfo(like.dtype).dtype)
+
+    def is_minimised(self) -> bool:
+        """Whether `prox` belongs to `value`. If not, the fit is a fixed point, as for `Denoiser`.
+
+        Returns:
+            By default True.
+        """
+        return True
 
     def is_valid(self) -> Bool[ArrayLike, ""]:
         """Whether options that may be traced are in range. If not, the fit is `INVALID_INPUT`.

@@ -35,7 +35,7 @@ def report(fit: Fit) -> None:
 def _raise_for_bad_input(fit: Fit) -> None:
     objective, answer = fit._state.objective, fit._state.solved.answer
     if fit.status == Status.NON_FINITE_INPUT and objective.is_linear:
-        raise ValueError("A or a penalty gives NaN or infinity for a finite input.")
+        raise ValueError("A, a penalty or a denoiser gives NaN or infinity for a finite input.")
     if fit.status == Status.NON_FINITE_INPUT:
         raise ValueError(
             "The function or its derivative is not finite at x0. Start where both are, and use "

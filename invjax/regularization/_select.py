@@ -8,6 +8,7 @@
 
 | In `Nonlinear` | Solver |
 |---|---|
+| a denoiser | `FixedPoint` |
 | least squares, small | `ActiveSet` |
 | least squares, large; or a penalty with a `prox` | `ProximalGradient` |
 | any other | `Newton` |
@@ -28,7 +29,7 @@ from invjax.regularization._route import Options, Route, Strength
 from invjax.regularization.direct import select_direct
 from invjax.regularization.nonlinear import Nonlinear, Plan, declared_null_dim
 from invjax.regularization.objective import Objective
-from invjax.regularization.solvers import ActiveSet, Newton, ProximalGradient, Solver
+from invjax.regularization.solvers import ActiveSet, FixedPoint, Newton, ProximalGradient, Solver
 from invjax.rules import GCV, GML, BaseRule, RobustGCV, StrengthRule, UnbiasedRisk
 
 # The limits up to which a Jacobian is formed: its columns, and its entries.
@@ -117,6 +118,15 @@ def _refuse_rule(rule: StrengthRule, objective: Objective) -> None:
         )
 
 
+def _refuse_beside_denoiser(objective: Objective, options: Options) -> None:
+    if sum(term.has_prox for term in objective.terms) > 1 or options.solver is not None:
+        raise ValueError(
+            "A Denoiser belongs to no objective, so the fit is no minimum. It goes with smooth "
+            "penalties, but with no solver= and no other penalty that has a prox. Apply that prox "
+            "inside the denoiser's function."
+        )
+
+
 def _nonlinear(objective: Objective, strength: Strength, options: Options) -> Nonlinear:
     n, m, dtype = objective.unknowns, objective.y.size, objective.y.dtype
     rule = strength if isinstance(strength, StrengthRule) else None
@@ -149,7 +159,10 @@ def _nonlinear(objective: Objective, strength: Strength, options: Options) -> No
         rtol = checks.cast_floats(checks.as_scalar(options.rtol, "rtol"), dtype)
     has_prox = any(term.has_prox for term in objective.terms)
     solver: Solver
-    if objective.is_least_squares and is_dense and rtol is None:
+    if not all(term.traits.is_minimised for term in objective.terms):
+        _refuse_beside_denoiser(objective, options)
+        solver = FixedPoint(steps)
+    elif objective.is_least_squares and is_dense and rtol is None:
         solver = ActiveSet(steps)
     # Newton's steps lose their worth while many unknowns are still finding their bounds.
     elif objective.is_least_squares or has_prox:
@@ -158,11 +171,13 @@ def _nonlinear(objective: Objective, strength: Strength, options: Options) -> No
         solver = Newton(steps, rtol)
 
     has_kinks = any(term.traits.has_kinks for term in objective.terms)
+    is_tuned = any(term.traits.is_tuned for term in objective.terms)
     plan = Plan(
         probes=probes,
         is_dense=is_dense,
         is_linearized=is_linearized,
         has_likelihood=has_likelihood,
+        tunes_options=rule is not None and rule._several and is_tuned,
         is_smooth=not has_kinks and (not has_prox or n <= LARGEST_DENSE),
         null_dim=declared_null_dim(objective) if has_likelihood and not is_dense else None,
     )

@@ -11,6 +11,7 @@ from invjax.regularization._report import report
 from invjax.regularization._route import Options, Route, StdRequest, Strength
 from invjax.regularization._select import checked_strength, select
 from invjax.regularization.objective import Objective, with_data
+from invjax.rules import StrengthRule
 
 
 def solve(route: Route, objective: Objective, strength: Strength, options: Options) -> Fit:
@@ -68,5 +69,7 @@ class _State(State):
         if strength is None:
             strength = solved.answer.strength if solved.rule is None else solved.rule
         strength = checked_strength(strength, objective)
+        if not isinstance(strength, StrengthRule):
+            objective = objective.with_tuned(solved.terms(objective))
         route = solved.reusable(strength) or select(objective, strength, self.options)
         return solve(route, objective, strength, self.options)

@@ -124,11 +124,13 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
     # Where solves are cheap and the criterion is exact, the sweep looks far.
     reach = stride * (3 if plan.is_dense else 1 if objective.y.size >= _MANY_DATA else 2)
     resolution = 0.3 * stride if reads_traces(rule) else 0.03
-    if plan.is_smooth or len(objective.terms) > 1:  # The refiner needs only a bracket.
+    if (
+        plan.is_smooth or len(objective.terms) + plan.tunes_options > 1
+    ):  # The refiner needs only a bracket.
         resolution = 0.55 * stride
     span = min(-degree * math.log(jnp.finfo(start.dtype).eps), 22 * stride)
     request = Request(
-        strengths=objective.strengths,
+        strengths=jnp.pad(objective.strengths, (0, int(plan.tunes_options)), constant_values=1),
         first=jnp.int32(0),
         end=jnp.int32(plan.columns if reads_traces(rule) else 1),
         dof=jnp.zeros_like(start),
@@ -145,7 +147,7 @@ def begin(prepared: Prepared, rule: StrengthRule, columns: Columns, final: Accur
         request=request,
         columns=columns,
         sweep=sweep,
-        refiner=_blank(lambda: _refiner(prepared, sweep, objective.strengths)),
+        refiner=_blank(lambda: _refiner(prepared, sweep, request.strengths)),
         readings=unused,
         used=jnp.int32(0),
         best=best,
@@ -231,10 +233,15 @@ def _advance(
     trial = _trial.with_log_det(prepared, trial, _anchor(search, trial.strengths))
     value = _trial.criterion(prepared, rule, trial)
     failed = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32))
+    # A denoiser that is unstable at one strength may be stable at a weaker one.
+    unstable = (point.code == int(Status.DIVERGED)) | (point.code == int(Status.CYCLING))
     readings = jax.tree.map(
         lambda all, one: all.at[search.used].set(one), search.readings, Reading.of(trial, value)
     )
-    value, here = jnp.where(failed & (search.used > 0), jnp.nan, value), jnp.log(trial.strengths)
+    value, here = (
+        jnp.where(failed & (search.used > 0) | unstable, jnp.nan, value),
+        jnp.log(trial.strengths),
+    )
 
     # The penalty has no say if it costs far less than the variance of one datum.
     least = 0.01 * trial.misfit / trial.observations + 3 * point.gap
@@ -242,8 +249,8 @@ def _advance(
         x=here[0],
         value=value,
         change=trial.observations * log(trial.misfit),
-        idle=trial.strengths @ trial.roughness <= least,
-        last=failed | is_exact(objective, trial.misfit),
+        idle=trial.penalty <= least,
+        last=failed & ~unstable | is_exact(objective, trial.misfit),
     )
     sweep = either(sweeping, search.sweep.record(visit), search.sweep)
     better = jnp.where(sweeping, sweep.visits.x[sweep.best] == visit.x, value < search.least)
@@ -252,7 +259,7 @@ def _advance(
     )
     x, swept = sweep.propose()
     swept |= point.code == int(Status.NON_FINITE_INPUT)
-    best_u, degrees = jnp.log(best.strengths), _degrees(objective)
+    best_u, degrees = jnp.log(best.strengths), _degrees(prepared, of_options=0)
     u = jnp.where(swept, best_u, here + (x - here[0]) * degrees / degrees[0])
     stage, refiner = jnp.where(swept, _FINAL, _SWEEPING), search.refiner
     if refiner is not None:
@@ -289,15 +296,19 @@ def _advance(
     )
 
 
-def _degrees(objective: ScaledObjective) -> Strengths:
-    return jnp.array([term.degree for term in objective.terms], objective.y.dtype)
+def _degrees(prepared: Prepared, *, of_options: int) -> Strengths:
+    """How far each variable moves in a step of 1. The sweep leaves the options as they are."""
+    degrees = [term.degree for term in prepared.objective.terms]
+    return jnp.array(degrees + [of_options] * prepared.plan.tunes_options, prepared.probes.dtype)
 
 
 def _refiner(prepared: Prepared, sweep: Sweep, best: Strengths) -> Refiner | None:
     """What goes on from the sweep's best point. One strength of a rough fit needs nothing."""
     is_smooth = prepared.plan.is_smooth
     if len(best) > 1:
-        return (QuasiNewton if is_smooth else SignDescent).begin(best, _degrees(prepared.objective))
+        return (QuasiNewton if is_smooth else SignDescent).begin(
+            best, _degrees(prepared, of_options=1)
+        )
     x, values = sweep.bracket
     return (
         Polish.begin(x, prepared.objective.data.count(prepared.objective.y) * values)

@@ -29,9 +29,12 @@ def read(
     """The curve at the user's strengths, or about the fit's own, solved from strong to weak."""
     objective, traces = prepared.objective, reads_traces(rule)
     factors = 2 ** jnp.linspace(-5, 5, 11, dtype=at.dtype)[:, None]
-    points = at[None, :] * factors ** objective.terms[0].degree
+    count = len(objective.terms)
+    points = at[None, :count] * factors ** objective.terms[0].degree
     if given is not None:
         points = jax.vmap(objective.scaled_strengths)(given)
+    # A tuned option stays as it was chosen.
+    points = jnp.concatenate([points, jnp.tile(at[None, count:], (len(points), 1))], axis=1)
     end = jnp.int32(prepared.plan.columns if traces else 1)
 
     def visit(carry: tuple[Columns, Scalar, Anchor], strengths: Strengths) -> tuple[tuple, Reading]:

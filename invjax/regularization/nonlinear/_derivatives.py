@@ -33,7 +33,7 @@ from invjax.regularization.nonlinear._linearization import Dense, by_cg
 from invjax.regularization.nonlinear._prepare import Prepared
 from invjax.regularization.nonlinear._trial import Anchor, Columns, Request, Trial, reads_traces
 from invjax.regularization.objective import Objective, ScaledObjective, survey
-from invjax.regularization.solvers import LARGEST_NEWTON, ActiveSet, ProximalGradient
+from invjax.regularization.solvers import LARGEST_NEWTON, ActiveSet, FixedPoint, ProximalGradient
 from invjax.rules import StrengthRule
 
 # The relative residual of an adjoint solve that gives the signs of a gradient.
@@ -74,6 +74,8 @@ def _surveyed_sizes(objective: ScaledObjective) -> tuple[Scalar, Strengths]:
 def solution(prepared: Prepared, objective: ScaledObjective, point: Iterate, ok: Array) -> Array:
     """`point.x`, with the derivatives of the objective's minimum; or with none, unless `ok`."""
     solver, shape = prepared.solver, point.x.shape
+    if isinstance(solver, FixedPoint):
+        return solver.with_derivatives(objective, point, ok)
     if isinstance(solver, ProximalGradient) and any(term.has_prox for term in objective.terms):
         params = solver, objective
         return derivative.with_derivatives(

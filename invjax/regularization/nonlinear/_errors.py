@@ -90,7 +90,7 @@ def std(
 
     @jax.checkpoint
     def sample(key: PRNGKeyArray) -> tuple[Scalar, _Moments]:
-        first, *others = jax.random.split(key, 1 + len(strengths))
+        first, *others = jax.random.split(key, 1 + len(objective.terms))
         y, noise = objective.data.resample(centre, noise_std, first)
         drawn = objective.with_data(y)
         pulls: list[Array] = []

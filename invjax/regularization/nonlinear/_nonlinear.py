@@ -201,7 +201,7 @@ def _finish(
         unseen=posed & objective.image(objective.survey.lengths == 0) & alone,
         evidence=gather(fixed.objective.series, white, found.held.dof, found.held.traces),
         dof_margin=margin,
-        idle=None if verdict is None else (verdict.sides < 0).reshape(shape),
+        idle=None if verdict is None else (verdict.sides[: len(source.terms)] < 0).reshape(shape),
     )
     return answer, point._replace(x=x), strengths
 
@@ -257,7 +257,7 @@ class _Solved(Solved):
         return self.kept.plan.is_dense
 
     def terms(self, objective: Objective) -> tuple[Term, ...]:
-        return self.kept.objective.terms
+        return self.kept.with_source(objective).objective.at(self.strengths).terms
 
     def std(self, objective: Objective, request: StdRequest) -> tuple[Array, Array]:
         answer = self.answer
@@ -286,7 +286,7 @@ class _Solved(Solved):
         else:  # The points of the search. Under `jit`, the places that it did not use stay NaN.
             known = checks.known_value(readings.strengths[:, 0])
             order = jnp.argsort(readings.strengths[:, 0])
-            if len(objective.terms) > 1:  # They form a path, and are left in its order.
+            if len(self.strengths) > 1:  # They form a path, and are left in its order.
                 order = jnp.arange(len(order))
             order = order if known is None else order[: np.isfinite(known).sum()]
             readings = jax.tree.map(lambda values: values[order], readings)

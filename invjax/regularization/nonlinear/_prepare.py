@@ -31,6 +31,7 @@ class Plan(NamedTuple):
         is_linearized: Whether the traces are those of the linearized fit. If not, they come from
             solving again for nudged data.
         has_likelihood: Whether the rule needs a log-determinant.
+        tunes_options: Whether the search has a variable for the penalties' open options.
         is_smooth: Whether the criterion is solved for closely enough, and is smooth enough, for
             the choice to have a derivative.
         null_dim: The dimension of the penalties' null space, if it is needed and is declared.
@@ -40,6 +41,7 @@ class Plan(NamedTuple):
     is_dense: bool
     is_linearized: bool
     has_likelihood: bool
+    tunes_options: bool
     is_smooth: bool
     null_dim: int | None
 

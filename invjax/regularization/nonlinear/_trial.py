@@ -71,8 +71,12 @@ class Trial(NamedTuple):
     traces: LagTraces
 
     @property
+    def penalty(self) -> Scalar:
+        return self.strengths[: len(self.roughness)] @ self.roughness
+
+    @property
     def objective(self) -> Scalar:
-        return self.misfit + self.strengths @ self.roughness
+        return self.misfit + self.penalty
 
     @property
     def residual_dof(self) -> Scalar:
@@ -185,7 +189,8 @@ def margin(prepared: Prepared, trial: Trial) -> Scalar | None:
     """
     if prepared.plan.is_linearized:
         return None
-    below = prepared.objective.survey.log_strengths - jnp.log(trial.strengths)
+    start = prepared.objective.survey.log_strengths
+    below = start - jnp.log(trial.strengths[: len(start)])
     scatter = jnp.sqrt(jnp.clip(2 * trial.dof, 1e-6, _MOST_SCATTER**2))
     return scatter + _PER_E_FOLD * jnp.mean(jnp.maximum(below, 0))
 

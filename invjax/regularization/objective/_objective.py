@@ -96,6 +96,16 @@ class Objective(eqx.Module):
         given = (term.operator for term in self.terms if self.prior_root is None)
         return tuple(J for J in given if J is not None)
 
+    def with_tuned(self, fitted: tuple[Term, ...]) -> "Objective":
+        """The objective with the options that a fit has tuned for its terms."""
+
+        def tuned(term: Term, other: Term) -> Term:
+            return Term(other.penalty, term.traits._replace(is_tuned=False))
+
+        pairs = zip(self.terms, fitted, strict=True)
+        terms = tuple(tuned(term, other) if term.traits.is_tuned else term for term, other in pairs)
+        return dataclasses.replace(self, terms=terms)
+
     def without_bounds(self) -> "Objective":
         return dataclasses.replace(self, lower=None, upper=None, x0=None)
 

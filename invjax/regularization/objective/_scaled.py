@@ -110,8 +110,22 @@ class ScaledObjective(eqx.Module):
         return dataclasses.replace(self, terms=tuple(map(shifted, self.terms)))
 
     def at(self, strengths: Strengths, accuracy: Accuracy | None = None) -> "ScaledObjective":
+        """The objective of one solve.
+
+        A search that tunes the penalties' options has one more variable, after the strengths. It is
+        a factor on the variation that completes them.
+        """
+        terms, count = self.terms, len(self.terms)
+        if len(strengths) > count:
+            variation, strengths = strengths[count] * self.survey.variation, strengths[:count]
+            terms = tuple(
+                dataclasses.replace(term, penalty=given.completed(variation).penalty)
+                if given.traits.is_tuned
+                else term
+                for term, given in zip(terms, self.source.terms, strict=True)
+            )
         accuracy = self.accuracy if accuracy is None else accuracy
-        return dataclasses.replace(self, strengths=strengths, accuracy=accuracy)
+        return dataclasses.replace(self, terms=terms, strengths=strengths, accuracy=accuracy)
 
     def with_data(self, y: Array) -> "ScaledObjective":
         return dataclasses.replace(self, y=y)
@@ -133,8 +147,12 @@ class ScaledObjective(eqx.Module):
 
     def smooth(self, x: Array) -> Scalar:
         """The misfit, plus the terms that have no proximal map."""
+        return self.misfit(x) + self.smooth_terms(x)
+
+    def smooth_terms(self, x: Array) -> Scalar:
         smooth = [(i, term) for i, term in enumerate(self.terms) if not term.has_prox]
-        return self.misfit(x) + sum(self.strengths[i] * g.value(g.transform(x)) for i, g in smooth)
+        values = (self.strengths[i] * term.value(term.transform(x)) for i, term in smooth)
+        return sum(values, jnp.zeros((), x.dtype))
 
     def prox(self, x: Array, step: Array) -> Array:
         """The proximal map of the bounds and of all that `smooth` leaves out."""
@@ -253,7 +271,7 @@ class ScaledObjective(eqx.Module):
 
     def user_strengths(self, strengths: Strengths) -> Strengths:
         root = self._root_of_strength_unit()
-        return jax.lax.optimization_barrier(strengths / root) / root
+        return jax.lax.optimization_barrier(strengths[: len(root)] / root) / root
 
     def _root_of_strength_unit(self) -> Strengths:
         """The root of each unit**degree / y_unit**2, which itself might overflow."""

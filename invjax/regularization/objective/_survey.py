@@ -79,7 +79,14 @@ def survey(objective: ScaledObjective) -> Survey:
     noise = _rough_noise(residual) if objective.data.is_quadratic else jnp.ones_like(level)
     speckle = noise / typical(lengths) * signs(base.shape, dtype)
     completed = objective.completed(variation)
-    strengths = _HEADROOM * source.unknowns * noise**2 / completed.roughness(speckle)
+    roughness = completed.roughness(speckle)
+    strengths = _HEADROOM * source.unknowns * noise**2 / roughness
+    finite = jnp.isfinite(mean).all() & jnp.isfinite(lengths).all()
+    for i, term in enumerate(objective.terms):
+        if not term.traits.is_minimised:
+            # A denoiser's strength is of the order of the data's curvature, whatever the noise.
+            strengths = strengths.at[i].set(_HEADROOM * (typical(lengths) * term.gain) ** 2)
+            finite &= jnp.isfinite(roughness[i])
     undetermined = jnp.asarray(False)
     if source.is_linear and not source.is_bounded:
         free = jnp.stack([_rms(term.flat(ones)) for term in completed.terms]) < _BLIND
@@ -89,7 +96,7 @@ def survey(objective: ScaledObjective) -> Survey:
         lengths=lengths,
         variation=variation,
         log_strengths=jnp.log(_usable(strengths / len(strengths))),
-        finite=jnp.isfinite(mean).all() & jnp.isfinite(lengths).all(),
+        finite=finite,
         undetermined=undetermined,
     )
 

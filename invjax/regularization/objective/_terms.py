@@ -61,6 +61,8 @@ class Traits(NamedTuple):
         homogeneity: The degree of its value, or None.
         has_prox: Whether the solvers use its proximal map, in place of its gradient.
         has_kinks: Whether its slope jumps.
+        is_minimised: False if its `prox` is only a denoiser.
+        is_tuned: Whether a rule also chooses what completes it.
         is_plain: Whether its transform is x itself.
         is_separable: Whether it is a sum of functions of single unknowns.
         is_complex: Whether it takes a complex x, of which the solvers hold the two parts.
@@ -74,6 +76,8 @@ class Traits(NamedTuple):
     is_plain: bool
     is_separable: bool
     is_complex: bool
+    is_minimised: bool = True
+    is_tuned: bool = False
     layers: tuple[int, ...] | None = None
 
 
@@ -96,7 +100,7 @@ class Term(eqx.Module):
 
     @property
     def degree(self) -> int:
-        return self.traits.homogeneity or 1
+        return self.traits.homogeneity or (1 if self.traits.is_minimised else 2)
 
     @property
     def is_quadratic(self) -> bool:
@@ -142,7 +146,7 @@ class Term(eqx.Module):
     def value(self, z: PyTree) -> Scalar:
         if self.traits.homogeneity is not None:
             return self.penalty.value(_together(z))
-        return self.penalty.value(_together(self._times_unit(z))) / self.unit
+        return self.penalty.value(_together(self._times_unit(z))) / self.unit**self.degree
 
     def prox(self, z: PyTree, step: Array) -> PyTree:
         if self.traits.homogeneity is not None:
@@ -201,7 +205,8 @@ def pose_terms(
             terms.append((_of_operator(value, name, shape, dtype, complex_x), range(0)))
             continue
         further = range(used, used := used + hook(value, "further_unknowns")(shape))
-        for part in hook(checks.cast_floats(value, dtype), "summands")():
+        like = jax.ShapeDtypeStruct(shape, checks.complex_dtype(dtype) if complex_x else dtype)
+        for part in hook(hook(value, "specialized")(like), "summands")():
             terms.append((_of_penalty(part, name, shape, dtype, complex_x, len(further)), further))
     return tuple(
         dataclasses.replace(term, traits=term.traits._replace(layers=(0, *further)))
@@ -240,6 +245,8 @@ def _of_penalty(
         is_plain=is_plain,
         is_separable=is_separable,
         is_complex=complex_x,
+        is_minimised=hook(penalty, "is_minimised")(),
+        is_tuned=hook(given, "is_tuned")(),
     )
     term = Term(given, traits)
     fixed = not further and not overrides(given, Penalty, "completed")

@@ -7,6 +7,7 @@
 from invjax.regularization.solvers._active_set import ActiveSet
 from invjax.regularization.solvers._base import Solver
 from invjax.regularization.solvers._checked import Checked
+from invjax.regularization.solvers._fixed_point import FixedPoint
 from invjax.regularization.solvers._matrices import Matrices, Rows, jacobian
 from invjax.regularization.solvers._newton import LARGEST_NEWTON, Newton
 from invjax.regularization.solvers._proximal import ProximalGradient
@@ -16,6 +17,7 @@ __all__ = [
     "LARGEST_NEWTON",
     "ActiveSet",
     "Checked",
+    "FixedPoint",
     "Matrices",
     "Newton",
     "ProximalGradient",
