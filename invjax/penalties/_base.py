@@ -14,32 +14,31 @@ from invjax.operators import Operator
 class Penalty(WithHooks):
     """The base of your own penalty, `value(transform(x))`, which must be convex.
 
-        Define `value`. If it has kinks, define `prox` too; without one it must have two continuous
-        derivatives. A subclass is an Equinox module, so derivatives reach the arrays in its fields.
-        Calling a penalty on x gives its value there.
+    Define `value`. If it has kinks, define `prox` too; without one it must have two continuous
+    derivatives. A subclass is an Equinox module, so derivatives reach the arrays in its fields.
+    Calling a penalty on x gives its value there.
 
-        The other methods are optional, and the built-in penalties use no others. Leaving one out costs
-        speed, and never changes the minimum.
+    The other methods are optional, and the built-in penalties use no others. Leaving one out costs
+    speed, and never changes the minimum.
 
-        Example:
-            ```python
-            import jax
-    import jax.numpy as jnp
-            import invjax as ij
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import invjax as ij
 
-            class Rises(ij.penalties.Penalty):  # only upward steps cost anything
-                def transform(self, x):
-                    return jnp.diff(x)
+        class Rises(ij.penalties.Penalty):  # only upward steps cost anything
+            def transform(self, x):
+                return jnp.diff(x)
 
-                def value(self, z):
-                    return jnp.sum(jnp.maximum(z, 0))
+            def value(self, z):
+                return jnp.sum(jnp.maximum(z, 0))
 
-                def prox(self, z, step):
-                    return z - jnp.clip(z, 0, step)
+            def prox(self, z, step):
+                return z - jnp.clip(z, 0, step)
 
-            fit = ij.regularize(jnp.eye(3), [3.0, 1.0, 2.0], penalty=Rises(), strength=9.0)
-            assert jnp.allclose(fit.x, jnp.array([3.0, 1.5, 1.5]), atol=1e-3)
-            ```
+        fit = ij.regularize(jnp.eye(3), [3.0, 1.0, 2.0], penalty=Rises(), strength=9.0)
+        assert jnp.allclose(fit.x, jnp.array([3.0, 1.5, 1.5]), atol=1e-3)
+        ```
     """
 
     def __call__(self, x: ArrayLike) -> Float[Array, ""]:
