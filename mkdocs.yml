@@ -39,6 +39,8 @@ nav:
       - stopping.md
       - regularization.md
       - constraints.md
+      - learned-priors.md
+      - extending.md
       - regularization-accuracy.md
   - Estimators:
       - estimator.md
@@ -58,6 +60,7 @@ nav:
       - figures.md
   - Reference:
       - reference.md
+      - derivatives.md
       - papers.md
       - upgrading.md
       - benchmarks.md

@@ -63,7 +63,8 @@ def _at(chosen: float, strengths: np.ndarray, values: Any) -> float:
 def criterion(fit: Any, *, ax: Any = None) -> Figure:
     """Draw the criterion that `regularize` minimised, by strength, with the chosen point.
 
-    With several penalties, the strengths are scaled together and the first is shown.
+    For two strengths it is a map, which takes 25 more solves. For more, it is the path of their
+    search; or if the fit is linear in the data, the criterion as they are scaled together.
 
     Args:
         fit: What `regularize` returned.
@@ -77,18 +78,59 @@ def criterion(fit: Any, *, ax: Any = None) -> Figure:
     """
     if fit.rule is None:
         raise ValueError("fit has no criterion, because its strength was given. Use plot.lcurve.")
-    curve, strengths, chosen = _curve(fit)
+    check_single(fit)
     figure, (axes,) = panels(ax, 1)
+    axes.set_title(type(fit.rule).__name__)
+    if np.size(fit.strength) == 2:
+        _criterion_map(fit, axes)
+    elif fit._state.solved.has_path:
+        _search_path(fit, axes)
+    else:
+        _criterion_curve(fit, axes)
+    return figure
+
+
+def _criterion_map(fit: Any, axes: Axes) -> None:
+    chosen = np.asarray(fit.strength)
+    first, second = chosen[:, None] * 3.0 ** np.arange(-2, 3)[None]
+    grid = np.stack(np.meshgrid(first, second), axis=-1)
+    values = np.asarray(fit.curve(grid.reshape(-1, 2)).criterion).reshape(grid.shape[:2])
+    if np.isfinite(values).any():
+        excess = np.sqrt(values - np.nanmin(values))  # The root spreads the levels near the minimum.
+        shades = axes.contourf(first, second, excess, 12, cmap="Blues_r")
+        axes.figure.colorbar(shades, ax=axes, label="root of the criterion's excess")
+    _mark(axes, *chosen, f"chosen: {chosen[0]:.3g}, {chosen[1]:.3g}")
+    axes.set(xscale="log", yscale="log", xlabel="first strength", ylabel="second strength")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    legend_above(axes)
+
+
+def _search_path(fit: Any, axes: Axes) -> None:
+    curve = fit.curve()
+    strengths = np.asarray(curve.strength).reshape(len(curve.strength), -1)
+    trials = np.arange(1, len(strengths) + 1)
+    for i, path in enumerate(strengths.T):
+        axes.semilogy(trials, path, lw=1, label=f"strength {i + 1}" if i < 4 else None)
+    axes.plot(np.full(strengths.shape[1], len(trials) + 1), np.ravel(fit.strength), "o", color=CHOSEN)
+    axes.set(xlabel="trial, and the choice", ylabel="strength")
+    axes.locator_params(axis="x", integer=True)
+    other = axes.twinx()
+    other.plot(trials, curve.criterion, "k.:", lw=1)
+    other.set_ylabel("criterion (logarithm, dotted)")
+    other.grid(visible=False)
+    legend_above(axes)
+
+
+def _criterion_curve(fit: Any, axes: Axes) -> None:
+    curve, strengths, chosen = _curve(fit)
     axes.semilogx(strengths, curve.criterion, marker="." if len(strengths) < 20 else None)
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     _mark(axes, chosen, _at(chosen, strengths, curve.criterion), f"chosen: {chosen:.3g}")
     axes.set(
         xlabel="strength" if np.size(fit.strength) == 1 else "first strength (all scale together)",
         ylabel="criterion (logarithm)",
-        title=type(fit.rule).__name__,
     )
     axes.legend()
-    return figure
 
 
 def lcurve(fit: Any, *, ax: Any = None) -> Figure:

@@ -233,8 +233,9 @@ class Fit(Result):
 
         Args:
             strengths: a vector, or for several penalties a row for each point. The default is the
-                range or the points of the search; or, for the matrix-free engine, several penalties
-                or a solver with no search, multiples of the fit's strength.
+                range or the points of the search, which for several strengths are in the order
+                tried. For the matrix-free engine, several penalties of a linear fit, or a solver
+                with no search, it is multiples of the fit's strength.
 
         Returns:
             A named tuple of arrays with an entry for each point: `strength`, `criterion`,

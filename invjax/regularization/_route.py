@@ -109,6 +109,11 @@ class Solved(eqx.Module):
         """Whether the posterior deviation is soon computed."""
         return True
 
+    @property
+    def has_path(self) -> bool:
+        """Whether the default curve is the path of a search in several variables."""
+        return False
+
     def terms(self, objective: Objective) -> tuple[Term, ...]:
         """The objective's, with any options that were taken from the data."""
         return objective.terms

@@ -256,6 +256,10 @@ class _Solved(Solved):
     def has_quick_band(self) -> bool:
         return self.kept.plan.is_dense
 
+    @property
+    def has_path(self) -> bool:
+        return self.readings is not None and len(self.strengths) > 1
+
     def terms(self, objective: Objective) -> tuple[Term, ...]:
         return self.kept.with_source(objective).objective.at(self.strengths).terms
 
@@ -286,7 +290,7 @@ class _Solved(Solved):
         else:  # The points of the search. Under `jit`, the places that it did not use stay NaN.
             known = checks.known_value(readings.strengths[:, 0])
             order = jnp.argsort(readings.strengths[:, 0])
-            if len(self.strengths) > 1:  # They form a path, and are left in its order.
+            if self.has_path:
                 order = jnp.arange(len(order))
             order = order if known is None else order[: np.isfinite(known).sum()]
             readings = jax.tree.map(lambda values: values[order], readings)
