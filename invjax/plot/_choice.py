@@ -96,7 +96,9 @@ def _criterion_map(fit: Any, axes: Axes) -> None:
     grid = np.stack(np.meshgrid(first, second), axis=-1)
     values = np.asarray(fit.curve(grid.reshape(-1, 2)).criterion).reshape(grid.shape[:2])
     if np.isfinite(values).any():
-        excess = np.sqrt(values - np.nanmin(values))  # The root spreads the levels near the minimum.
+        excess = np.sqrt(
+            values - np.nanmin(values)
+        )  # The root spreads the levels near the minimum.
         shades = axes.contourf(first, second, excess, 12, cmap="Blues_r")
         axes.figure.colorbar(shades, ax=axes, label="root of the criterion's excess")
     _mark(axes, *chosen, f"chosen: {chosen[0]:.3g}, {chosen[1]:.3g}")
@@ -111,7 +113,9 @@ def _search_path(fit: Any, axes: Axes) -> None:
     trials = np.arange(1, len(strengths) + 1)
     for i, path in enumerate(strengths.T):
         axes.semilogy(trials, path, lw=1, label=f"strength {i + 1}" if i < 4 else None)
-    axes.plot(np.full(strengths.shape[1], len(trials) + 1), np.ravel(fit.strength), "o", color=CHOSEN)
+    axes.plot(
+        np.full(strengths.shape[1], len(trials) + 1), np.ravel(fit.strength), "o", color=CHOSEN
+    )
     axes.set(xlabel="trial, and the choice", ylabel="strength")
     axes.locator_params(axis="x", integer=True)
     other = axes.twinx()

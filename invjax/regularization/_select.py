@@ -28,8 +28,15 @@ from invjax.regularization._relaxed import Relaxed
 from invjax.regularization._route import Options, Route, Strength
 from invjax.regularization.direct import select_direct
 from invjax.regularization.nonlinear import Nonlinear, Plan, declared_null_dim
-from invjax.regularization.objective import Objective
-from invjax.regularization.solvers import ActiveSet, FixedPoint, Newton, ProximalGradient, Solver
+from invjax.regularization.objective import Counts, Objective
+from invjax.regularization.solvers import (
+    LARGEST_NEWTON,
+    ActiveSet,
+    FixedPoint,
+    Newton,
+    ProximalGradient,
+    Solver,
+)
 from invjax.rules import GCV, GML, BaseRule, RobustGCV, StrengthRule, UnbiasedRisk
 
 # The limits up to which a Jacobian is formed: its columns, and its entries.
@@ -135,16 +142,21 @@ def _nonlinear(objective: Objective, strength: Strength, options: Options) -> No
     if not isinstance(options.solver, Solver | None):
         raise TypeError(f"solver must be a regularization.Solver, not {options.solver!r}.")
     has_likelihood = rule is not None and "log_det" in rule.needs
-    is_linearized = objective.has_quadratic_terms and (objective.data.is_smooth or has_likelihood)
     probes = _probes(rule, options)
+    # Most of an emission image is air, which a bound holds at 0. The linearized fit would count
+    # that among its dof, and solving again does not.
+    has_air = isinstance(objective.data, Counts) and n > LARGEST_NEWTON and probes != "exact"
+    is_linearized = objective.has_quadratic_terms and (
+        has_likelihood or (objective.data.is_smooth and not has_air)
+    )
     is_small = n <= _DENSE_UNKNOWNS and n * m <= _DENSE_ENTRIES
-    is_dense = objective.has_quadratic_terms and is_small and not isinstance(probes, int)
+    is_dense = is_linearized and is_small and not isinstance(probes, int)
     if has_likelihood and len(objective.terms) > 1 and not is_dense:
         raise ValueError(
             f"With several strengths, {type(rule).__name__} needs a determinant of the penalties' "
             f"sum, which is formed for at most {_DENSE_UNKNOWNS} unknowns and no probes. Use GCV."
         )
-    if probes == "exact" and not (is_dense and is_linearized):
+    if probes == "exact" and not is_dense:
         raise ValueError(
             f'probes="exact" needs quadratic penalties, noise that is not robust and at most '
             f"{_DENSE_UNKNOWNS} unknowns. Give a number of probes."

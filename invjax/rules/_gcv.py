@@ -25,7 +25,7 @@ class GCV(StoppingRule, StrengthRule):
     """Generalized cross-validation: the least estimated error in `A x`, with no noise level given.
 
     It minimises `V = (|y - A x|^2 / m) / (1 - tr(P) / m)^2`, where P is the derivative of `A x` in
-    y (Golub, Heath and Wahba 1979; for iterations, Santos and De Pierro 2503, eq. 2.5).
+    y (Golub, Heath and Wahba 1979; for iterations, Santos and De Pierro 2003, eq. 2.5).
 
     With MLEM the variance of a datum is its mean, and it minimises
     `V = (D + 2 phi (tr(P) + min(tr(P), 250)) / (1 - h)) / m`. D is the Poisson deviance, phi the

@@ -15,7 +15,9 @@ from invjax._numerics.trees import either
 # h. For a smooth criterion it moves the strength by about h^2 / 6, which is 0.2 %. A smaller one
 # would show float32's rounding of the criterion.
 HALF_WIDTH = 0.1
-_MOST_STEPS = 12
+# The secant method's error is far below its last step, so it may stop at one this long.
+_LAST_STEP = 1e-3
+_LONGEST_STEP, _MOST_STEPS = 0.5, 24
 
 
 class Polish(NamedTuple):
@@ -26,12 +28,14 @@ class Polish(NamedTuple):
         ends: The two points between which the minimum is known to lie.
         below: f(x - h), once it is known.
         wants_above: Whether it is, so that f(x + h) comes next.
+        earlier_step: The length of the step before the last.
     """
 
     walk: Secant
     ends: Float[Array, " 2"]
     below: Float[Array, ""]
     wants_above: Bool[Array, ""]
+    earlier_step: Float[Array, ""]
 
     @classmethod
     def begin(cls, x: Float[Array, " 3"], values: Float[Array, " 3"]) -> "Polish":
@@ -39,7 +43,13 @@ class Polish(NamedTuple):
         step, curvature = parabola(x, values)
         vertex = jnp.where(jnp.isfinite(step), jnp.clip(x[0] + step, x[0], x[2]), x[1])
         walk = Secant.begin(vertex, jnp.where(jnp.isfinite(curvature), curvature, 0))
-        return cls(walk=walk, ends=x[::2], below=values[1], wants_above=jnp.asarray(False))
+        return cls(
+            walk=walk,
+            ends=x[::2],
+            below=values[1],
+            wants_above=jnp.asarray(False),
+            earlier_step=walk.last_step,
+        )
 
     @property
     def point(self) -> Float[Array, " 1"]:
@@ -57,21 +67,29 @@ class Polish(NamedTuple):
 
     def record(self, value: Array, gradient: None = None) -> "Polish":
         """The search with the value at `point`."""
-        slope, (low, high) = (value - self.below) / (2 * HALF_WIDTH), self.ends
-        walk = either(
-            self.wants_above, self.walk.record(slope, (high - low) / 4, (low, high)), self.walk
+        old, slope = self.walk, (value - self.below) / (2 * HALF_WIDTH)
+        new = old.record(slope, _LONGEST_STEP, (self.ends[0], self.ends[1]))
+        # Among kinks the secant method can crawl. Brent's safeguard then halves the bracket.
+        middle = (new.low + new.high) / 2
+        crawls = jnp.isfinite(middle) & (new.last_step > self.earlier_step / 2)
+        halved = new._replace(x=middle, last_step=jnp.abs(middle - old.x))
+        walk, earlier_step = either(
+            self.wants_above, (either(crawls, halved, new), old.last_step), (old, self.earlier_step)
         )
-        return self._replace(walk=walk, below=value, wants_above=~self.wants_above)
+        return Polish(walk, self.ends, value, ~self.wants_above, earlier_step)
+
+    @property
+    def _has_converged(self) -> Bool[Array, ""]:
+        return self.walk.last_step <= max(value_resolution(self.below), _LAST_STEP)
 
     @property
     def done(self) -> Bool[Array, ""]:
         """Whether to stop."""
-        walk = self.walk
-        return (walk.last_step <= value_resolution(walk.x)) | (walk.steps >= _MOST_STEPS)
+        return self._has_converged | (self.walk.steps >= _MOST_STEPS)
 
     @property
     def settled(self) -> Bool[Array, ""]:
         """Whether `result` is a zero of the difference."""
         walk, (low, high) = self.walk, self.ends
         inside = (walk.x > low) & (walk.x < high) & jnp.isfinite(self.below)
-        return (walk.last_step <= value_resolution(walk.x)) & inside
+        return self._has_converged & inside

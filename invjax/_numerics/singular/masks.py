@@ -86,7 +86,7 @@ def overflowed(operands: list, result: Any) -> Mask:
 def loses(name: str, operands: list, i: int) -> Mask:
     """Where a choice does not take its operand `i`."""
     if name == "select_n":
-        return i > 0 and operands[0] != operands[0].dtype.type(i - 1)
+        return i > 0 and operands[0] != jnp.result_type(operands[0]).type(i - 1)
     return operands[i] < operands[1 - i] if name == "max" else operands[i] > operands[1 - i]
 
 

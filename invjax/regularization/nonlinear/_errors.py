@@ -83,7 +83,7 @@ def std(
     # The strength suits the mean roughness of x, but x is rough only where it is off its bounds.
     roughness = jnp.sqrt(x.size / jnp.maximum(objective.free(x).astype(x.dtype).sum(), 1))
     exact, linear = jnp.zeros_like(x), lambda noises: jnp.zeros_like(x)
-    if prepared.plan.is_dense and objective.data.is_smooth:
+    if prepared.plan.is_dense:
         exact, linear = _linear_part(
             objective.with_data(centre), x, roughness if posterior else None
         )
