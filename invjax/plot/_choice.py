@@ -101,7 +101,7 @@ def _criterion_map(fit: Any, axes: Axes) -> None:
         )  # The root spreads the levels near the minimum.
         shades = axes.contourf(first, second, excess, 12, cmap="Blues_r")
         axes.figure.colorbar(shades, ax=axes, label="root of the criterion's excess")
-    _mark(axes, *chosen, f"chosen: {chosen[0]:.3g}, {chosen[1]:.3g}")
+    _mark(axes, chosen[0], chosen[1], f"chosen: {chosen[0]:.3g}, {chosen[1]:.3g}")
     axes.set(xscale="log", yscale="log", xlabel="first strength", ylabel="second strength")
     axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     legend_above(axes)

@@ -80,7 +80,7 @@ def solve(
 ) -> Outcome:
     """Choose the strength if a rule is given, and fit."""
     objective, finite = objective.with_finite_data()
-    system, method, valid = setup.system(objective), setup.method, setup.valid & objective.valid
+    system, method, valid = setup.system(objective), setup.method, objective.valid & setup.valid
     finite &= jnp.isfinite(system.y).all()
     system = dataclasses.replace(system, y=jnp.where(finite, system.y, 0))
     units = setup.measure(system, each_unknown="column scaling" in engine.offers)

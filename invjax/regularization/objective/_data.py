@@ -201,7 +201,8 @@ class Counts(Deviance):
         tame, spread = jnp.where(mean > floor, mean, floor), self._variance(floor)
         slope = 2 * (floor - datum) / spread
         bend = jnp.where(y > self.least, self._variance(datum) / spread / spread, 1 / _SLACK)
-        below = mean - tame
+        # As `mean - tame`, it would add the steep slope to the gradient and take it off again.
+        below = jnp.where(mean > floor, 0, mean - floor)
         deviance = self._deviance(datum, tame) + below * (slope + bend * below)
         return jnp.sum(self.weights * deviance)
 
