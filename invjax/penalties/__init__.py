@@ -7,7 +7,18 @@ multiplies it by the strength and adds it to the sum of squares, which has no fa
 from invjax.penalties._base import Penalty
 from invjax.penalties._denoiser import Denoiser
 from invjax.penalties._edges import Huber, TotalVariation
+from invjax.penalties._generalized import GeneralizedVariation
+from invjax.penalties._relative import RelativeDifference
 from invjax.penalties._smoothness import Smoothness
 from invjax.penalties._sparse import L1
 
-__all__ = ["L1", "Denoiser", "Huber", "Penalty", "Smoothness", "TotalVariation"]
+__all__ = [
+    "L1",
+    "Denoiser",
+    "GeneralizedVariation",
+    "Huber",
+    "Penalty",
+    "RelativeDifference",
+    "Smoothness",
+    "TotalVariation",
+]

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from invjax._core import checks
 from invjax._core.checks import Shape
@@ -28,3 +30,13 @@ def usable_axes(axes: Axes, shape: Shape, order: int, name: str) -> list[int]:
     if not found or any(shape[axis] <= order for axis in found):
         raise ValueError(f"{name} needs axes longer than {order}, but x has shape {shape}.")
     return found
+
+
+def padded(array: Array, shape: Shape) -> Array:
+    """The array with zeros at the end of each axis, up to that shape."""
+    return jnp.pad(array, [(0, full - size) for size, full in zip(array.shape, shape, strict=True)])
+
+
+def forward_difference(x: Array, axis: int) -> Array:
+    """The differences along an axis, with 0 in the last place."""
+    return padded(jnp.diff(x, axis=axis), x.shape)

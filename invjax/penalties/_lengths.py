@@ -7,7 +7,11 @@ from jaxtyping import Array, PyTree
 
 def length(parts: PyTree) -> Array:
     """At each place, the Euclidean length over the arrays. Its derivative at 0 is 0."""
-    square = sum(jnp.real(part * jnp.conj(part)) for part in jax.tree.leaves(parts))
+    return root(sum(jnp.real(part * jnp.conj(part)) for part in jax.tree.leaves(parts)))
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
     zero = square == 0
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
 
