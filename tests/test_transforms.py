@@ -18,7 +18,7 @@ from tests.kinetics.study import BLOOD, DURATION, FRAMES
 _rng = np.random.default_rng(0)
 MATRIX = _rng.uniform(size=(14, 3)) * (_rng.uniform(size=(14, 3)) < 0.7)
 DATA = MATRIX @ [1.0, 2.0, 0.5] + 0.1 * _rng.normal(size=(3, 14))
-RAMP = np.linspace(0, 1, 14)
+RAMP, STEPS = np.linspace(0, 1, 14), np.diff(np.eye(3), axis=0)
 
 
 def sparse(dtype):
@@ -35,6 +35,25 @@ def iterate(y, p):
 def regularize(y, p):
     weights = p[1] + RAMP.astype(y.dtype)
     fit = ij.regularize(MATRIX.astype(y.dtype), y, weights=weights, strength=p[0])
+    return fit.x, fit
+
+
+def bounded(y, p):
+    """A fit that is not linear in the data, whose strength is chosen."""
+    weights, upper = p[1] + RAMP.astype(y.dtype), jnp.array([9, 2, 9], y.dtype) * p[0]
+    fit = ij.regularize(MATRIX.astype(y.dtype), y, weights=weights, upper=upper, penalty=STEPS.astype(y.dtype))
+    return fit.x, fit
+
+
+def matrix_free(y, p):
+    options = {"weights": p[1] + RAMP.astype(y.dtype), "strength": p[0], "rtol": 1e-12}
+    fit = ij.regularize(sparse(y.dtype), y, penalty=ij.penalties.Smoothness(), **options)
+    return fit.x, fit
+
+
+def kinks(y, p):
+    options = {"weights": p[1] + RAMP.astype(y.dtype), "strength": p[0]}
+    fit = ij.regularize(MATRIX.astype(y.dtype), y, penalty=ij.penalties.TotalVariation(), **options)
     return fit.x, fit
 
 
@@ -75,12 +94,21 @@ def data_of(verb):
 FAILURES = {
     iterate: (100, ij.Status.MAX_STEPS),
     regularize: (np.inf, ij.Status.NON_FINITE_INPUT),
+    matrix_free: (np.inf, ij.Status.NON_FINITE_INPUT),
+    kinks: (np.inf, ij.Status.NON_FINITE_INPUT),
+    bounded: (0, ij.Status.NO_SIGNAL),
     estimator: (30, ij.Status.MAX_STEPS),
     uncertainty: (30, ij.Status.MAX_STEPS),
     kinetics: (0, ij.Status.NO_SIGNAL),
 }
 POINT, ALL = np.array([0.9, 1.1]), np.ones(3, bool)
-every_verb = pytest.mark.parametrize("verb", FAILURES, ids=lambda verb: verb.__name__)
+# Second derivatives through these compile for minutes.
+LONG = {bounded, kinks}
+every_verb = pytest.mark.parametrize(
+    "verb",
+    [pytest.param(verb, marks=[pytest.mark.thorough] * (verb in LONG)) for verb in FAILURES],
+    ids=lambda verb: verb.__name__,
+)
 
 
 @contextlib.contextmanager
@@ -166,10 +194,17 @@ def looped_loss(verb, loop, weight, p):
 @pytest.mark.parametrize(
     ("verb", "loop"),
     # The estimators and kinetics compile for long, so each takes one of the two loops.
-    [(verb, loop) for verb in (iterate, regularize) for loop in LOOPS]
-    + [(estimator, "scan"), (uncertainty, "scan"), (kinetics, "batch_map")],
+    [(regularize, "scan"), (estimator, "scan")]
+    + [
+        pytest.param(*case, marks=pytest.mark.thorough)
+        for case in [
+            *((iterate, loop) for loop in LOOPS),
+            (regularize, "batch_map"),
+            (uncertainty, "scan"),
+            (kinetics, "batch_map"),
+        ]
+    ],
 )
-@pytest.mark.thorough
 def test_a_derivative_survives_an_earlier_one_in_something_else(verb, loop):
     """The first reverse pass does not enter the verb, which is when JAX drops a custom rule."""
     expected = compiled(verb)(POINT, data_of(verb), ALL)["grad"]

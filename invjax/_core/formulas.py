@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-def huber(u: Array) -> Array:
-    """`u**2 / 2` up to |u| = 1, and `|u| - 1/2` beyond (Huber 1964)."""
-    return jnp.where(jnp.abs(u) <= 1, u**2 / 2, jnp.abs(u) - 0.5)
+def huber(t: Array, delta: Array | float = 1.0) -> Array:
+    """`t**2 / 2` up to |t| = delta, and straight beyond (Huber 1964)."""
+    return jnp.where(jnp.abs(t) <= delta, t**2 / 2, delta * (jnp.abs(t) - delta / 2))
 
 
 def poisson_loss(mean: Array, counts: Array) -> Array:
@@ -16,7 +16,7 @@ def poisson_loss(mean: Array, counts: Array) -> Array:
 
 def log_mean(mean: Array, counts: Array) -> Array:
     """The log of the mean, or 0 where it would only make 0 times infinity."""
-    # Skipping every zero count would drop the derivative in that count.
+    # Skipping every zero count would drop the derivative in that count, which error bars need.
     return jnp.log(jnp.where((counts == 0) & (mean <= 0), 1, mean))
 
 

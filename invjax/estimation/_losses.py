@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core.formulas import huber
+
 # Tukey's bisquare with this width has a mean of 1/2 under standard normal noise. The scale that it
 # defines withstands up to half of the data being wrong (Rousseeuw and Yohai, 1984).
 _BISQUARE_WIDTH = 1.547645
@@ -34,9 +36,9 @@ class Loss(NamedTuple):
 
 
 def _huber(u: Array) -> Array:
-    """rho is u**2 / 2 up to |u| = 1, and |u| - 1/2 beyond."""
-    inverse = 1 / jnp.where(jnp.abs(u) > 1, jnp.abs(u), 1)
-    return jnp.sqrt(inverse * (2 - inverse))
+    """rho is Huber's function. Within |u| = 1 that shrinks nothing."""
+    far = jnp.where(jnp.abs(u) > 1, jnp.abs(u), 1)
+    return jnp.sqrt(2 * huber(far)) / far
 
 
 def _cauchy(u: Array) -> Array:

@@ -62,14 +62,6 @@ def split_part(path: PathLike) -> tuple[Path, str | None]:
     return Path(path), None
 
 
-def extra(name: str, purpose: str) -> ModuleType:
-    """An optional library."""
-    try:
-        return import_module(name)
-    except ImportError:
-        raise ImportError(f"{purpose} needs {name}: pip install {name}.") from None
-
-
 @contextlib.contextmanager
 def parsing(path: PathLike, form: str) -> Iterator[None]:
     """Name the file in whatever another library's parser raises for a damaged one."""

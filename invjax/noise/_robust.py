@@ -67,7 +67,7 @@ class Huber(_Additive):
 
     def deviance(self, y: Array, mean: Array) -> Array:
         """Twice Huber's function of the residual over `std`."""
-        return 2 * self.threshold**2 * huber((y - mean) / self.std / self.threshold)
+        return 2 * huber((y - mean) / self.std, self.threshold)
 
     def _size(self, tail: Array) -> Array:
         # The density is normal up to the threshold, and exponential beyond.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core.formulas import poisson_deviance
 from invjax._numerics import safe
 
 
@@ -23,10 +24,7 @@ class Counts(NamedTuple):
     @property
     def deviance(self) -> Float[Array, ""]:
         """`2 sum(y log(y / mean) - y + mean)`, which stands in for the sum of squares."""
-        residual = self.y - self.mean
-        # log1p keeps the digits of a small residual. The floor only acts where y is as good as 0.
-        excess = jnp.maximum(safe.divide(residual, self.mean), jnp.finfo(residual.dtype).eps - 1)
-        return 2 * jnp.sum(self.y * jax.lax.log1p(excess) - residual)
+        return jnp.sum(poisson_deviance(self.mean, self.y))
 
     @property
     def pearson(self) -> Float[Array, "..."]:

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from invjax._core import formulas
 from invjax._core.checks import as_real, check_choice, check_positive, check_shape
 from invjax.operators import as_real_operator
 
@@ -43,7 +44,7 @@ def poisson(mean: ArrayLike, counts: ArrayLike) -> Float[Array, ""]:
     """
     mean = as_real(mean, "mean")
     counts = _data(counts, mean, "counts")
-    return jnp.sum(mean - counts * _log_mean(mean, counts))
+    return jnp.sum(formulas.poisson_loss(mean, counts))
 
 
 def transmission(
@@ -73,7 +74,7 @@ def transmission(
     counts, blank = _data(counts, integrals, "counts"), _per_ray(blank, integrals, "blank")
     mean = blank * jnp.exp(-integrals)
     if background is None:  # The logarithm is then known, even where the mean underflows.
-        return jnp.sum(mean - counts * (_log_mean(blank, counts) - integrals))
+        return jnp.sum(mean - counts * (formulas.log_mean(blank, counts) - integrals))
     return poisson(mean + _per_ray(background, integrals, "background"), counts)
 
 
@@ -146,8 +147,7 @@ def huber(delta: ArrayLike) -> Potential:
     check_positive(delta, "delta")
 
     def potential(t: Array) -> Array:
-        corner = jnp.asarray(delta, t.dtype)
-        return jnp.where(jnp.abs(t) <= corner, t**2 / 2, corner * (jnp.abs(t) - corner / 2))
+        return formulas.huber(t, jnp.asarray(delta, t.dtype))
 
     return potential
 
@@ -199,12 +199,6 @@ def roughness(
     if neighbours == 4:
         return straight
     return straight + total(x[1:, 1:] - x[:-1, :-1], x[1:, :-1] - x[:-1, 1:]) / 2**0.5
-
-
-def _log_mean(mean: Array, counts: Array) -> Array:
-    # Only 0 * log(0) is replaced. Skipping every zero count would drop the derivative in that
-    # count, which error bars need in order to pass on its noise.
-    return jnp.log(jnp.where((counts == 0) & (mean <= 0), 1, mean))
 
 
 def _data(values: ArrayLike, like: Array, name: str) -> Array:

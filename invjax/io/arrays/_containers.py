@@ -9,7 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from invjax.io._source import FileError, check_claim, extra
+from invjax._core.optional import optional
+from invjax.io._source import FileError, check_claim
 from invjax.io.arrays._market import complex_error
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
@@ -92,7 +93,7 @@ def in_hdf5_mat(path: Path) -> dict[str, Stored]:
     """The numeric variables of a MATLAB 7.3 file, which is HDF5 with the axes reversed."""
     import scipy.sparse
 
-    h5py = extra("h5py", "Reading MATLAB 7.3 files")
+    h5py = optional("h5py", "Reading MATLAB 7.3 files")
 
     def read(dataset: Any) -> np.ndarray:
         if dataset.dtype.names:

@@ -13,7 +13,8 @@ import numpy as np
 from invjax._core.memory import check_fits
 from invjax._core.progress import progress
 from invjax.io._atomic import written_whole
-from invjax.io._source import FileError, PathLike, check_claim, extra, parsing
+from invjax._core.optional import optional
+from invjax.io._source import FileError, PathLike, check_claim, parsing
 from invjax.io.pet._bids import is_image
 
 _DEFLATE_RATIO = 1032  # the most that gzip can compress
@@ -23,7 +24,7 @@ _LENGTH, _METRES, _MICRONS = 7, 1, 3
 
 def open_image(path: Path, axes: int) -> Any:
     """The image with its header checked and its data unread. It may have this many axes."""
-    nibabel = extra("nibabel", "Reading NIfTI")
+    nibabel = optional("nibabel", "Reading NIfTI")
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     if not is_image(path):
@@ -92,7 +93,7 @@ def read_aligned(path: Path, scan: Any) -> np.ndarray:
 
 def _in_order_of(scan: Any, values: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, Any]:
     """The same voxels and their affine, with the axes swapped and flipped to match the scan's."""
-    orientations = extra("nibabel", "Reading NIfTI").orientations
+    orientations = optional("nibabel", "Reading NIfTI").orientations
     try:
         turn = orientations.ornt_transform(*map(orientations.io_orientation, (affine, scan.affine)))
     except ValueError:  # An affine is singular or not finite, so it has no order.
@@ -128,7 +129,7 @@ def voxel_curves(image: Any, path: Path, mask: np.ndarray) -> np.ndarray:
 
 def write_volume(path: PathLike, volume: np.ndarray, header: Any, description: str) -> None:
     """Write a 3-D image with the geometry of `header`, and nothing else of it."""
-    nibabel = extra("nibabel", "Writing NIfTI")
+    nibabel = optional("nibabel", "Writing NIfTI")
     if not is_image(Path(path)):
         raise ValueError(f"path must end in .nii or .nii.gz, not {str(path)!r}.")
     kind = nibabel.Nifti2Image if isinstance(header, nibabel.Nifti2Header) else nibabel.Nifti1Image

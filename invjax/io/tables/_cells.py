@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from invjax._core.checks import warn
 from invjax._core.memory import check_fits
-from invjax.io._source import MAX_TABLE_BYTES, FileError, extra, listed, parsing, quoted
+from invjax._core.optional import optional
+from invjax.io._source import MAX_TABLE_BYTES, FileError, listed, parsing, quoted
 from invjax.io.tables._numbers import decimal_mark, is_number, is_text
 
 MAX_SHEET_CELLS = 50_000_000
@@ -182,7 +183,7 @@ def _check_cells(path: Path, count: int) -> None:
 
 
 def _sheets(data: bytes, path: Path, formulas: bool) -> dict[str, list[Any]]:
-    openpyxl = extra("openpyxl", "Reading .xlsx")
+    openpyxl = optional("openpyxl", "Reading .xlsx")
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
     sheets: dict[str, list[Any]] = {}
     count = 0
