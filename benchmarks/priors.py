@@ -13,7 +13,6 @@ import warnings
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import skimage
@@ -31,7 +30,10 @@ def photographs():
     for name in self_supervised.TESTING:
         image = skimage.util.img_as_float(getattr(skimage.data, name)())
         image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
-        yield name, LOW(skimage.transform.resize(image[: min(image.shape), : min(image.shape)], SHAPE))
+        yield (
+            name,
+            LOW(skimage.transform.resize(image[: min(image.shape), : min(image.shape)], SHAPE)),
+        )
 
 
 def blur():
@@ -98,7 +100,9 @@ def several():
             best_time(functools.partial(given, *case))
             for case in ((penalty, fit.strength), (pen.TotalVariation(), one))
         )
-        print(f"  choosing costs {choosing / solving:.1f} solves; one is {solving / single:.1f} of TV's")
+        print(
+            f"  choosing costs {choosing / solving:.1f} solves, each {solving / single:.1f} of TV's"
+        )
     print(f"several: median {np.median(losses):.2f} dB below the best, worst {max(losses):.2f}")
 
 
@@ -113,7 +117,8 @@ def ramps():
     for (name, truth), A in itertools.product(images.items(), (ops.identity(SHAPE), blur())):
         y = noisy(A, LOW(truth), 0.05)
         first, second = (
-            ij.regularize(A, y, penalty=p) for p in (pen.TotalVariation(), pen.GeneralizedVariation())
+            ij.regularize(A, y, penalty=p)
+            for p in (pen.TotalVariation(), pen.GeneralizedVariation())
         )
         gain = psnr(second.x, truth) - psnr(first.x, truth)
         print(f"{name}, {type(A).__name__}: {gain:.2f} dB above TV, {second.status}", flush=True)
@@ -142,7 +147,10 @@ def denoiser():
 
         grid = itertools.product(np.log([0.03, 0.1, 0.3, 1]), np.log([0.02, 0.04, 0.08, 0.16]))
         start = np.array(min(grid, key=loss))
-        options = {"maxfev": 20, "initial_simplex": start + np.r_[np.zeros((1, 2)), 0.4 * np.eye(2)]}
+        options = {
+            "maxfev": 20,
+            "initial_simplex": start + np.r_[np.zeros((1, 2)), 0.4 * np.eye(2)],
+        }
         best = -scipy.optimize.minimize(loss, start, method="Nelder-Mead", options=options).fun
         edges = psnr(ij.regularize(A, y, penalty=pen.TotalVariation()).x, truth)
         print(
@@ -182,14 +190,17 @@ def coils():
     errors = {t: error(theirs(t)) for t in 1e-4 * 2.0 ** np.arange(0, 6)}
     best = min(errors, key=errors.get)
     seconds = best_time(lambda: theirs(best))
-    print(f"SigPy at its best strength {best:.2g}: error {errors[best]:.4f} in {seconds:.1f} s", errors)
+    print(
+        f"SigPy at its best strength {best:.2g}: error {errors[best]:.4f} in {seconds:.1f} s",
+        errors,
+    )
     for name, penalty in (("wavelets", pen.L1(ops.wavelet(shape))), ("TV", pen.TotalVariation())):
         fit = ij.regularize(A, y, penalty=penalty)
         given = jax.jit(lambda A, y, p, t: ij.regularize(A, y, penalty=p, strength=t).x)
         solving = best_time(functools.partial(given, A, y, penalty, fit.strength))
         choosing = best_time(lambda p=penalty: ij.regularize(A, y, penalty=p).x)
         print(
-            f"{name}: error {error(fit.x):.4f}, {fit.status}; {solving:.1f} s at the chosen strength "
+            f"{name}: error {error(fit.x):.4f}, {fit.status}; {solving:.1f} s at the strength "
             f"{fit.strength:.2g}, and {choosing:.1f} s with the choice",
             flush=True,
         )

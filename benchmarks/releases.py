@@ -24,7 +24,8 @@ line = ij.problems.blur_1d(100)
 A, y, D = line.A, line.noisy(0.02), ij.operators.difference(100, order=2)
 few = low(rng.poisson(100 * np.abs(line.y) + 1))
 poisson = dict(penalty=pen.Smoothness(), noise=ij.noise.Poisson(), background=1.0)
-slope = jax.jit(jax.grad(lambda y: (ij.regularize(A, y, penalty=pen.TotalVariation()).x ** 2).sum()))
+edges = lambda y: ij.regularize(A, y, penalty=pen.TotalVariation()).x
+slope = jax.jit(jax.grad(lambda y: (edges(y) ** 2).sum()))
 ij.regularize
 
 def timed():
@@ -62,7 +63,9 @@ def calls():
         sys.exit("Set INVJAX_EARLIER to the folder of an earlier release.")
     for case, (call, target) in CALLS.items():
         now, then = (_times(call, folder) for folder in (Path(__file__).parents[1], earlier))
-        for which, most, ours, theirs in zip(("first", "second"), (target, 1.1), now, then, strict=True):
+        for which, most, ours, theirs in zip(
+            ("first", "second"), (target, 1.1), now, then, strict=True
+        ):
             aim = "" if most is None else goal(f"{most} x", ours <= most * theirs)
             ratio = f"{ours / theirs:.2f} x the time"
             report(f"{which} call: {case}", duration(ours), duration(theirs), ratio, aim)

@@ -41,7 +41,9 @@ def regularize(y, p):
 def bounded(y, p):
     """A fit that is not linear in the data, whose strength is chosen."""
     weights, upper = p[1] + RAMP.astype(y.dtype), jnp.array([9, 2, 9], y.dtype) * p[0]
-    fit = ij.regularize(MATRIX.astype(y.dtype), y, weights=weights, upper=upper, penalty=STEPS.astype(y.dtype))
+    fit = ij.regularize(
+        MATRIX.astype(y.dtype), y, weights=weights, upper=upper, penalty=STEPS.astype(y.dtype)
+    )
     return fit.x, fit
 
 

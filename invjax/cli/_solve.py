@@ -40,7 +40,13 @@ _RULES = {
     "ftest": "FTest",
 }
 _DIFFERENCES = {"d1": 1, "d2": 2, "d3": 3}
-_OF_GRADIENT = {"tv": "TotalVariation", "huber": "Huber"}
+_PRIORS = {
+    "tv": "TotalVariation",
+    "huber": "Huber",
+    "tgv": "GeneralizedVariation",
+    "relative": "RelativeDifference",
+    "l1": "L1",
+}
 _NOISES = {"ar1": "Autoregressive", "poisson": "Poisson"}
 
 
@@ -73,8 +79,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--penalty",
         action="append",
         metavar="P",
-        help="identity, differences d1, d2 or d3, tv, huber, l1, or a matrix file; repeat it for "
-        "several (default: the rule picks the smoothness; d2 for a series)",
+        help="identity, differences d1, d2 or d3, tv, huber, tgv, relative, l1, wavelet[:NAME], or "
+        "a matrix file; repeat it for several (default: the rule picks the smoothness; d2 for a "
+        "series)",
     )
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument(
@@ -208,8 +215,10 @@ def _read(args: argparse.Namespace) -> _Input:
 def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
     unknowns = given.A.shape[1]
     shape = args.shape or (unknowns,)
-    if kind := (_OF_GRADIENT | {"l1": "L1"}).get(name.lower()):
+    if kind := _PRIORS.get(name.lower()):
         return getattr(ij.penalties, kind)()
+    if name.lower().partition(":")[0] == "wavelet":
+        return ij.penalties.L1(ij.operators.wavelet(shape, name=name.partition(":")[2] or "db4"))
     if name.lower() == "identity":
         return ij.operators.identity(shape)
     if order := _DIFFERENCES.get(name.lower()):
@@ -220,7 +229,8 @@ def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
         matrix = ij.io.read_matrix(name, **text_options(args))
     except FileNotFoundError:
         raise ValueError(
-            f"--penalty {name} is not identity, d1, d2, d3, tv, huber, l1 or a file."
+            f"--penalty {name} is not identity, d1, d2, d3, {', '.join(_PRIORS)}, wavelet or a "
+            "file."
         ) from None
     if matrix.shape[1] != unknowns:
         raise ValueError(
@@ -247,7 +257,9 @@ def _regularize(args: argparse.Namespace, given: _Input, rule: Any) -> tuple:
     penalties = [_penalty(name, args, given) for name in names]
     has_kinks = any(isinstance(penalty, ij.penalties.Penalty) for penalty in penalties)
     if has_kinks and args.std == "posterior":
-        raise ValueError("tv, huber and l1 have no posterior error bar. Use --std frequentist.")
+        raise ValueError(
+            "Only quadratic penalties have a posterior error bar. Use --std frequentist."
+        )
     if has_kinks and args.shape:
         A = ij.as_operator(A) @ ij.operators.from_function(lambda x: x.ravel(), args.shape)
     fit = ij.regularize(

@@ -8,10 +8,8 @@ import math
 import os
 import re
 from collections.abc import Iterator, Sequence
-from importlib import import_module
 from io import BufferedIOBase
 from pathlib import Path
-from types import ModuleType
 
 from invjax._core.checks import warn
 from invjax._core.memory import check_fits

@@ -1,12 +1,13 @@
 """The result of `regularize`, and what it asks of the solve that made it."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from invjax._core import checks
 from invjax._core.result import Result
@@ -31,6 +32,9 @@ class State(eqx.Module):
 
     @abc.abstractmethod
     def std(self, request: StdRequest) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def propagate(self, g: Any, request: StdRequest) -> tuple[PyTree, PyTree]: ...
 
     @abc.abstractmethod
     def refit(self, y: Any, strength: Any) -> "Fit": ...
@@ -194,12 +198,43 @@ class Fit(Result):
                 quadratic, or for a batch of fits outside `jax.vmap`.
         """
         checks.check_choice(kind, get_args(Kind), "kind")
-        probes = None if probes is None else checks.as_count(probes, "probes", minimum=2)
-        noise = None if noise_std is None else self._at_least_zero(noise_std, "noise_std")
-        floor = self._at_least_zero(floor, "floor")
-        request = StdRequest(kind, noise, floor, probes, checks.as_key(key))
-        value, error = self._single().std(request)
+        value, error = self._single().std(self._request(kind, noise_std, floor, probes, key))
         return (value, error) if with_error else value
+
+    def propagate(
+        self,
+        g: Callable[[Array], PyTree],
+        *,
+        noise_std: ArrayLike | None = None,
+        probes: int | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """A quantity derived from x, such as a region's mean, and its scatter from noise.
+
+        It allows for the correlations between the unknowns. Like `std("frequentist")`, it holds the
+        strength fixed and leaves out the penalty's bias. With smooth penalties it is found to first
+        order, from one linear solve for each entry of the result. With a penalty that has a `prox`,
+        it is the scatter of fits to simulated data.
+
+        Args:
+            g: a JAX function of x that returns a real array, or a pytree of them.
+            noise_std: a known noise level, to use in place of the fit's estimate.
+            probes: how many fits to simulate, if any are. The default of 100 is good to 7 %.
+            key: for those.
+
+        Returns:
+            `g(x)` and its standard deviation, both with the structure that `g` returns. The
+            deviation is NaN if a solve behind it fails.
+
+        Raises:
+            TypeError: if `g` is no function, or does not return real floating-point arrays.
+            ValueError: for an option out of range, or for a batch of fits outside `jax.vmap`.
+        """
+        if not callable(g):
+            raise TypeError(f"g must be a function of x, not {g!r}.")
+        return self._single().propagate(
+            g, self._request("frequentist", noise_std, 1.0, probes, key)
+        )
 
     def interval(
         self, level: ArrayLike = 0.95, kind: Kind = "posterior", **options: Any
@@ -289,6 +324,15 @@ class Fit(Result):
                 engine cannot evaluate; or for data or a strength that `regularize` would refuse.
         """
         return self._single().refit(y, strength)
+
+    def _request(self, kind: Kind, noise_std: Any, floor: Any, probes: Any, key: Any) -> StdRequest:
+        return StdRequest(
+            kind=kind,
+            noise_std=None if noise_std is None else self._at_least_zero(noise_std, "noise_std"),
+            floor=self._at_least_zero(floor, "floor"),
+            probes=None if probes is None else checks.as_count(probes, "probes", minimum=2),
+            key=checks.as_key(key),
+        )
 
     def _at_least_zero(self, value: ArrayLike, name: str) -> Scalar:
         checks.check_positive(value, name, or_zero=True)

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from invjax._core import checks
+from invjax._core.traced import Traced
 from invjax._numerics.trees import either
 from invjax.regularization._route import Answer, Curve, Options, Route, Solved, StdRequest, Strength
 from invjax.regularization.direct import select_direct
@@ -74,6 +75,13 @@ class _Either(Solved):
         if checks.known_value(far):
             return exact
         return either(far, exact, _if_needed(~far, lambda: self.bounded.std(objective, request)))
+
+    def propagate(self, objective: Objective, derived: Traced, request: StdRequest) -> Array:
+        free, slack = objective.without_bounds(), self.slack
+        exact = _if_needed(slack, lambda: self.direct.propagate(free, derived, request))
+        if checks.known_value(slack):
+            return exact
+        return jnp.where(slack, exact, self.bounded.propagate(objective, derived, request))
 
     def curve(self, objective: Objective, strengths: Array | None) -> Curve:
         return self.bounded.curve(objective, strengths)

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from invjax._core.traced import Traced
 from invjax.regularization._correlation import Evidence
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths
@@ -121,6 +122,10 @@ class Solved(eqx.Module):
     @abc.abstractmethod
     def std(self, objective: Objective, request: StdRequest) -> tuple[Array, Array]:
         """The deviation of each unknown, and the standard error of that from sampling."""
+
+    @abc.abstractmethod
+    def propagate(self, objective: Objective, derived: Traced, request: StdRequest) -> Array:
+        """The deviation, from noise alone, of each entry of the vector `derived(x)`."""
 
     @abc.abstractmethod
     def curve(self, objective: Objective, strengths: Array | None) -> Curve:

@@ -1,10 +1,15 @@
 """From an objective to a `Fit`, and the one back end that answers its later questions."""
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
+from invjax._core.traced import trace
 from invjax.operators import join
 from invjax.regularization._fit import Fit, State
 from invjax.regularization._report import report
@@ -62,6 +67,23 @@ class _State(State):
         if not self.objective.complex_x:
             return value, error
         return jnp.hypot(*value), jnp.hypot(*error) / 2**0.5
+
+    def propagate(self, g: Callable[[Array], PyTree], request: StdRequest) -> tuple[PyTree, PyTree]:
+        objective, answer = self.objective, self.solved.answer
+
+        def flat(g: Callable[[Array], PyTree], x: Array) -> Array:
+            return ravel_pytree(g(join(x) if objective.complex_x else x))[0].astype(x.dtype)
+
+        value = g(join(answer.x) if objective.complex_x else answer.x)
+        leaves = jax.tree.leaves(value)
+        if not leaves or not all(eqx.is_array(a) and a.dtype.kind == "f" for a in leaves):
+            raise TypeError(f"g must return real floating-point arrays, not {value!r}.")
+        if request.noise_std is None:
+            level = jnp.ones_like(answer.dof) if objective.has_known_level else answer.noise_std
+            request = request._replace(noise_std=level)
+        deviation = self.solved.propagate(objective, trace(flat, g, answer.x), request)
+        flat_value, unravel = ravel_pytree(value)
+        return value, unravel(deviation.astype(flat_value.dtype))
 
     def refit(self, y: Any, strength: Any) -> Fit:
         objective, solved = self.objective, self.solved

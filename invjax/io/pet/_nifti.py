@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from invjax._core.memory import check_fits
+from invjax._core.optional import optional
 from invjax._core.progress import progress
 from invjax.io._atomic import written_whole
-from invjax._core.optional import optional
 from invjax.io._source import FileError, PathLike, check_claim, parsing
 from invjax.io.pet._bids import is_image
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from invjax._core import checks
 from invjax._core.compiling import quickly
 from invjax._core.status import Status
+from invjax._core.traced import Traced
 from invjax.noise import Autoregressive
 from invjax.operators import Decorrelation, Operator, Product, null_space
 from invjax.regularization._route import Curve, Options, Picard, Route, Solved, StdRequest, Strength
@@ -90,6 +91,9 @@ class _Solved(Solved):
 
     def std(self, objective: Objective, request: StdRequest) -> tuple[Array, Array]:
         return _questions.std(self.kept, objective, self.answer, self.rule, request)
+
+    def propagate(self, objective: Objective, derived: Traced, request: StdRequest) -> Array:
+        return _questions.propagate(self.kept, objective, self.answer, derived, request.noise_std)
 
     def curve(self, objective: Objective, strengths: Array | None) -> Curve:
         return _questions.curve(self.kept, objective, self.rule, self.answer.method, strengths)

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from invjax._core.batching import chunked_sum
 from invjax._core.compiling import jit
+from invjax._core.traced import Traced
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
@@ -70,6 +71,27 @@ def std(
             extra += jnp.where(faint, safe.norm(x) / x.size**0.5, 0)
         value += jnp.where(request.floor > 0, extra, 0)
     return value.reshape(fit.x.shape), error.reshape(fit.x.shape)
+
+
+@jit
+def propagate(
+    kept: Kept, objective: Objective, fit: Answer, derived: Traced, noise_std: Scalar
+) -> Array:
+    """The noise times the norm of the gradient of each entry of `derived(x)` in the white data."""
+    system = kept.system(objective)
+
+    def x_of(y: Array) -> Array:
+        moved = dataclasses.replace(system, y=y)
+        return evaluate(_solution, kept.engine, moved, (kept.strengths, fit.method), fit.posed)
+
+    _, to_data = jax.vjp(x_of, system.y)
+    rows = jax.jacrev(derived)(fit.x).reshape(derived.size, -1)
+    norms = jax.lax.map(lambda row: safe.norm(to_data(row)[0]), rows)
+    return jnp.where(fit.posed, noise_std / kept.units.y * norms, jnp.nan)
+
+
+def _solution(engine: Engine, args: tuple) -> Array:
+    return engine.system.solution(engine.trial(*args).solution)
 
 
 def _noise_bound(fit: Answer) -> Scalar:

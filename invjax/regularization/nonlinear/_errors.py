@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from invjax._core.compiling import jit
 from invjax._core.status import Status
+from invjax._core.traced import Traced
 from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax._numerics.linear.probes import apart
@@ -67,8 +68,9 @@ def std(
     accuracy: Accuracy,
     request: StdRequest,
     posed: Array,
+    derived: Traced | None = None,
 ) -> tuple[Array, Array]:
-    """The deviation of each unknown in the user's units, and its standard error from sampling."""
+    """The deviation of each unknown, or of `derived(x)`, and its standard error from sampling."""
     fixed, ok = constant(prepared), posed & (point.code == int(Status.SUCCESS))
     prepared = _derivatives.differentiable(fixed, prepared.objective.source, ok)
     objective, x, posterior = (
@@ -82,8 +84,15 @@ def std(
     count = request.probes or (_MANY_SAMPLES if x.size <= _SMALL else _FEW_SAMPLES)
     # The strength suits the mean roughness of x, but x is rough only where it is off its bounds.
     roughness = jnp.sqrt(x.size / jnp.maximum(objective.free(x).astype(x.dtype).sum(), 1))
-    exact, linear = jnp.zeros_like(x), lambda noises: jnp.zeros_like(x)
-    if prepared.plan.is_dense:
+
+    def shown(x: Array) -> Array:
+        return objective.image(x) if derived is None else derived(objective.user_x(x))
+
+    zeros = jnp.zeros_like(shown(x))
+    # The changes are summed in a unit in which their fourth powers do not overflow.
+    size = noise_std if derived is None else noise_std * safe.magnitude(shown(x))
+    exact, linear = zeros, lambda noises: zeros
+    if prepared.plan.is_dense and derived is None:
         exact, linear = _linear_part(
             objective.with_data(centre), x, roughness if posterior else None
         )
@@ -98,21 +107,48 @@ def std(
             drawn, pulls = _pulled(drawn, noise_std * roughness, others)
         found = fixed.minimise(*constant((drawn, point)))
         solved = found.code == int(Status.SUCCESS)
-        change = safe.divide(
-            _derivatives.solution(prepared, drawn, found, ok & solved) - x, noise_std
-        )
+        moved = _derivatives.solution(prepared, drawn, found, ok & solved)
+        change = safe.divide(shown(moved) - shown(x), size)
         moments = _Moments.of(*(jnp.where(solved, v, 0) for v in (change, linear([noise, *pulls]))))
         return solved.astype(x.dtype), moments
 
     def add(sums: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
         return jax.tree.map(jnp.add, sums, sample(key)), None
 
-    nothing = jnp.zeros((), x.dtype), _Moments.of(jnp.zeros_like(x), jnp.zeros_like(x))
+    nothing = jnp.zeros((), x.dtype), _Moments.of(zeros, zeros)
     (used, sums), _ = jax.lax.scan(add, nothing, jax.random.split(apart(request.key), count))
     means = jax.tree.map(lambda total: total / used, sums)
     deviation, error = _combined(means if posterior else means.centred(used), exact, used)
-    unit = jnp.where(posed & (used >= (1 - _MOST_FAILURES) * count), objective.x_unit, jnp.nan)
-    return unit * noise_std * objective.image(deviation), unit * noise_std * objective.image(error)
+    unit = size * objective.x_unit if derived is None else size
+    unit = jnp.where(posed & (used >= (1 - _MOST_FAILURES) * count), unit, jnp.nan)
+    return unit * deviation, unit * error
+
+
+@jit
+def propagate(
+    prepared: Prepared,
+    strengths: Strengths,
+    point: Iterate,
+    accuracy: Accuracy,
+    derived: Traced,
+    noise_std: Scalar,
+) -> Array:
+    """The deviation of `derived(x)` to first order (Fessler 1996), by a solve for each entry."""
+    fixed, ok = constant(prepared), point.code == int(Status.SUCCESS)
+    prepared = _derivatives.differentiable(fixed, prepared.objective.source, ok)
+    objective = prepared.objective.at(strengths, accuracy)
+    mean = objective.mean(point.x)
+    # How far the data move for standardized noise of 1, where their variance is that at the fit.
+    spread = jax.jvp(lambda z: objective.data.nudged(mean, z), (0 * mean,), (1 + 0 * mean,))[1]
+
+    def derived_of(noise: Array) -> Array:
+        moved = objective.with_data(objective.y + objective.data.seen(spread * noise))
+        return derived(objective.user_x(_derivatives.solution(prepared, moved, point, ok)))
+
+    value, to_noise = jax.vjp(derived_of, jnp.zeros_like(mean))
+    rows = jnp.eye(len(value), dtype=value.dtype)
+    norms = jax.lax.map(lambda row: safe.norm(to_noise(row)[0]), rows)
+    return jnp.where(ok, noise_std / objective.y_unit * norms, jnp.nan)
 
 
 def _pulled(

@@ -15,6 +15,7 @@ from invjax._core import checks
 from invjax._core.compiling import jit, quickly
 from invjax._core.progress import compiled_progress
 from invjax._core.status import Status, first_status
+from invjax._core.traced import Traced
 from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax._numerics.trees import constant, guarded
@@ -34,6 +35,8 @@ _SLIGHT_UNKNOWNS, _SLIGHT_DATA = 8192, 32768
 # From so many unknowns a fit may take long enough to need a progress bar. A proximal step is cheap.
 _LONG, _LONG_IF_PROXIMAL = 300, 10_000
 _FEWEST_DATA = 3
+# So many samples give one deviation to 7 %.
+_SAMPLES_OF_ONE_NUMBER = 100
 
 
 class _Found(NamedTuple):
@@ -280,6 +283,15 @@ class _Solved(Solved):
         if request.kind == "posterior" and self.rule is not None:
             value = jnp.where(answer.unseen, jnp.inf, value)
         return value, error
+
+    def propagate(self, objective: Objective, derived: Traced, request: StdRequest) -> Array:
+        inputs = self.strengths, self.point, self.accuracy
+        with _watched(self.kept.with_source(objective)) as prepared:
+            if any(term.has_prox for term in objective.terms):  # Kinks spoil a linearization.
+                request = request._replace(probes=request.probes or _SAMPLES_OF_ONE_NUMBER)
+                return _errors.std(prepared, *inputs, request, self.answer.posed, derived)[0]
+            deviation = _errors.propagate(prepared, *inputs, derived, request.noise_std)
+        return jnp.where(self.answer.posed, deviation, jnp.nan)
 
     def curve(self, objective: Objective, strengths: Array | None) -> Curve:
         prepared, readings = self.kept.with_source(constant(objective)), self.readings

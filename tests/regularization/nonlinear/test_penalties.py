@@ -141,9 +141,13 @@ def test_derivatives_in_the_data_and_the_strength_match_differences(rng):
 
 def test_the_frequentist_deviation_is_the_scatter_and_the_posterior_is_refused(rng):
     fit = edges(strength=0.2)
-    draws = [edges(A @ STEPS + 0.02 * rng.normal(size=30), 0.2).x for _ in range(60)]
-    std = fit.std("frequentist", noise_std=0.02, probes=60)
-    assert 0.7 < np.linalg.norm(std) / np.linalg.norm(np.std(draws, axis=0)) < 1.4
+    draws = [edges(rng.normal(fit.fitted, 0.02), 0.2).x for _ in range(150)]
+    std, error = fit.std("frequentist", noise_std=0.02, probes=150, with_error=True)
+    # Both sides are sampled, so each unknown's difference has sqrt(2) times the stated error.
+    assert np.all(np.abs(std - np.std(draws, axis=0)) <= 4 * 2**0.5 * error + 1e-4)
+    assert np.median(error / std) < 0.1
+    step = fit.propagate(lambda x: x[8:12].mean() - x[15:].mean(), noise_std=0.02, probes=150)[1]
+    assert 0.75 < step / np.std([x[8:12].mean() - x[15:].mean() for x in draws]) < 1.33
     with pytest.raises(ValueError, match="frequentist"):
         fit.std()
 

@@ -15,7 +15,11 @@ GRID = np.linspace(0, 1, N)
 A = np.exp(-((np.linspace(0, 1, M)[:, None] - GRID[None]) ** 2) / 0.01)
 Y = A @ np.exp(-((GRID - 0.4) ** 2) / 0.02) + 0.05 * np.random.default_rng(1).normal(size=M)
 # The last pulls the peak itself towards 0, which can only harm.
-PENALTIES = [np.diff(np.eye(N), 2, axis=0), np.eye(N)[GRID > 0.7], np.eye(N)[abs(GRID - 0.4) < 0.15]]
+PENALTIES = [
+    np.diff(np.eye(N), 2, axis=0),
+    np.eye(N)[GRID > 0.7],
+    np.eye(N)[abs(GRID - 0.4) < 0.15],
+]
 
 
 def gcv(u):
