@@ -13,6 +13,8 @@ from invjax._numerics.search._line import value_resolution
 from invjax._numerics.trees import either
 
 Vector = Float[Array, " k"]
+# Each column is a step of 1 for one variable. It may move others too, so as to follow a valley.
+Directions = Float[Array, "k k"]
 
 # A variable has no more effect once a step of 1 changes the function by less than this.
 # The caller scales the function like a chi-square, in which 1 is what noise alone can do.
@@ -21,7 +23,7 @@ _LONGEST_STEP, _MOST_STEPS = 2.5, 40
 
 # Riedmiller and Braun's factors on a step, after the slope has kept its sign and after it has not.
 _GROWTH, _SHRINKAGE = 1.2, 0.5
-# The first, the longest and the last step, in units of each variable's `scale`.
+# The first, the longest and the last step, along each of the directions.
 _FIRST, _LONGEST, _LAST = 0.45, 1.0, 0.15
 _SIGN_STEPS = 12
 
@@ -46,13 +48,13 @@ class QuasiNewton(NamedTuple):
     steps: Int[Array, ""]
 
     @classmethod
-    def begin(cls, x: Vector, scale: Vector) -> "QuasiNewton":
+    def begin(cls, x: Vector, directions: Directions) -> "QuasiNewton":
         return cls(
             point=x,
             x=x,
             value=jnp.full_like(x[0], jnp.inf),
             gradient=jnp.zeros_like(x),
-            inverse=jnp.diag(scale**2),
+            inverse=directions @ directions.T,
             radius=jnp.full_like(x[0], _LONGEST_STEP / 2),
             steps=jnp.int32(0),
         )
@@ -114,30 +116,30 @@ class SignDescent(NamedTuple):
 
     Attributes:
         point: Where the function is wanted next.
-        scale: The unit of each variable.
-        lengths: Each variable's last step, in those units.
+        directions: Those of the steps.
+        lengths: The last step along each.
         signs: Those of the last slopes.
         steps: How many values have been recorded.
     """
 
     point: Vector
-    scale: Vector
+    directions: Directions
     lengths: Vector
     signs: Vector
     steps: Int[Array, ""]
 
     @classmethod
-    def begin(cls, x: Vector, scale: Vector) -> "SignDescent":
+    def begin(cls, x: Vector, directions: Directions) -> "SignDescent":
         lengths, signs = jnp.full_like(x, _FIRST), jnp.zeros_like(x)
-        return cls(point=x, scale=scale, lengths=lengths, signs=signs, steps=jnp.int32(0))
+        return cls(point=x, directions=directions, lengths=lengths, signs=signs, steps=jnp.int32(0))
 
     def record(self, value: Array, gradient: Vector) -> "SignDescent":
         """The search with the gradient at `point`."""
-        signs = jnp.sign(jnp.nan_to_num(gradient))
+        signs = jnp.sign(jnp.nan_to_num(gradient) @ self.directions)
         agreement = signs * self.signs
         factor = jnp.where(agreement > 0, _GROWTH, jnp.where(self.steps > 0, _SHRINKAGE, 1))
         lengths = jnp.minimum(factor * self.lengths, _LONGEST)
-        point = self.point - signs * lengths * self.scale
+        point = self.point - self.directions @ (signs * lengths)
         return self._replace(point=point, lengths=lengths, signs=signs, steps=self.steps + 1)
 
     @property

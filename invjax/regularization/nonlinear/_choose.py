@@ -36,6 +36,9 @@ _MANY_DATA = 4000
 _FACTOR = 2.3
 # A solve that ends so is near enough to its minimum to be scored. The final one is judged in full.
 _USABLE = Status.SUCCESS, Status.MAX_STEPS, Status.NOT_STATIONARY
+# A denoiser smooths about alike while its strength times this power of its level stays the same.
+# The power is 1 for a threshold, and 2 for a linear filter.
+_LEVEL_POWER = 1.5
 _SWEEPING, _REFINING, _FINAL = range(3)
 Refiner = Polish | QuasiNewton | SignDescent
 
@@ -259,8 +262,12 @@ def _advance(
     )
     x, swept = sweep.propose()
     swept |= point.code == int(Status.NON_FINITE_INPUT)
-    best_u, degrees = jnp.log(best.strengths), _degrees(prepared, of_options=0)
-    u = jnp.where(swept, best_u, here + (x - here[0]) * degrees / degrees[0])
+    # The sweep moves all the strengths together, and leaves the options as they are.
+    best_u, together = (
+        jnp.log(best.strengths),
+        _directions(prepared)[:, : len(objective.terms)].sum(1),
+    )
+    u = jnp.where(swept, best_u, here + (x - here[0]) * (together / together[0]))
     stage, refiner = jnp.where(swept, _FINAL, _SWEEPING), search.refiner
     if refiner is not None:
         # Times the number of data, a criterion is on the scale of a chi-square.
@@ -296,10 +303,15 @@ def _advance(
     )
 
 
-def _degrees(prepared: Prepared, *, of_options: int) -> Strengths:
-    """How far each variable moves in a step of 1. The sweep leaves the options as they are."""
-    degrees = [term.degree for term in prepared.objective.terms]
-    return jnp.array(degrees + [of_options] * prepared.plan.tunes_options, prepared.probes.dtype)
+def _directions(prepared: Prepared) -> np.ndarray:
+    """A step of 1 in each strength, and then one in any tuned option, as columns."""
+    terms = prepared.objective.terms
+    directions = np.diag(
+        [float(term.degree) for term in terms] + [1.0] * prepared.plan.tunes_options
+    )
+    if prepared.plan.tunes_options:
+        directions[:-1, -1] = [-_LEVEL_POWER * term.traits.is_tuned for term in terms]
+    return directions.astype(prepared.probes.dtype)
 
 
 def _refiner(prepared: Prepared, sweep: Sweep, best: Strengths) -> Refiner | None:
@@ -307,7 +319,7 @@ def _refiner(prepared: Prepared, sweep: Sweep, best: Strengths) -> Refiner | Non
     is_smooth = prepared.plan.is_smooth
     if len(best) > 1:
         return (QuasiNewton if is_smooth else SignDescent).begin(
-            best, _degrees(prepared, of_options=1)
+            best, jnp.asarray(_directions(prepared))
         )
     x, values = sweep.bracket
     return (
