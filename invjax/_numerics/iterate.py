@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
         gap: The duality gap.
         steps: How many steps the solve took.
         code: Its `Status`, as an integer.
+        memory: What the solver has learned for its next solve, if anything.
     """
 
     x: Float[Array, "..."]
@@ -30,6 +31,7 @@ class Iterate(NamedTuple):
     gap: Scalar
     steps: Int[Array, ""]
     code: Int[Array, ""]
+    memory: PyTree = ()
 
 
 class Accuracy(NamedTuple):

@@ -89,6 +89,10 @@ class ProximalProblem(NamedTuple):
             bounds, is that of both together. No dual steps are needed then.
         least_slope: What the residual is compared with, if the penalties' subgradient is less.
         on_step: Is called in each step of the solver.
+        spectra: If the problem is to be solved by `splitting`, about the eigenvalues of f's Hessian
+            over `splitting.diagonal`, and of each K'K, at the frequencies of `rfftn`.
+        axes: Those of that transform.
+        is_bounded: Whether any bound may be finite.
     """
 
     smooth: Callable[[Array], tuple[Scalar, Array]]
@@ -104,6 +108,9 @@ class ProximalProblem(NamedTuple):
     unknowns_of: Callable[[PyTree], Array] | None = None
     least_slope: Array | None = None
     on_step: Callable[[], None] = lambda: None
+    spectra: tuple[Array, ...] = ()
+    axes: tuple[int, ...] = ()
+    is_bounded: bool = True
 
     def subgradient(self, duals: tuple[PyTree, ...]) -> Array:
         """sum_i t_i K_i'p_i."""

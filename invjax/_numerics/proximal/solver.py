@@ -1,4 +1,4 @@
-"""The solve: gradient steps, and for a small problem the multipliers where those are slow."""
+"""The solve: splitting; or gradient steps, with the multipliers where a small problem is slow."""
 
 import equinox.internal as eqxi
 import jax
@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 from invjax._core.status import RUNNING
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
-from invjax._numerics.proximal import gradient, multipliers
+from invjax._numerics.proximal import gradient, multipliers, splitting
 from invjax._numerics.proximal.problem import ProximalProblem
 
 # Up to this many unknowns the Hessian may be formed.
@@ -50,6 +50,8 @@ def solve(problem: ProximalProblem, start: Iterate, accuracy: Accuracy, max_step
         )
 
     first = start._replace(steps=jnp.int32(0), code=jnp.int32(RUNNING)), 0 * start.gap
+    if problem.spectra:
+        return splitting.solve(problem, first[0], accuracy, max_steps)
     if start.x.size > LARGEST_DENSE:
         return descend(*first, jnp.inf)[0]
     return jax.lax.while_loop(lambda carry: carry[0].code == RUNNING, one_round, first)[0]

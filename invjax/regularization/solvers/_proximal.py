@@ -1,6 +1,7 @@
-"""Proximal gradient steps, for a penalty with a `prox` and for large least squares in a box."""
+"""The proximal solvers, for a penalty with a `prox` and for large least squares in a box."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -11,11 +12,13 @@ from jaxtyping import Array, Float, PyTree
 from invjax._numerics.iterate import Iterate
 from invjax._numerics.linear.power import largest_eigenvalue
 from invjax._numerics.proximal.problem import ProximalProblem
-from invjax._numerics.proximal.solver import solve
+from invjax._numerics.proximal.solver import LARGEST_DENSE, solve
+from invjax._numerics.proximal.splitting import Memory, diagonal
 from invjax._numerics.trees import constant
 from invjax.regularization._system import Scalar
 from invjax.regularization.objective import ScaledObjective, signs, typical
 from invjax.regularization.solvers._base import Solver
+from invjax.regularization.solvers._spectra import eigenvalues, long_axes
 
 _MOST_STEPS = 30_000
 # Estimated column lengths within this factor of the typical one are taken to equal it.
@@ -32,12 +35,14 @@ class ProximalGradient(Solver):
         metric: The diagonal in which steps are taken, of typical size 1.
         dual_metrics: As `ProximalProblem` takes them.
         lipschitz: Likewise, for each term at a strength of 1.
+        spectra: For splitting, those of the data term and of every term at a strength of 1.
     """
 
     max_steps: int | None = eqx.field(static=True)
     metric: Float[Array, "..."] = eqx.field(default=None)
     dual_metrics: tuple[Array, ...] = ()
     lipschitz: tuple[Scalar, ...] = ()
+    spectra: tuple[Array, ...] = ()
 
     name = "proximal"
 
@@ -49,7 +54,10 @@ class ProximalGradient(Solver):
         x, terms = start.x, [term for term in _with_prox(objective).terms if term.has_prox]
         metric = _metric(objective)
         bounds = [term.dual_step_bound(1 / metric) for term in terms]
-        if any(bound is None for bound in bounds):
+        splits = _suits_splitting(objective)
+        if splits:  # It takes no dual steps, and a derivative is right for any bound.
+            bounds = [jnp.ones((), x.dtype) for _ in terms]
+        elif any(bound is None for bound in bounds):
             metric = jnp.ones_like(x)
             bounds = [term.dual_step_bound(metric) for term in terms]
         dual_metrics = tuple(
@@ -59,13 +67,20 @@ class ProximalGradient(Solver):
         weights = objective.data.root_weights(objective.y)
         _, forward = jax.linearize(lambda x: weights * objective.mean(x), x)
         curvature = 2.1 * _squared_norm(lambda v: forward(v / jnp.sqrt(metric)), x, 5)
+        spectra: tuple[Array, ...] = ()
+        if splits:
+            lengths = jnp.sqrt(diagonal(metric))
+            maps = (lambda v: forward(v / lengths)), *(term.flat for term in objective.terms)
+            # Unequal lengths move the waves that a term does not see.
+            spectra = tuple(eigenvalues(linear, x, lengths.max() == 1) for linear in maps)
+            start = start._replace(memory=Memory.first(x, len(terms), objective.source.is_bounded))
         shapes = [jax.eval_shape(term.transform, x) for term in terms]
         duals = tuple(jax.tree.map(lambda z: jnp.zeros(z.shape, z.dtype), shapes))
         noise = signs(x.shape, x.dtype)
         lipschitz = tuple(term.value(term.transform(noise)) / x.size**0.5 for term in terms)
         return (
             dataclasses.replace(
-                self, metric=metric, dual_metrics=dual_metrics, lipschitz=lipschitz
+                self, metric=metric, dual_metrics=dual_metrics, lipschitz=lipschitz, spectra=spectra
             ),
             start._replace(duals=duals, curvature=jnp.where(curvature > 0, curvature, 1)),
         )
@@ -83,14 +98,11 @@ class ProximalGradient(Solver):
             tuple(objective.terms[i] for i in places),
             jnp.finfo(strengths.dtype).eps ** 2,
         )
-        is_quadratic = source.is_linear and source.data.is_quadratic
-        is_direct = len(terms) == 1 and terms[0].is_direct(source.is_bounded)
         weighted = objective.data.root_weights(objective.y) * objective.y
         lipschitz = sum(strengths[i] * s for i, s in zip(places, self.lipschitz, strict=True))
         return ProximalProblem(
             smooth=jax.value_and_grad(objective.smooth),
-            is_quadratic=is_quadratic
-            and all(g.has_prox or g.is_quadratic for g in objective.terms),
+            is_quadratic=_is_quadratic(objective),
             terms=terms,
             strengths=tuple(strengths[i] + least for i in places),
             lower=lower,
@@ -99,8 +111,45 @@ class ProximalGradient(Solver):
             dual_metrics=self.dual_metrics,
             data_norm=jnp.linalg.norm(constant(weighted).ravel()),
             lipschitz=constant(lipschitz),
-            unknowns_of=terms[0].as_x if is_direct else None,
+            unknowns_of=terms[0].as_x if _is_direct(objective) else None,
+            spectra=self._spectra_at(objective) if self.spectra else (),
+            axes=long_axes(self.metric.shape),
+            is_bounded=source.is_bounded,
         )
+
+    def _spectra_at(self, objective: ScaledObjective) -> tuple[Array, ...]:
+        """That of the smooth part's Hessian, which holds the quadratic terms; and the others'."""
+        smooth, others = self.spectra[0], []
+        for i, (term, spectrum) in enumerate(zip(objective.terms, self.spectra[1:], strict=True)):
+            if term.has_prox:
+                others.append(spectrum)
+            else:
+                smooth += constant(objective.strengths[i]) * spectrum
+        return 2 * smooth, *others
+
+
+def _suits_splitting(objective: ScaledObjective) -> bool:
+    """Whether splitting is faster than gradient steps.
+
+    It saves their inner steps, so there must be some. Its x strays outside the bounds, where the
+    deviance of counts, or a nonlinear model, may be far stiffer than at the minimum.
+    """
+    is_large = math.prod(objective.shape) > LARGEST_DENSE and bool(long_axes(objective.shape))
+    has_inner_steps = any(term.has_prox for term in objective.terms) and not _is_direct(objective)
+    return is_large and has_inner_steps and _is_quadratic(objective)
+
+
+def _is_quadratic(objective: ScaledObjective) -> bool:
+    """Whether the part that has no proximal map is."""
+    source, terms = objective.source, objective.terms
+    has_squares = source.is_linear and source.data.is_quadratic
+    return has_squares and all(term.has_prox or term.is_quadratic for term in terms)
+
+
+def _is_direct(objective: ScaledObjective) -> bool:
+    """Whether the other terms and the bounds have a joint proximal map in closed form."""
+    terms = [term for term in objective.terms if term.has_prox]
+    return len(terms) == 1 and terms[0].is_direct(objective.source.is_bounded)
 
 
 def _with_prox(objective: ScaledObjective) -> ScaledObjective:

@@ -4,6 +4,7 @@ The Hessian is modelled as D C D, with D diagonal and C a periodic convolution. 
 each penalty have a diagonal and a spectrum of their own, which are mixed by the strengths.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,9 +23,11 @@ _SHORTEST_AXIS = 8
 _LEAST_LENGTH = 1e-3
 # The factor by which an estimate of a squared length may well be off.
 _NOISE = 3.0
+# A power below this share of its neighbours' is not so by chance.
+_ZERO_SHARE = 1e-5
 
 
-def _long_axes(shape: Shape) -> tuple[int, ...]:
+def long_axes(shape: Shape) -> tuple[int, ...]:
     """JAX transforms at most three axes at once."""
     return tuple(axis for axis, size in enumerate(shape) if size >= _SHORTEST_AXIS)[-3:]
 
@@ -54,7 +57,7 @@ class Spectra(NamedTuple):
 
 def _local_mean(v: Array, wrap: bool = False) -> Array:
     """The mean of the five nearest entries along each long axis."""
-    axes = _long_axes(v.shape)
+    axes = long_axes(v.shape)
     widths = [(2, 2) if axis in axes else (0, 0) for axis in range(v.ndim)]
     window = [5 if axis in axes else 1 for axis in range(v.ndim)]
     padded = jnp.pad(v, widths, mode="wrap" if wrap else "edge")
@@ -68,27 +71,48 @@ def _denoised(squares: Array) -> Array:
     return jnp.clip(_local_mean(squares), squares / _NOISE, squares * _NOISE)
 
 
-def _spectrum(function: Callable[[Array], Array], like: Array) -> Array:
+def _power(function: Callable[[Array], Array], like: Array, keep_zeros: Array | None) -> Array:
     """The diagonal of B'B in the Fourier basis, for the Jacobian B: the power of B' times noise."""
-    axes = _long_axes(like.shape)
-    if not axes:
-        return jnp.ones((), like.dtype)
+    axes = long_axes(like.shape)
     image, backward = jax.vjp(function, like)
 
     def add_power(total: Array, seed: Array) -> tuple[Array, None]:
         waves = jnp.fft.fftn(backward(signs(image.shape, image.dtype, seed))[0], axes=axes)
         return total + waves.real**2 + waves.imag**2, None
 
-    power = jax.lax.scan(add_power, jnp.zeros_like(like), jnp.arange(_PROBES))[0]
-    power = _local_mean(power, wrap=True)
-    power += jnp.finfo(like.dtype).eps * power.max() + jnp.finfo(like.dtype).tiny
-    half = jax.lax.slice_in_dim(power, 0, like.shape[axes[-1]] // 2 + 1, axis=axes[-1])
-    return half / jnp.mean(power, axes, keepdims=True)
+    raw = jax.lax.scan(add_power, jnp.zeros_like(like), jnp.arange(_PROBES))[0]
+    power = _local_mean(raw, wrap=True)
+    if keep_zeros is not None:
+        power = jnp.where(keep_zeros & (raw < _ZERO_SHARE * power), raw, power)
+    power /= _PROBES * math.prod(like.shape[axis] for axis in axes)
+    return power + jnp.finfo(like.dtype).eps * power.max() + jnp.finfo(like.dtype).tiny
+
+
+def _half(power: Array) -> Array:
+    """The frequencies that `rfftn` keeps."""
+    axis = long_axes(power.shape)[-1]
+    return jax.lax.slice_in_dim(power, 0, power.shape[axis] // 2 + 1, axis=axis)
+
+
+def eigenvalues(function: Callable[[Array], Array], like: Array, keep_zeros: Array) -> Array:
+    """Those of the periodic convolution that is nearest to B'B, for the Jacobian B.
+
+    They are smoothed. With `keep_zeros` a wave that B does not see, as a constant may be, keeps 0.
+    """
+    return _half(_power(function, like, keep_zeros))
+
+
+def _spectrum(function: Callable[[Array], Array], like: Array) -> Array:
+    """The same, over their mean."""
+    if not (axes := long_axes(like.shape)):
+        return jnp.ones((), like.dtype)
+    power = _power(function, like, None)
+    return _half(power) / jnp.mean(power, axes, keepdims=True)
 
 
 def precondition(objective: ScaledObjective, x: Array) -> tuple[Array, LinearMap]:
     """About the root of the diagonal of half the objective's Hessian at x, and its inverse."""
-    spectra, axes, noise = objective.spectra, _long_axes(x.shape), signs(x.shape, x.dtype)
+    spectra, axes, noise = objective.spectra, long_axes(x.shape), signs(x.shape, x.dtype)
     parts = [spectra.diagonal]
     for i, term in enumerate(objective.terms):
         slope = jax.grad(lambda v, term=term: term.value(term.transform(v)) / 2)
