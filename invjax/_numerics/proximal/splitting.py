@@ -18,8 +18,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from invjax._core.status import RUNNING, Status, first_status
+from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
-from invjax._numerics.proximal.problem import ProximalProblem, dot, dual_step, total
+from invjax._numerics.linear.dense import dots
+from invjax._numerics.proximal.problem import ProximalProblem, dual_step, total
 from invjax._numerics.trees import either
 
 # The steps between two certificates, and how many dual steps each is taken to cost.
@@ -150,7 +152,7 @@ class _Splitting(NamedTuple):
         factors = memory.margins * memory.weights * self.strengths
         parts = [factors[j] * spectrum for j, spectrum in enumerate(self.spectra)]
         spectrum = total(parts)
-        share = jnp.mean(parts[0]) / jnp.mean(spectrum)
+        share = jnp.divide(*_dots([(parts[0], 1), (spectrum, 1)]))
         lengths = jnp.sqrt(share * diagonal(self.problem.metric) + (1 - share))
         return _Preconditioner(lengths, spectrum, self.problem.axes)
 
@@ -178,8 +180,9 @@ class _Splitting(NamedTuple):
         bent = jax.jvp(lambda x: self.problem.smooth(x)[1], (v,), (v,))[1]
         images = [jax.jvp(term.transform, (v,), (v,))[1] for term in self.terms]
         power = M.power(v)
-        true = jnp.stack([dot(v, bent), *(dot(z, z) for z in images)])
-        return true, jnp.stack([jnp.sum(spectrum * power) for spectrum in self.spectra])
+        pairs = [(v, bent), *((z, z) for z in images), *((s, power) for s in self.spectra)]
+        true, modelled = _dots(pairs).reshape(2, -1)
+        return true, modelled
 
     def round(
         self, first: _Variables, before: Iterate, accuracy: Accuracy, max_steps: int
@@ -199,7 +202,8 @@ class _Splitting(NamedTuple):
         found, greatest = self.certified(last, before, accuracy.tolerance(work, steps))
 
         # If any direction is unstable, the last step points along it.
-        moves = jnp.stack([last.x - previous, last.x - first.x])
+        final = last.x - previous
+        moves = jnp.stack([final / safe.magnitude(final), last.x - first.x])
         true, modelled = jax.vmap(lambda v: self.curvatures(v, M))(moves)
         margins, stable = _safeguarded(memory, self.strengths, true[0], modelled[0])
         moved = jax.tree.map(jnp.subtract, last.duals, first.duals)
@@ -232,9 +236,24 @@ class _Splitting(NamedTuple):
         code, _ = problem.certify(
             problem.evaluate(x), duals, subgradient, gap, point.curvature, tolerance
         )
-        allowed = _ROUNDING_SHARE * tolerance * jnp.sqrt(dot(subgradient, subgradient) / dot(x, x))
+        slope, size = jnp.sqrt(_dots([(subgradient, subgradient), (x, x)]))
+        allowed = _ROUNDING_SHARE * tolerance * slope / size
         greatest = jnp.fmax(allowed / jnp.finfo(x.dtype).eps, point.curvature)
         return point._replace(x=x, duals=duals, gap=gap, code=code, memory=memory), greatest
+
+
+def _dots(pairs: list[tuple[PyTree, PyTree]]) -> Array:
+    """The inner product of each pair. Arrays of one size share a pass, which compiles sooner."""
+    by_size: dict[int, list[tuple[int, Array]]] = {}
+    for i, pair in enumerate(pairs):
+        for product in jax.tree.leaves(jax.tree.map(jnp.multiply, *pair)):
+            by_size.setdefault(product.size, []).append((i, product.ravel()))
+    sums: list[list[Array]] = [[] for _ in pairs]
+    for group in by_size.values():
+        found = dots([(product, jnp.ones_like(product)) for _, product in group])
+        for (i, _), one in zip(group, found, strict=True):
+            sums[i].append(one)
+    return jnp.stack([total(parts) for parts in sums])
 
 
 def _safeguarded(
@@ -244,7 +263,7 @@ def _safeguarded(
     weights, margins = memory.weights * strengths, memory.margins
     needed, given = jnp.sum(weights * true), jnp.sum(weights * margins * modelled)
     raised = jnp.clip(jnp.nan_to_num(1.1 * true / modelled, nan=jnp.inf), margins, 10 * margins)
-    stable = jnp.isfinite(needed) & (needed <= _MARGIN * given)
+    stable = jnp.isfinite(needed + given) & (needed <= _MARGIN * given)
     return jnp.where(stable & (needed <= given), margins, raised), stable
 
 
@@ -254,7 +273,7 @@ def _adapted(weights: Array, moved: tuple, true: Array, modelled: Array, steps: 
     A term's weight balances the two moves: it is |dp| / |K dx|. That of f is Nesterov's, the root
     of the ratio of the curvature that the steps meet to the one that M allows for.
     """
-    squares = jnp.stack([true[0], *(dot(change, change) for change in moved)])
+    squares = jnp.concatenate([true[:1], _dots([(change, change) for change in moved])])
     shares = jnp.array([_SMOOTH_SHARE] + [_TERM_SHARE] * len(moved), weights.dtype)
     estimates = shares * jnp.sqrt(squares / true.at[0].set(modelled[0]))
     ratios = jnp.clip(

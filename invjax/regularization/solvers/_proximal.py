@@ -18,7 +18,7 @@ from invjax._numerics.trees import constant
 from invjax.regularization._system import Scalar
 from invjax.regularization.objective import ScaledObjective, signs, typical
 from invjax.regularization.solvers._base import Solver
-from invjax.regularization.solvers._spectra import eigenvalues, long_axes
+from invjax.regularization.solvers._spectra import eigenvalues, half, long_axes
 
 _MOST_STEPS = 30_000
 # Estimated column lengths within this factor of the typical one are taken to equal it.
@@ -71,8 +71,7 @@ class ProximalGradient(Solver):
         if splits:
             lengths = jnp.sqrt(diagonal(metric))
             maps = (lambda v: forward(v / lengths)), *(term.flat for term in objective.terms)
-            # Unequal lengths move the waves that a term does not see.
-            spectra = tuple(eigenvalues(linear, x, lengths.max() == 1) for linear in maps)
+            spectra = tuple(map(half, eigenvalues(maps, x)))
             start = start._replace(memory=Memory.first(x, len(terms), objective.source.is_bounded))
         shapes = [jax.eval_shape(term.transform, x) for term in terms]
         duals = tuple(jax.tree.map(lambda z: jnp.zeros(z.shape, z.dtype), shapes))

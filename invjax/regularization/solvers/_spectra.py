@@ -5,7 +5,7 @@ each penalty have a diagonal and a spectrum of their own, which are mixed by the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,8 +23,6 @@ _SHORTEST_AXIS = 8
 _LEAST_LENGTH = 1e-3
 # The factor by which an estimate of a squared length may well be off.
 _NOISE = 3.0
-# A power below this share of its neighbours' is not so by chance.
-_ZERO_SHARE = 1e-5
 
 
 def long_axes(shape: Shape) -> tuple[int, ...]:
@@ -51,7 +49,11 @@ class Spectra(NamedTuple):
             return weights * objective.mean(survey.start + v / jnp.sqrt(diagonal))
 
         maps = weighted_mean, *(term.flat for term in objective.terms)
-        data, *penalties = (_spectrum(map, jnp.zeros_like(diagonal)) for map in maps)
+        if not (axes := long_axes(diagonal.shape)):
+            one = jnp.ones((), diagonal.dtype)
+            return cls(diagonal, one, (one,) * len(objective.terms))
+        found = eigenvalues(maps, jnp.zeros_like(diagonal))
+        data, *penalties = (half(one) / jnp.mean(one, axes, keepdims=True) for one in found)
         return cls(diagonal, data, tuple(penalties))
 
 
@@ -71,43 +73,31 @@ def _denoised(squares: Array) -> Array:
     return jnp.clip(_local_mean(squares), squares / _NOISE, squares * _NOISE)
 
 
-def _power(function: Callable[[Array], Array], like: Array, keep_zeros: Array | None) -> Array:
-    """The diagonal of B'B in the Fourier basis, for the Jacobian B: the power of B' times noise."""
-    axes = long_axes(like.shape)
-    image, backward = jax.vjp(function, like)
+def eigenvalues(functions: Sequence[Callable[[Array], Array]], like: Array) -> Array:
+    """For each function's Jacobian B, the diagonal of B'B in the Fourier basis.
+
+    It is the power of B' times noise, smoothed. `like` must have a long axis.
+    """
+    axes = tuple(axis - like.ndim for axis in long_axes(like.shape))
+    pairs = [jax.vjp(function, like) for function in functions]
 
     def add_power(total: Array, seed: Array) -> tuple[Array, None]:
-        waves = jnp.fft.fftn(backward(signs(image.shape, image.dtype, seed))[0], axes=axes)
+        noises = [backward(signs(image.shape, image.dtype, seed))[0] for image, backward in pairs]
+        waves = jnp.fft.fftn(jnp.stack(noises), axes=axes)
         return total + waves.real**2 + waves.imag**2, None
 
-    raw = jax.lax.scan(add_power, jnp.zeros_like(like), jnp.arange(_PROBES))[0]
-    power = _local_mean(raw, wrap=True)
-    if keep_zeros is not None:
-        power = jnp.where(keep_zeros & (raw < _ZERO_SHARE * power), raw, power)
+    none = jnp.zeros((len(functions), *like.shape), like.dtype)
+    power = jax.lax.scan(add_power, none, jnp.arange(_PROBES))[0]
+    power = jax.vmap(lambda one: _local_mean(one, wrap=True))(power)
     power /= _PROBES * math.prod(like.shape[axis] for axis in axes)
-    return power + jnp.finfo(like.dtype).eps * power.max() + jnp.finfo(like.dtype).tiny
+    largest, info = power.max(range(1, power.ndim), keepdims=True), jnp.finfo(like.dtype)
+    return power + info.eps * largest + info.tiny
 
 
-def _half(power: Array) -> Array:
+def half(spectrum: Array) -> Array:
     """The frequencies that `rfftn` keeps."""
-    axis = long_axes(power.shape)[-1]
-    return jax.lax.slice_in_dim(power, 0, power.shape[axis] // 2 + 1, axis=axis)
-
-
-def eigenvalues(function: Callable[[Array], Array], like: Array, keep_zeros: Array) -> Array:
-    """Those of the periodic convolution that is nearest to B'B, for the Jacobian B.
-
-    They are smoothed. With `keep_zeros` a wave that B does not see, as a constant may be, keeps 0.
-    """
-    return _half(_power(function, like, keep_zeros))
-
-
-def _spectrum(function: Callable[[Array], Array], like: Array) -> Array:
-    """The same, over their mean."""
-    if not (axes := long_axes(like.shape)):
-        return jnp.ones((), like.dtype)
-    power = _power(function, like, None)
-    return _half(power) / jnp.mean(power, axes, keepdims=True)
+    axis = long_axes(spectrum.shape)[-1]
+    return jax.lax.slice_in_dim(spectrum, 0, spectrum.shape[axis] // 2 + 1, axis=axis)
 
 
 def precondition(objective: ScaledObjective, x: Array) -> tuple[Array, LinearMap]:
