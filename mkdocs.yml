@@ -39,6 +39,7 @@ nav:
       - stopping.md
       - regularization.md
       - constraints.md
+      - priors.md
       - learned-priors.md
       - extending.md
       - regularization-accuracy.md

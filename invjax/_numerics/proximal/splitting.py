@@ -197,9 +197,6 @@ class _Splitting(NamedTuple):
             (first, first.x),
         )
         steps = before.steps + count
-        is_last = (steps >= max_steps) | accuracy.is_spent(steps)
-        work = jnp.where(is_last, jnp.inf, _STEP_COST * steps.astype(last.x.dtype))
-        found, greatest = self.certified(last, before, accuracy.tolerance(work, steps))
 
         # If any direction is unstable, the last step points along it.
         final = last.x - previous
@@ -208,23 +205,25 @@ class _Splitting(NamedTuple):
         margins, stable = _safeguarded(memory, self.strengths, true[0], modelled[0])
         moved = jax.tree.map(jnp.subtract, last.duals, first.duals)
         weights = _adapted(memory.weights, moved, true[1], margins * modelled[1], steps)
-        weights = jnp.minimum(weights, greatest / self.strengths).at[0].set(weights[0])
-        found = found._replace(memory=found.memory._replace(weights=weights))
+        last, weights = either(stable, (last, weights), (first, memory.weights))
 
-        last, found = either(stable, (last, found), (first, before))
+        is_last = (steps >= max_steps) | accuracy.is_spent(steps)
+        work = jnp.where(is_last, jnp.inf, _STEP_COST * steps.astype(last.x.dtype))
+        found, greatest = self.certified(last, before, accuracy.tolerance(work, steps))
+        weights = jnp.minimum(weights, greatest / self.strengths).at[0].set(weights[0])
         code = first_status(
             (found.code != RUNNING, found.code),
             (~jnp.isfinite(margins).all(), Status.BREAKDOWN),
             (is_last, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
-        memory = found.memory._replace(margins=margins)
+        memory = found.memory._replace(weights=weights, margins=margins)
         return last, found._replace(steps=steps, code=code, memory=memory)
 
     def certified(
         self, at: _Variables, point: Iterate, tolerance: Scalar
     ) -> tuple[Iterate, Scalar]:
-        """The average, set on its bounds, with its verdict; and the most weight that rounding allows."""
+        """The average, set on its bounds, with its verdict; and a limit on weights from rounding."""
         problem, count = self.problem, len(self.problem.terms)
         duals, nearest = self.ascend(at, point.memory.weights)
         x = at.average
