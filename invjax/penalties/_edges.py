@@ -70,7 +70,7 @@ class _OfGradient(Penalty):
             z = tuple(self._weights.unit.astype(x.dtype) * part for part in z)
         return z
 
-    def is_valid(self) -> ArrayLike:
+    def is_valid(self) -> Array | bool:
         """Whether the weights are at least 0, and they and the guide are finite."""
         valid = True if self._weights is None else are_valid(self._weights.shares)
         return valid if self._normals is None else valid & jnp.isfinite(self._normals[0]).all()
@@ -205,7 +205,7 @@ class Huber(_OfGradient):
             lambda huber: huber.delta, self, _DELTA_SHARE * variation, is_leaf=lambda a: a is None
         )
 
-    def is_valid(self) -> ArrayLike:
+    def is_valid(self) -> Array | bool:
         """Whether `delta` is above 0, and the weights and the guide are in range."""
         valid = super().is_valid()
         return valid if self.delta is None else valid & (self.delta > 0) & jnp.isfinite(self.delta)

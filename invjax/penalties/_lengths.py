@@ -7,7 +7,8 @@ from jaxtyping import Array, PyTree
 
 def length(parts: PyTree) -> Array:
     """At each place, the Euclidean length over the arrays. Its derivative at 0 is 0."""
-    return root(sum(jnp.real(part * jnp.conj(part)) for part in jax.tree.leaves(parts)))
+    first, *others = (jnp.real(part * jnp.conj(part)) for part in jax.tree.leaves(parts))
+    return root(sum(others, first))
 
 
 def root(square: Array) -> Array:

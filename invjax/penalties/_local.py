@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import checks
 from invjax._core.checks import Shape
@@ -21,7 +21,7 @@ def check_like_x(array: Array | None, shape: Shape, name: str, penalty: object) 
         checks.check_shape(array, shape, f"{name} in {type(penalty).__name__}", "that of x")
 
 
-def are_valid(weights: Array | None) -> ArrayLike:
+def are_valid(weights: Array | None) -> Bool[Array, ""] | bool:
     return True if weights is None else jnp.all(jnp.isfinite(weights) & (weights >= 0))
 
 

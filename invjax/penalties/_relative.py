@@ -14,8 +14,9 @@ from invjax.penalties._axes import Axes, as_axes, usable_axes
 from invjax.penalties._base import Penalty
 from invjax.penalties._local import are_valid, as_weights, check_like_x
 
-# The default epsilon, as a share of how much x varies.
-_EPSILON_SHARE = 0.01
+# The default epsilon, as a share of how much x varies. A smaller one hardly changes the image, and
+# slows Newton's method wherever x is near 0.
+_EPSILON_SHARE = 0.05
 # Solvers read a penalty's stiffness at each frequency from its transform. That stiffness lies in
 # the differences, so the transform holds the sums at this share of their size.
 _SUM_SHARE = 1 / 32
@@ -63,7 +64,7 @@ class RelativeDifference(Penalty):
             proportion to its size, and a smaller one to its square.
         weights: a local strength of at least 0, shaped like x. A pair has the mean of its two.
         epsilon: in the units of x. It rounds the corner that the formula has where both neighbours
-            are 0. In a fit the default is a hundredth of the standard deviation of a rough
+            are 0. In a fit the default is a twentieth of the standard deviation of a rough
             solution; a penalty that is called by itself uses 0.
         axes: along which points are neighbours. The default is all axes of x.
 

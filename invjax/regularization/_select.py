@@ -10,7 +10,7 @@
 |---|---|
 | a denoiser | `FixedPoint` |
 | least squares, small | `ActiveSet` |
-| least squares, large; or a penalty with a `prox` | `ProximalGradient` |
+| least squares, large; or a penalty with a `prox` | `ProximalGradient`, which may split it |
 | any other | `Newton` |
 """
 

@@ -85,6 +85,24 @@ def test_smoothness_with_weights():
     assert_allclose(fit.x, minimum(x, cp.sum_squares(x - Y) + 0.7 * cost), atol=1e-6)
 
 
+def test_the_weights_of_fessler_and_rogers_even_out_the_resolution():
+    """The manual's recipe, judged by the peak of the exact local impulse response."""
+    shape, angles = (24, 24), np.linspace(0, np.pi, 30, endpoint=False)
+    P = ij.tomography.projector(ij.tomography.ParallelBeam(angles, detectors=34), shape)
+    row, column = np.indices(shape)
+    precision = 1 / (P @ (1 + 40.0 * (np.hypot(row - 12, column - 6) < 4)) + 1)
+    weights = (P.T @ precision) / (P.T @ np.ones(P.out_shape))
+    G = P.to_scipy().toarray()
+    information = G.T @ (np.reshape(precision, (-1, 1)) * G)
+
+    def spread(weights):
+        J = Smoothness(weights=weights).quadratic_operator(shape).to_scipy().toarray()
+        peaks = np.diag(np.linalg.solve(information + 20 * J.T @ J, information))
+        return np.std(np.log(peaks.reshape(shape)[4:-4, 4:-4]))
+
+    assert spread(weights) < 0.3 * spread(np.full(shape, weights.mean()))
+
+
 def generalized(y, jump, bend):
     rows, columns = y.shape
     x, v, w = (cp.Variable(s) for s in (y.shape, (rows - 1, columns), (rows, columns - 1)))

@@ -35,7 +35,7 @@ def distance(x, expected):
 def test_the_spectrum_of_a_convolution_is_estimated():
     like = jnp.zeros((64, 50))
     (found,) = eigenvalues([lambda x: 3 * x - jnp.roll(x, 1, axis=1)], like)
-    ratio = found / (10 - 6 * np.cos(2 * np.pi * np.arange(50) / 50))
+    ratio = np.asarray(found) / (10 - 6 * np.cos(2 * np.pi * np.arange(50) / 50))
     assert abs(ratio.mean() - 1) < 0.05 and ratio.min() > 0.6 and ratio.max() < 1.5
 
 
