@@ -223,7 +223,7 @@ class _Splitting(NamedTuple):
     def certified(
         self, at: _Variables, point: Iterate, tolerance: Scalar
     ) -> tuple[Iterate, Scalar]:
-        """The average, set on its bounds, with its verdict; and a limit on weights from rounding."""
+        """The average, set on its bounds, with its verdict; and rounding's limit on weights."""
         problem, count = self.problem, len(self.problem.terms)
         duals, nearest = self.ascend(at, point.memory.weights)
         x = at.average

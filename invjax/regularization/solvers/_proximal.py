@@ -25,6 +25,8 @@ _MOST_STEPS = 30_000
 _LENGTH_NOISE = 1.6
 # Where a term ties neighbours together, no unknown's curvature is taken below this share.
 _LEAST_CURVATURE = 0.03
+# A model that stores this share of its entries is dense. A complex matrix stores a quarter.
+_DENSE_SHARE = 0.25
 
 
 class ProximalGradient(Solver):
@@ -131,11 +133,15 @@ def _suits_splitting(objective: ScaledObjective) -> bool:
     """Whether splitting is faster than gradient steps.
 
     It saves their inner steps, so there must be some. Its x strays outside the bounds, where the
-    deviance of counts, or a nonlinear model, may be far stiffer than at the minimum.
+    deviance of counts, or a nonlinear model, may be far stiffer than at the minimum. A dense matrix
+    is seldom near a convolution, and on one such as Laplace's kernel splitting is far slower.
     """
+    source = objective.source
+    stored = sum(leaf.size for leaf in jax.tree.leaves(source.model) if eqx.is_array(leaf))
+    is_dense = stored >= _DENSE_SHARE * source.unknowns * source.y.size
     is_large = math.prod(objective.shape) > LARGEST_DENSE and bool(long_axes(objective.shape))
     has_inner_steps = any(term.has_prox for term in objective.terms) and not _is_direct(objective)
-    return is_large and has_inner_steps and _is_quadratic(objective)
+    return is_large and has_inner_steps and _is_quadratic(objective) and not is_dense
 
 
 def _is_quadratic(objective: ScaledObjective) -> bool:
