@@ -48,6 +48,13 @@ def is_false(condition: Any) -> bool:
     return known is not None and not known
 
 
+def all_hold(*flags: Any) -> Any:
+    """Whether all the flags hold, without a call of JAX for those that are known."""
+    traced = [flag for flag in flags if is_traced(flag)]
+    known = np.asarray(all(flag for flag in flags if not is_traced(flag)))
+    return jnp.all(jnp.stack([known, *traced])) if traced else known
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the user's own line."""
     roots = (Path(__file__).parents[1], Path(eqx.__file__).parent, Path(jax.__file__).parent)

@@ -46,7 +46,8 @@ def _replay(
 
     def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, moves = carry
-        return stepper.advance(system.y, state), moves + (stepper.ending(state) == RUNNING)
+        running = stepper.ending(state) == RUNNING
+        return stepper.advance(system.y, state), jnp.where(running, moves + 1, moves)
 
     first = stepper.start(system.y, x0), jnp.zeros_like(steps)
     state, moves = repeat(advance, first, steps, max_steps)

@@ -7,6 +7,7 @@ from typing import Any, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray, PyTree
 
 from invjax._core import checks
@@ -135,13 +136,13 @@ class Fit(Result):
         return verdict(self._state.solved.answer.evidence)[1]
 
     @property
-    def misfit_at_border(self) -> Bool[Array, ""]:
+    def misfit_at_border(self) -> Bool[ArrayLike, ""]:
         """Whether A is a padded convolution, and the residuals near the border are large.
 
         That is the sign of a scene that goes on past the frame, which needs `boundary="open"`.
         """
         if (border := border_mask(self._single().objective)) is None:
-            return jax.device_put(False)
+            return np.False_
         return gathers(self.weighted_residual, border)
 
     @property

@@ -21,10 +21,11 @@ Directions = Float[Array, "k k"]
 _FLAT = 1e-2
 _LONGEST_STEP, _MOST_STEPS = 2.5, 40
 
-# Riedmiller and Braun's factors on a step, after the slope has kept its sign and after it has not.
-_GROWTH, _SHRINKAGE = 1.2, 0.5
+# The factors on a step, after the slope has kept its sign and after it has not. With the usual 0.5,
+# two zigzags across a valley would end the search before it had moved along that.
+_GROWTH, _SHRINKAGE = 1.2, 0.7
 # The first, the longest and the last step, along each of the directions.
-_FIRST, _LONGEST, _LAST = 0.45, 1.0, 0.15
+_FIRST, _LONGEST, _LAST = 0.45, 1.0, 0.1
 _SIGN_STEPS = 12
 
 

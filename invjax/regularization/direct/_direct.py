@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -52,7 +51,7 @@ def select_direct(objective: Objective, strength: Strength, options: Options) ->
             f"The {engine.name} engine solves this fit from one factorization or projection, which "
             "needs no start. Leave out x0."
         )
-    valid = jnp.asarray(plain) & _selection.assumptions(request, engine)
+    valid = checks.all_hold(plain, _selection.assumptions(request, engine))
     return Direct(engine, dataclasses.replace(setup, valid=valid), is_prepared=False)
 
 

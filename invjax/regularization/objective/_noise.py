@@ -58,6 +58,9 @@ def pose_noise(noise: Any, y: Array, weights: Any, covariance: Any) -> PosedNois
 
 
 def _normal(y: Array, weights: Any, covariance: Any) -> PosedNoise:
+    if weights is None and covariance is None:
+        checks.check_finite(y, "y")
+        return PosedNoise(Squares(None), None, True)
     white = whiten(identity(y.shape), y, weights, covariance)
     whitener = white.A.left if isinstance(white.A, Product) else None
     return PosedNoise(Squares(white.observed), whitener, white.valid)

@@ -78,7 +78,7 @@ def pose(A: Any, y: Any, arguments: Arguments) -> Objective:
         lower=lower,
         upper=upper,
         x0=x0,
-        valid=_all(*flags),
+        valid=checks.all_hold(*flags),
         noise=arguments.noise,
         listed=listed,
         complex_x=complex_x,
@@ -95,13 +95,6 @@ def with_data(objective: Objective, y: Any) -> Objective:
     y = split(y) if objective.complex_y else y
     checks.check_finite(objective.data.seen(y), "y")
     return _with_counts_checked(dataclasses.replace(objective, y=y))
-
-
-def _all(*flags: Any) -> Any:
-    """Whether all the flags hold, without a call of JAX for those that are known."""
-    traced = [flag for flag in flags if checks.is_traced(flag)]
-    known = np.asarray(all(flag for flag in flags if not checks.is_traced(flag)))
-    return jnp.all(jnp.stack([known, *traced])) if traced else known
 
 
 def _model(A: Any, y: Array, x0: Any) -> tuple[Operator | Function, Array | None]:
@@ -131,7 +124,7 @@ def _with_counts_checked(objective: Objective) -> Objective:
                 flags.append(
                     not checks.is_traced(data.seen(value)) or ~(data.seen(value) < 0).any()
                 )
-    return dataclasses.replace(objective, valid=_all(*flags))
+    return dataclasses.replace(objective, valid=checks.all_hold(*flags))
 
 
 def _known_part(value: Any, name: str, shape: Shape, dtype: DTypeLike, of: str) -> Array | None:
