@@ -56,6 +56,7 @@ def test_the_likelihood_with_bounds_is_that_of_the_bounded_minimum():
     assert_allclose(rough.strength, fit.strength, rtol=0.1)
 
 
+@pytest.mark.thorough
 def test_the_likelihood_of_counts_is_laplaces_approximation(rng):
     counts = rng.poisson(40 * A @ TRUTH + 5)
     options = {"penalty": D, "noise": ij.noise.Poisson(), "background": 5.0}
