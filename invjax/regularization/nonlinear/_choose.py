@@ -27,7 +27,7 @@ from invjax.regularization.nonlinear._derivatives import criterion_gradient
 from invjax.regularization.nonlinear._prepare import Prepared
 from invjax.regularization.nonlinear._trial import Anchor, Columns, Request, Trial, reads_traces
 from invjax.regularization.objective import ScaledObjective
-from invjax.regularization.solvers import ActiveSet
+from invjax.regularization.solvers import ActiveSet, FixedPoint
 from invjax.rules import StrengthRule, log
 
 # With this many data a criterion is smooth enough that its first rise can be believed.
@@ -235,9 +235,10 @@ def _advance(
     objective, point, sweeping = prepared.objective, columns.main, search.stage == _SWEEPING
     trial = _trial.with_log_det(prepared, trial, _anchor(search, trial.strengths))
     value = _trial.criterion(prepared, rule, trial)
-    failed = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32))
-    # A denoiser that is unstable at one strength may be stable at a weaker one.
-    unstable = (point.code == int(Status.DIVERGED)) | (point.code == int(Status.CYCLING))
+    failed, unstable = ~jnp.isin(point.code, jnp.array(_USABLE, jnp.int32)), jnp.asarray(False)
+    if isinstance(prepared.solver, FixedPoint):
+        # A denoiser that does not settle at one strength may do so at a weaker one.
+        failed = unstable = point.code != int(Status.SUCCESS)
     readings = jax.tree.map(
         lambda all, one: all.at[search.used].set(one), search.readings, Reading.of(trial, value)
     )
