@@ -83,6 +83,12 @@ def traced(model, t, p=P):
     return trace(lambda t, p, _: model(p, t), t, p, np.zeros(0, p.dtype))
 
 
+def squares_denominators():
+    """Whether JAX's own derivative of a quotient underflows, as it does in 0.10 and not in 0.12."""
+    large = np.float32(1e25)
+    return jax.grad(lambda below: large / below)(large) == 0
+
+
 def derivatives(function, p):
     def total(p):
         return jnp.sum(jnp.sin(function(p)))
@@ -107,7 +113,8 @@ def test_two_derivatives_in_both_modes_are_those_of_the_limit(name, dtype):
         return found, unguarded, derivatives(lambda p: by_hand(p, t), p.astype(float))
 
     found, unguarded, expected = compare(p, guarded(plain, can_hold=False))
-    assert not np.allclose(unguarded, expected[-1], rtol=1e-2)
+    if name != "quotient of exponentials" or squares_denominators():
+        assert not np.allclose(unguarded, expected[-1], rtol=1e-2)
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=2e3 * np.finfo(dtype).eps * np.abs(theirs).max())
 
