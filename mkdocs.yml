@@ -26,43 +26,51 @@ plugins:
             docstring_section_style: list
 nav:
   - Home: index.md
-  - Start:
-      - choosing.md
-      - coming-from.md
+  - Tutorials:
       - notebooks.md
-  - Linear problems:
-      - operators.md
-      - tomography.md
-      - mri.md
-      - emission.md
-      - iterating.md
-      - stopping.md
-      - regularization.md
-      - constraints.md
-      - priors.md
-      - learned-priors.md
-      - extending.md
-      - regularization-accuracy.md
-  - Estimators:
-      - estimator.md
-      - uncertainty.md
-      - pipelines.md
-      - devices.md
-  - Kinetics:
-      - kinetics.md
-      - kinetics-studies.md
-      - kinetics-conventions.md
-      - kinetics-methods.md
-      - kinetics-validation.md
-      - study.md
-  - Files and figures:
-      - files.md
-      - commands.md
-      - figures.md
-  - Reference:
-      - reference.md
-      - derivatives.md
-      - papers.md
-      - upgrading.md
-      - benchmarks.md
-      - contributing.md
+  - Guides:
+      - Where to start:
+          - choosing.md
+          - coming-from.md
+      - Describe a measurement:
+          - operators.md
+          - tomography.md
+          - mri.md
+          - emission.md
+      - Iterate and stop:
+          - iterating.md
+          - stopping.md
+      - Regularize:
+          - regularization.md
+          - constraints.md
+          - priors.md
+          - learned-priors.md
+          - extending.md
+      - Fit any model:
+          - estimator.md
+          - uncertainty.md
+      - Train and scale up:
+          - pipelines.md
+          - devices.md
+      - Fit tracer kinetics:
+          - kinetics.md
+          - kinetics-studies.md
+      - Work with files:
+          - files.md
+          - commands.md
+          - figures.md
+  - Reference and evidence:
+      - Reference:
+          - reference.md
+          - derivatives.md
+          - kinetics-conventions.md
+          - kinetics-methods.md
+          - papers.md
+      - Evidence:
+          - regularization-accuracy.md
+          - kinetics-validation.md
+          - study.md
+          - benchmarks.md
+      - The project:
+          - upgrading.md
+          - contributing.md
