@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from invjax._core import checks
 from invjax._core.traced import Traced, trace
 from invjax.penalties._base import Penalty
+from invjax.penalties._options import as_option, is_in_range
 
 # The default level, as a share of how much x varies. A search for the level starts there.
 _LEVEL_SHARE = 0.15
@@ -58,9 +59,7 @@ class Denoiser(Penalty):
         if not callable(function):
             raise TypeError(f"function must be callable as function(x, sigma), not {function!r}.")
         self.function = function
-        self.level = None if level is None else checks.as_scalar(level, "level")
-        if level is not None:
-            checks.check_positive(self.level, "level")
+        self.level = as_option(level, "level")
 
     def prox(self, z: Array, step: Array) -> Array:
         """The denoised z, whatever the step."""
@@ -111,7 +110,7 @@ class Denoiser(Penalty):
 
     def is_valid(self) -> ArrayLike:
         """Whether the level is above 0."""
-        return True if self.level is None else (self.level > 0) & jnp.isfinite(self.level)
+        return is_in_range(self.level)
 
     def _with(self, function: Any, level: Array | None) -> "Denoiser":
         return eqx.tree_at(

@@ -12,6 +12,7 @@ from invjax.penalties._axes import Axes, as_axes, forward_difference, usable_axe
 from invjax.penalties._base import Penalty
 from invjax.penalties._lengths import length, shrunk
 from invjax.penalties._local import are_valid, as_weights, check_like_x, largest
+from invjax.penalties._options import as_option, is_in_range
 
 # Huber's default delta, as a share of how much x varies.
 _DELTA_SHARE = 0.1
@@ -170,11 +171,9 @@ class Huber(_OfGradient):
         weights: ArrayLike | None = None,
         guide: ArrayLike | None = None,
     ) -> None:
-        self.delta = None if delta is None else checks.as_scalar(delta, "delta")
+        self.delta = as_option(delta, "delta")
         self.axes = as_axes(axes)
         self._set_local(weights, guide)
-        if delta is not None:
-            checks.check_positive(self.delta, "delta")
 
     def value(self, z: tuple[Array, ...]) -> Float[Array, ""]:
         """The sum of Huber's function of the lengths."""
@@ -207,5 +206,4 @@ class Huber(_OfGradient):
 
     def is_valid(self) -> Array | bool:
         """Whether `delta` is above 0, and the weights and the guide are in range."""
-        valid = super().is_valid()
-        return valid if self.delta is None else valid & (self.delta > 0) & jnp.isfinite(self.delta)
+        return super().is_valid() & is_in_range(self.delta)

@@ -13,6 +13,7 @@ from invjax._core.checks import Shape
 from invjax.penalties._axes import Axes, as_axes, usable_axes
 from invjax.penalties._base import Penalty
 from invjax.penalties._local import are_valid, as_weights, check_like_x
+from invjax.penalties._options import as_option, is_in_range
 
 # The default epsilon, as a share of how much x varies. A smaller one hardly changes the image, and
 # slows Newton's method wherever x is near 0.
@@ -87,11 +88,9 @@ class RelativeDifference(Penalty):
         axes: int | tuple[int, ...] | None = None,
     ) -> None:
         self.gamma, self.weights = checks.as_scalar(gamma, "gamma"), as_weights(weights)
-        self.epsilon = None if epsilon is None else checks.as_scalar(epsilon, "epsilon")
+        self.epsilon = as_option(epsilon, "epsilon")
         self.axes = as_axes(axes)
         checks.check_positive(self.gamma, "gamma", or_zero=True)
-        if epsilon is not None:
-            checks.check_positive(self.epsilon, "epsilon")
 
     def transform(self, x: Array) -> _Pairs:
         """The difference and the sum of each pair of neighbours."""
@@ -130,7 +129,4 @@ class RelativeDifference(Penalty):
 
     def is_valid(self) -> ArrayLike:
         """Whether `gamma`, `epsilon` and the weights are in range."""
-        valid = are_valid(self.gamma) & are_valid(self.weights)
-        return (
-            valid if self.epsilon is None else valid & are_valid(self.epsilon) & (self.epsilon > 0)
-        )
+        return are_valid(self.gamma) & are_valid(self.weights) & is_in_range(self.epsilon)
