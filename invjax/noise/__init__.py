@@ -5,7 +5,7 @@ flattened and joined in the order of `jax.tree.leaves`.
 """
 
 from invjax.noise._base import Noise
-from invjax.noise._counts import Poisson, are_counts, check_counts
+from invjax.noise._counts import Poisson, check_whole_counts
 from invjax.noise._normal import Autoregressive, Gaussian
 from invjax.noise._robust import Huber, Laplace
 

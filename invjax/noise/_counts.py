@@ -69,10 +69,11 @@ class Poisson(Noise):
     def split(self, y: PyTree, key: PRNGKeyArray, share: ArrayLike) -> tuple[PyTree, PyTree]:
         """Binomial thinning: each event is held out with the probability `share`."""
         y, share = split_arguments(y, share, real=True)
+        remedy = "Divide the data by their gain, which is the size of a count."
         for name, leaf in named_leaves(y, "y"):
-            check_counts(leaf, name, "Divide the data by their gain, which is the size of a count.")
+            check_whole_counts(leaf, name, remedy)
         flat, key = jax.lax.stop_gradient(flatten(y)), as_key(key)
-        valid = jnp.all(are_counts(flat))
+        valid = jnp.all(_are_whole(flat))
         counts, chance = jnp.where(valid, jnp.round(flat), 0), jax.lax.stop_gradient(share)
         variance = counts * chance * (1 - chance)
         large = variance > _LARGEST_BINOMIAL_VARIANCE
@@ -85,19 +86,19 @@ class Poisson(Noise):
         return like_data(y, [copy + (flatten(y) - flat) for copy in copies], share, valid)
 
 
-def are_counts(values: Array) -> Bool[Array, "..."]:
+def _are_whole(values: Array) -> Bool[Array, "..."]:
     """Which values are whole and not negative, but for the rounding of a division by a gain."""
     whole = jnp.round(values)
     return (whole >= 0) & (jnp.abs(values - whole) <= _ROUNDING_IN_EPS * _SINGLE_EPS * whole)
 
 
-def check_counts(values: Array, name: str, remedy: str) -> None:
+def check_whole_counts(values: Array, name: str, remedy: str) -> None:
     """Refuse values that are not counts, with a `remedy` for fractions. Traced ones pass."""
     if (known := known_value(values)) is None:
         return
     check_positive(known, name, or_zero=True)
     with jax.ensure_compile_time_eval():
-        bad = ~np.asarray(are_counts(jnp.asarray(known)))
+        bad = ~np.asarray(_are_whole(jnp.asarray(known)))
     try:
         refuse_where(bad, known, name, "whole numbers of counts")
     except ValueError as error:

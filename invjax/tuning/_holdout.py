@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from invjax._core import checks
 from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart, mean_with_error
-from invjax.noise import Gaussian, Noise, Poisson, check_counts
+from invjax.noise import Gaussian, Noise, Poisson, check_whole_counts
 from invjax.tuning._noise_level import noise_level
 from invjax.tuning._prediction import for_each, predictor
 
@@ -122,7 +122,7 @@ def _check_whole(y: ArrayLike, weights: ArrayLike | None) -> None:
     """Refuse data that are not counts, also where `jit` closes over them."""
     counts, factor = checks.known_value(y), checks.known_value(1 if weights is None else weights)
     if counts is not None and factor is not None:
-        check_counts(
+        check_whole_counts(
             checks.as_real(np.where(factor > 0, factor * counts, 0).astype(np.float32), "y"),
             "y" if weights is None else "(weights * y)",
             "If one count adds g to the data, give that gain as weights=1 / g.",
