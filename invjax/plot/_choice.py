@@ -96,9 +96,8 @@ def _criterion_map(fit: Any, axes: Axes) -> None:
     grid = np.stack(np.meshgrid(first, second), axis=-1)
     values = np.asarray(fit.curve(grid.reshape(-1, 2)).criterion).reshape(grid.shape[:2])
     if np.isfinite(values).any():
-        excess = np.sqrt(
-            values - np.nanmin(values)
-        )  # The root spreads the levels near the minimum.
+        # The root spreads the levels near the minimum.
+        excess = np.sqrt(values - np.nanmin(values))
         shades = axes.contourf(first, second, excess, 12, cmap="Blues_r")
         axes.figure.colorbar(shades, ax=axes, label="root of the criterion's excess")
     _mark(axes, chosen[0], chosen[1], f"chosen: {chosen[0]:.3g}, {chosen[1]:.3g}")
