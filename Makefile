@@ -23,7 +23,7 @@ ON_FLOORS := tests/io/arrays tests/io/tables tests/cli/test_formats.py tests/cor
 # The installs leave Python to compile what it imports. It must keep that, or each start takes long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-optimized test-newest newest test-oldest notebooks lint docs installs sanitize benchmark
+.PHONY: demo test test-slow test-thorough test-optimized test-newest newest test-oldest notebooks lint docs figures installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -70,6 +70,9 @@ lint: $(VENV)/.installed
 
 docs: $(VENV)/.installed
 	$(BIN)/mkdocs build --strict
+
+figures: $(VENV)/.installed
+	$(BIN)/python -m docs.draw
 
 installs: $(VENV)/.installed
 	tests/installs.sh $(BIN)/python $(KINDS)

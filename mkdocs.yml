@@ -4,7 +4,7 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
-exclude_docs: hooks.py
+exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 markdown_extensions: [tables, pymdownx.superfences, {pymdownx.highlight: {noclasses: true}}]
@@ -27,6 +27,9 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - tutorial-spectrum.md
+      - tutorial-image.md
+      - tutorial-pet.md
       - notebooks.md
   - Guides:
       - Where to start:
