@@ -294,7 +294,7 @@ def test_one_bad_scan_is_reported_and_the_others_finish(command, curves):
 
 
 def test_the_faults_of_a_measured_data_set_are_named(command, reference_data, monkeypatch):
-    monkeypatch.setattr("invjax.cli._scan_output._draw_fits", lambda *_: None)
+    monkeypatch.setattr("invjax.cli._kinetics._results._draw_fits", lambda *_: None)
     folder = reference_data / "pet/bids/ds004869"
     done = command("kinetics --model 1tcm --until 5400 --out out", folder)
     scans = {scan["scan"].split("_desc")[0]: scan for scan in summary()["scans"]}

@@ -1,4 +1,4 @@
-"""`invjax kinetics`: its options. The work is in `_scan_fit` and `_scan_output`."""
+"""`invjax kinetics`: its options. `_fit` does the work, and `_results` and `_report` write it."""
 
 import argparse
 from collections.abc import Callable
@@ -153,6 +153,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Fit, and write the results."""
-    from invjax.cli._scan_output import run_scans
+    from invjax.cli._kinetics._results import run_scans
 
     return run_scans(args)
