@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from invjax._core.checks import warn
 from invjax.io._source import FileError, quoted
 
 _MISSING = {
@@ -58,6 +59,8 @@ def decimal_mark(path: Path, rows: Iterable[tuple[int, list[str]]], semicolons: 
     """The decimal mark of a whole table. `1,234` alone does not show it, and is not guessed."""
     rows = list(rows)
     if not any("," in "".join(cells) for _, cells in rows):
+        if semicolons:
+            _warn_if_points_may_group(path, rows)
         return "."
     # The first cell that can be read only with a point, only with a comma, or with either.
     first: dict[str, tuple[int, str]] = {}
@@ -84,3 +87,19 @@ def decimal_mark(path: Path, rows: Iterable[tuple[int, list[str]]], semicolons: 
             doubt[0],
         )
     return "," if comma else "."
+
+
+def _warn_if_points_may_group(path: Path, rows: list[tuple[int, list[str]]]) -> None:
+    """Where semicolons part the cells, a column of counts may be written 826, 1.061 and 2.018."""
+    first = None
+    for line, cells in rows:
+        for cell in cells:
+            if "." in cell and is_number(cell):
+                if not _GRAMMAR[","].fullmatch(cell):
+                    return
+                first = first or (line, cell)
+    if first:
+        warn(
+            f"{path}, line {first[0]}: the point in {quoted(first[1])} was read as a decimal mark, "
+            "but may mark thousands. Say which with --decimal point or --decimal comma."
+        )

@@ -282,3 +282,12 @@ def test_a_slip_beside_a_whole_number_does_not_make_the_first_row_a_header(start
         io.read_table(path).numbers()
     path.write_text("name,putamen\ntime,17\n4.5,10\n3.5,20\n")
     assert io.read_table(path).names == ["time", "17"]
+
+
+def test_points_that_may_mark_thousands_between_semicolons_are_doubted(tmp_path):
+    (path := tmp_path / "counts.csv").write_text("2.018;826\n1.061;750\n")
+    with pytest.warns(UserWarning, match="line 1: the point in '2.018'.*may mark thousands"):
+        assert io.read_table(path).numbers()[0, 0] == 2.018
+    assert_array_equal(io.read_table(path, decimal="comma").numbers(), [[2018, 826], [1061, 750]])
+    path.write_text("2.018;826\n0.061;750\n")
+    assert io.read_table(path).numbers()[1, 0] == 0.061
