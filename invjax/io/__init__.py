@@ -5,7 +5,7 @@ text. `arrays` and `pet` give a table its meaning, and read their own binary for
 """
 
 from invjax.io._source import FileError
-from invjax.io.arrays import read_matrix, read_vector
+from invjax.io.arrays import read_array, read_matrix, read_vector
 from invjax.io.pet import Scan, find_scans, read_blood, read_scan, write_map
 from invjax.io.tables import Table, read_table, write_table
 
@@ -14,6 +14,7 @@ __all__ = [
     "Scan",
     "Table",
     "find_scans",
+    "read_array",
     "read_blood",
     "read_matrix",
     "read_scan",

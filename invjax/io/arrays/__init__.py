@@ -4,6 +4,6 @@
 the files of NumPy and MATLAB. Anything else goes to the table reader.
 """
 
-from invjax.io.arrays._arrays import read_matrix, read_vector
+from invjax.io.arrays._arrays import read_array, read_matrix, read_vector
 
-__all__ = ["read_matrix", "read_vector"]
+__all__ = ["read_array", "read_matrix", "read_vector"]

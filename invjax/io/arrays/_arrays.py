@@ -11,6 +11,7 @@ from invjax._core.checks import warn
 from invjax.io._source import (
     FileError,
     PathLike,
+    check_claim,
     listed,
     marked_encoding,
     open_binary,
@@ -69,6 +70,29 @@ def read_vector(
             "a column, write FILE:NAME or FILE:NUMBER.",
         )
     return (array if isinstance(array, np.ndarray) else array.toarray()).ravel()
+
+
+def read_array(
+    path: PathLike, *, allow_missing: bool = False, **options: Unpack[TextOptions]
+) -> np.ndarray:
+    """Read an array with any number of axes, such as a stack of sinograms.
+
+    Args:
+        path: A file in one of the formats of `read_matrix`. `scan.npz:counts` picks a variable.
+        allow_missing: Return NaN for a missing value, rather than refuse it.
+        encoding, decimal: As for `read_table`.
+
+    Returns:
+        A dense float64 NumPy array. That of a text file has two axes.
+
+    Raises:
+        FileError: If the file is damaged or ambiguous, or the array is complex or not finite.
+    """
+    array = _read(path, vector=False, allow_missing=allow_missing, options=options)
+    if isinstance(array, np.ndarray):
+        return array
+    check_claim(path, array.shape)
+    return array.toarray()
 
 
 def _is_vector(shape: tuple[int, ...]) -> bool:

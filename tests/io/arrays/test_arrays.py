@@ -234,3 +234,10 @@ def test_complex_and_many_axes_are_refused(tmp_path):
     np.save(tmp_path / "a.npy", np.ones((2, 2, 2)))
     with pytest.raises(io.FileError, match=r"shape \(2, 2, 2\), where a matrix"):
         io.read_matrix(tmp_path / "a.npy")
+
+
+def test_an_array_may_have_any_number_of_axes_and_is_dense(tmp_path):
+    stack = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
+    scipy.io.savemat(path := tmp_path / "scan.mat", {"y": stack, "A": scipy.sparse.csc_array(A)})
+    assert_array_equal(io.read_array(f"{path}:y"), np.float64(stack), strict=True)
+    assert_array_equal(io.read_array(f"{path}:A"), A, strict=True)
