@@ -5,20 +5,22 @@ It imports JAX and the library inside `run`, so that `--help` is quick.
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 import invjax
-from invjax.cli import _demo, _kinetics, _solve
+from invjax.cli import _demo, _kinetics, _reconstruct, _solve
 from invjax.cli._messages import INTERRUPTED, MISTAKE, MISTAKES, describe, held_warnings, say
 from invjax.cli._process import jax_settings, stop_on_termination
 
-_COMMANDS = {"solve": _solve, "kinetics": _kinetics, "demo": _demo}
+_COMMANDS = {"solve": _solve, "reconstruct": _reconstruct, "kinetics": _kinetics, "demo": _demo}
 
 _EPILOG = """\
 examples:
   invjax solve A.mtx y.txt --out results
+  invjax reconstruct y.npy --scan emission --span 180 --angle-unit deg --out results
   invjax kinetics tacs.tsv --blood blood.tsv --model 2tcm --out results
   invjax demo
 
@@ -35,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(
         prog="invjax",
-        description="Solve inverse problems and fit tracer kinetics, with error bars.",
+        description="Solve inverse problems, reconstruct scans and fit kinetics, with error bars.",
         epilog=_EPILOG,
         formatter_class=layout,
     )
@@ -67,6 +69,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = _COMMANDS[args.command].run(args)
     except KeyboardInterrupt:
         say("error", "interrupted.")
+        if argv is None:  # A compiled solve cannot be stopped, and Python's exit would wait for it.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     except MISTAKES as error:
         if args.debug:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 
@@ -12,6 +13,33 @@ def number(text: str) -> float:
         if math.isfinite(value := float(text)):
             return value
     raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.05")
+
+
+def positive(text: str) -> float:
+    """A finite number above 0."""
+    if (value := number(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not above 0")
+    return value
+
+
+def count(text: str, least: int = 1) -> int:
+    """A whole number."""
+    if not text.isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+    return int(text)
+
+
+def number_or(*words: str) -> Callable[[str], float | str]:
+    """The type of a finite number or one of these words."""
+    return lambda text: text.lower() if text.lower() in words else number(text)
+
+
+def sizes(text: str, axes: tuple[int, ...] = (2, 3)) -> tuple[int, ...]:
+    """A shape with one of these numbers of axes."""
+    parts = text.lower().replace(",", "x").split("x")
+    if len(parts) not in axes or not all(part.isdecimal() and int(part) for part in parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a shape like 64x48")
+    return tuple(map(int, parts))
 
 
 def add_text_arguments(parser: argparse.ArgumentParser) -> None:

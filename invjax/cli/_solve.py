@@ -5,8 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 import invjax as ij
+from invjax.cli import _fitting as fitting
 from invjax.cli._messages import DONE, FAILED, held_warnings, warn_again, working
-from invjax.cli._options import add_text_arguments, number, refuse, text_options
+from invjax.cli._options import add_text_arguments, number, refuse, sizes, text_options
 from invjax.cli._output import add_output_arguments, results_folder, saved_figure, write_summary
 
 HELP = "Solve A x = y, regularized by a strength that is chosen from the data."
@@ -28,26 +29,7 @@ _FILTERS = {
     "clipped": "Clipped",
 }
 _ITERATIONS = {"cgls": "CGLS", "sirt": "SIRT", "art": "ART", "landweber": "Landweber"}
-_RULES = {
-    "gml": "GML",
-    "gcv": "GCV",
-    "robust-gcv": "RobustGCV",
-    "discrepancy": "Discrepancy",
-    "unbiased-risk": "UnbiasedRisk",
-    "lcurve": "LCurve",
-    "periodogram": "Periodogram",
-    "quasi-optimality": "QuasiOptimality",
-    "ftest": "FTest",
-}
 _DIFFERENCES = {"d1": 1, "d2": 2, "d3": 3}
-_PRIORS = {
-    "tv": "TotalVariation",
-    "huber": "Huber",
-    "tgv": "GeneralizedVariation",
-    "relative": "RelativeDifference",
-    "l1": "L1",
-}
-_NOISES = {"ar1": "Autoregressive", "poisson": "Poisson"}
 
 
 class _Input(NamedTuple):
@@ -57,13 +39,6 @@ class _Input(NamedTuple):
     y: Any
     weights: Any
     points: Any = None
-
-
-def _shape(text: str) -> tuple[int, ...]:
-    sizes = text.lower().replace(",", "x").split("x")
-    if len(sizes) not in (2, 3) or not all(size.isdecimal() for size in sizes):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a shape like 64x48")
-    return tuple(map(int, sizes))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -87,9 +62,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choice.add_argument(
         "--rule",
         type=str.lower,
-        choices=_RULES,
+        choices=fitting.RULES,
         metavar="RULE",
-        help=f"what picks the strength or the step: {', '.join(_RULES)} (default: gml for "
+        help=f"what picks the strength or the step: {', '.join(fitting.RULES)} (default: gml for "
         "tikhonov, robust-gcv for the other filters, unbiased-risk for counts, and otherwise gcv)",
     )
     choice.add_argument(
@@ -108,17 +83,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--noise",
         type=str.lower,
-        choices=_NOISES,
+        choices=fitting.NOISES,
         help="ar1: neighbouring data have correlated noise, to be estimated; poisson: y are counts",
     )
     add("--background", metavar="B", help="a known part of y: a number, or a file")
     add("--lower", type=number, metavar="L", help="a bound on every unknown")
     add("--upper", type=number, metavar="U", help="the same from above")
     add("--weights", metavar="FILE", help="one for each datum; 0 marks a missing one")
-    add("--shape", type=_shape, metavar="RxC", help="x is an image of this shape, row by row")
+    add("--shape", type=sizes, metavar="RxC", help="x is an image of this shape, row by row")
     add("--order", type=number, metavar="P", help="the smoothness order (default: chosen, or 0)")
     add("--engine", choices=("spectral", "sparse", "matrix-free"), help="(default: by size)")
     add("--std", choices=("posterior", "frequentist"), help="the kind of error bar")
+    fitting.add_samples_argument(add)
     add_text_arguments(parser)
 
 
@@ -126,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
     """Solve, and write the results."""
     import numpy as np
 
-    rule = _rule(args)
+    rule = fitting.rule(args, is_counts=args.noise == "poisson")
     with results_folder(args.out, overwrite=args.overwrite) as folder:
         with held_warnings() as warned, working("Solving"):
             given = _read_series(args) if args.data is None else _read(args)
@@ -150,27 +126,8 @@ def run(args: argparse.Namespace) -> int:
             warnings=warned,
         )
     warn_again(warned)
-    shown = [f"{name} {_brief(value)}" for name, value in facts.items() if value is not None]
-    print(f"{result.status}: {', '.join(shown)}\nResults are in {args.out}")
-    # The weakest strength is the right answer for data without noise.
-    return DONE if result.status in (ij.Status.SUCCESS, ij.Status.STRENGTH_AT_LOWER_END) else FAILED
-
-
-def _brief(value: Any) -> str:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list):
-        return " and ".join(map(_brief, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _rule(args: argparse.Namespace) -> Any:
-    if args.rule not in ("discrepancy", "unbiased-risk"):
-        refuse(args, ("noise_std",), "is used only by --rule discrepancy or unbiased-risk")
-        return getattr(ij, _RULES[args.rule])() if args.rule else None
-    if args.noise_std is None and args.noise != "poisson":
-        raise ValueError(f"--rule {args.rule} needs the noise level. Add --noise-std.")
-    noise_std = 1.0 if args.noise_std is None else args.noise_std
-    return getattr(ij, _RULES[args.rule])(noise_std=noise_std)
+    print(f"{result.status}: {fitting.in_brief(facts)}\nResults are in {args.out}")
+    return DONE if result.status.name in fitting.SOLVED else FAILED
 
 
 def _read_series(args: argparse.Namespace) -> _Input:
@@ -215,10 +172,8 @@ def _read(args: argparse.Namespace) -> _Input:
 def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
     unknowns = given.A.shape[1]
     shape = args.shape or (unknowns,)
-    if kind := _PRIORS.get(name.lower()):
-        return getattr(ij.penalties, kind)()
-    if name.lower().partition(":")[0] == "wavelet":
-        return ij.penalties.L1(ij.operators.wavelet(shape, name=name.partition(":")[2] or "db4"))
+    if (prior := fitting.prior(name, shape)) is not None:
+        return prior
     if name.lower() == "identity":
         return ij.operators.identity(shape)
     if order := _DIFFERENCES.get(name.lower()):
@@ -229,8 +184,8 @@ def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
         matrix = ij.io.read_matrix(name, **text_options(args))
     except FileNotFoundError:
         raise ValueError(
-            f"--penalty {name} is not identity, d1, d2, d3, {', '.join(_PRIORS)}, wavelet or a "
-            "file."
+            f"--penalty {name} is not identity, d1, d2, d3, {', '.join(fitting.PRIORS)}, wavelet "
+            "or a file."
         ) from None
     if matrix.shape[1] != unknowns:
         raise ValueError(
@@ -238,10 +193,6 @@ def _penalty(name: str, args: argparse.Namespace, given: _Input) -> Any:
             "needs one column for each unknown."
         )
     return matrix
-
-
-def _one_or_all(items: list | None) -> Any:
-    return items[0] if items and len(items) == 1 else items or None
 
 
 def _background(args: argparse.Namespace) -> Any:
@@ -255,36 +206,33 @@ def _regularize(args: argparse.Namespace, given: _Input, rule: Any) -> tuple:
     refuse(args, ("steps",), "is for an iteration, such as --method cgls")
     names, A = args.penalty or ([] if given.points is None else ["d2"]), given.A
     penalties = [_penalty(name, args, given) for name in names]
-    has_kinks = any(isinstance(penalty, ij.penalties.Penalty) for penalty in penalties)
-    if has_kinks and args.std == "posterior":
-        raise ValueError(
-            "Only quadratic penalties have a posterior error bar. Use --std frequentist."
-        )
-    if has_kinks and args.shape:
+    is_quadratic = not any(isinstance(penalty, ij.penalties.Penalty) for penalty in penalties)
+    std_kind = fitting.std_kind(args.std, is_quadratic)
+    if args.shape and not is_quadratic:
         A = ij.as_operator(A) @ ij.operators.from_function(lambda x: x.ravel(), args.shape)
     fit = ij.regularize(
         A,
         given.y,
-        strength=rule or _one_or_all(args.strength),
-        penalty=_one_or_all(penalties),
+        strength=rule or fitting.one_or_all(args.strength),
+        penalty=fitting.one_or_all(penalties),
         weights=given.weights,
         order=args.order,
         method=getattr(ij, _FILTERS[args.method])() if args.method else None,
         engine=args.engine,
-        noise=getattr(ij.noise, _NOISES[args.noise])() if args.noise else None,
+        noise=fitting.noise(args.noise),
         background=_background(args),
-        lower=args.lower,
+        lower=fitting.lower(args),
         upper=args.upper,
     )
     fields = ("strength", "order", "dof", "noise_std", "residual_norm", "engine")
     facts = {name: getattr(fit, name) for name in fields}
     facts["correlation"] = getattr(fit.noise, "correlation", None)
-    facts["std_kind"] = args.std or ("frequentist" if has_kinks else "posterior")
-    return fit, fit.std(facts["std_kind"]), facts
+    facts["std_kind"] = std_kind
+    return fit, fit.std(std_kind, probes=args.samples), facts
 
 
 def _iterate(args: argparse.Namespace, given: _Input, rule: Any) -> tuple:
-    unused = ("penalty", "strength", "order", "engine", "std", "noise", "background")
+    unused = ("penalty", "strength", "order", "engine", "std", "samples", "noise", "background")
     bounds = {} if args.method == "cgls" else {"lower": args.lower, "upper": args.upper}
     unused_bounds = () if bounds else ("lower", "upper")
     refuse(args, (*unused, *unused_bounds), f"does not apply to --method {args.method}")

@@ -27,6 +27,8 @@ COMMANDS = {
 ADDED = {
     "bounded": "solve A.txt y.txt --strength 1 --lower 0",
     "series": "solve series.txt --strength 1",
+    "sinograms": "reconstruct sinograms.npy --scan integrals --span 180 --angle-unit deg "
+    "--strength 1",
 }
 STORED = sorted(FORMATS.glob("[0-9]*/*"))
 # These describe the run, and not its result.
@@ -41,6 +43,8 @@ def contents(path):
         return {name: table.text(name) if name in words else table[name] for name in table.names}
     if path.suffix == ".png":
         return {"is_picture": matplotlib.image.imread(path).ndim == 3}
+    if path.suffix == ".npy":
+        return {"type": (array := np.load(path)).dtype.name, "array": array}
     if path.suffix == ".html":
         return {"rows": path.read_text(encoding="utf-8").count("<tr")}
     image = nibabel.load(path)

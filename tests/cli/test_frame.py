@@ -51,7 +51,7 @@ def test_the_module_runs_and_help_needs_no_jax():
     assert "invjax.cli" in imported and not imported & {"jax", "numpy", "matplotlib"}
 
 
-@pytest.mark.parametrize("name", ["", "solve", "kinetics", "demo"])
+@pytest.mark.parametrize("name", ["", "solve", "reconstruct", "kinetics", "demo"])
 def test_help_has_examples(name, command):
     status, out, _ = command(f"{name} --help")
     assert status == 0 and f"examples:\n  invjax {name}" in out
@@ -145,6 +145,21 @@ def test_an_accident_leaves_things_as_they_were(accident, status, message, comma
             assert (contents("."), sorted(Path().rglob("*"))) == before
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+def test_an_interrupted_process_does_not_wait_for_its_work():
+    """A thread that never ends stands for a compiled solve."""
+    program = """if True:
+        import sys, threading
+        from invjax.cli import _solve, main
+        def run(args):
+            threading.Thread(target=threading.Event().wait).start()
+            raise KeyboardInterrupt
+        _solve.run = run
+        sys.exit(main())"""
+    command = [sys.executable, "-c", program, *SOLVE.split()]
+    done = subprocess.run(command, capture_output=True, cwd=Path(__file__).parents[2], timeout=120)
+    assert (done.returncode, done.stderr.strip()) == (130, b"invjax: error: interrupted.")
 
 
 def test_a_failed_move_is_undone(command, writes, monkeypatch):

@@ -1,9 +1,8 @@
 """`invjax kinetics`: its options. `_fit` does the work, and `_results` and `_report` write it."""
 
 import argparse
-from collections.abc import Callable
 
-from invjax.cli._options import add_text_arguments, number
+from invjax.cli._options import add_text_arguments, number, number_or
 from invjax.cli._output import add_output_arguments
 
 HELP = "Fit a tracer model to a table of curves, an image, or every scan of a BIDS data set."
@@ -32,10 +31,6 @@ _MODELS = (
     "suvr",
 )
 _TIME_UNITS = ("s", "min", "h")
-
-
-def _number_or(*words: str) -> Callable[[str], float | str]:
-    return lambda text: text.lower() if text.lower() in words else number(text)
 
 
 def _definition(text: str) -> tuple[str, str]:
@@ -102,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--vb", type=number, help="fix the blood volume, a fraction (default: fitted)")
     add(
         "--delay",
-        type=_number_or("fit", "scan"),
+        type=number_or("fit", "scan"),
         metavar="SECONDS",
         help="fix the delay, positive making the blood later; 'scan' fits one for the scan, within "
         "90 s; 'fit' fits one for each curve, within 30 s (default: 0)",
@@ -117,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--since",
-        type=_number_or("auto"),
+        type=number_or("auto"),
         metavar="SECONDS",
         help="where logan, ma1, patlak, mrtm or suvr starts; 'auto' chooses it from the data",
     )

@@ -11,6 +11,8 @@ import numpy as np
 
 from invjax import Status, io, plot
 from invjax._core.progress import progress
+from invjax.cli._kinetics._fit import NoBloodError, Outcome, Plan, fit_scan, make_plan
+from invjax.cli._kinetics._report import REPORT, write_report
 from invjax.cli._messages import (
     DONE,
     FAILED,
@@ -24,8 +26,6 @@ from invjax.cli._messages import (
 )
 from invjax.cli._options import refuse
 from invjax.cli._output import results_folder, saved_figure, write_summary
-from invjax.cli._kinetics._report import REPORT, write_report
-from invjax.cli._kinetics._fit import NoBloodError, Outcome, Plan, fit_scan, make_plan
 
 # These carry the best fit that there is, and are common on real curves.
 _FITTED = (Status.SUCCESS, Status.AT_BOUND, Status.UNIDENTIFIABLE)
