@@ -124,7 +124,7 @@ def randoms(delayed: ArrayLike, *, efficiency: ArrayLike = 1.0) -> Float[np.ndar
         from invjax import tomography as tomo
 
         delayed = np.random.default_rng(0).poisson(2.0, (60, 64))
-        assert np.allclose(tomo.randoms(delayed), 2.0, rtol=0.25)
+        assert np.std(tomo.randoms(delayed)) < np.std(delayed) / 10
         ```
     """
     if np.ndim(delayed) not in (2, 3):

@@ -116,8 +116,8 @@ def test_a_stack_of_emission_scans_with_an_empty_slice_has_error_bars(command, r
 @pytest.mark.thorough
 def test_low_transmission_counts_are_fitted_without_the_bias_of_their_logarithm(command, rng):
     truth = 2 * OBJECT.image(SHAPE, pixel_size=4.0)
-    np.save("counts.npy", rng.poisson(12 * np.exp(-projection() @ truth.ravel())).reshape(18, 20))
-    line, masses = f"{TRANSMISSION} --flat 12 --std none --overwrite --strength 2000", []
+    np.save("counts.npy", rng.poisson(6 * np.exp(-projection() @ truth.ravel())).reshape(18, 20))
+    line, masses = f"{TRANSMISSION} --flat 6 --std none --overwrite --strength 1000", []
     for noise in ("", "--noise poisson"):
         done = command(f"{line} {noise}")
         assert done.status == 0 and ("--noise poisson" in done.err) == (not noise)
