@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 from invjax import tomography as tomo
@@ -46,6 +47,11 @@ def projection(geometry=EVEN):
     return np.stack([np.ravel(A @ pixel) for pixel in np.eye(100).reshape(100, *SHAPE)], axis=1)
 
 
+def differences():
+    pixels = np.eye(100).reshape(*SHAPE, 100)
+    return np.concatenate([np.diff(pixels, axis=axis).reshape(-1, 100) for axis in (0, 1)])
+
+
 def first_step(P, y):
     """One step of CGLS."""
     gradient = P.T @ y.ravel()
@@ -76,8 +82,7 @@ def test_a_transmission_scan_gives_the_weighted_fit_and_its_posterior(command, r
 
     signal = (counts - dark.mean(axis=0)[None])[measured]
     blank = np.tile(flat.mean(axis=0) - dark.mean(axis=0), (VIEWS, 1))[measured]
-    P, pixels = projection()[measured.ravel()], np.eye(100).reshape(*SHAPE, 100)
-    D = np.concatenate([np.diff(pixels, axis=axis).reshape(-1, 100) for axis in (0, 1)])
+    P, D = projection()[measured.ravel()], differences()
     inverse = np.linalg.inv(P.T @ (signal[:, None] * P) + facts["strength"] * D.T @ D)
     assert_allclose(image.ravel(), inverse @ P.T @ (signal * np.log(blank / signal)), atol=1e-9)
     assert_allclose(std.ravel(), facts["noise_std"] * np.sqrt(np.diag(inverse)), rtol=1e-6)
@@ -114,15 +119,22 @@ def test_a_stack_of_emission_scans_with_an_empty_slice_has_error_bars(command, r
 
 
 @pytest.mark.thorough
-def test_low_transmission_counts_are_fitted_without_the_bias_of_their_logarithm(command, rng):
-    truth = 2 * OBJECT.image(SHAPE, pixel_size=4.0)
-    np.save("counts.npy", rng.poisson(6 * np.exp(-projection() @ truth.ravel())).reshape(18, 20))
-    line, masses = f"{TRANSMISSION} --flat 6 --std none --overwrite --strength 1000", []
-    for noise in ("", "--noise poisson"):
-        done = command(f"{line} {noise}")
-        assert done.status == 0 and ("--noise poisson" in done.err) == (not noise)
-        masses.append(results()[0].sum() / truth.sum())
-    assert masses[0] < 0.9 and abs(masses[1] - 1) < 0.07
+def test_low_transmission_counts_are_fitted_by_their_own_likelihood(command, rng):
+    P, D, truth = projection(), differences(), 2 * OBJECT.image(SHAPE, pixel_size=4.0)
+    counts = rng.poisson(6 * np.exp(-P @ np.ravel(truth)) + 1)
+    np.save("counts.npy", counts.reshape(EVEN.shape))
+    line = f"{TRANSMISSION} --flat 6 --background 1 --strength 1000 --std none --overwrite"
+    assert "with --noise poisson" in command(line).err
+    done = command(f"{line} --noise poisson")
+    assert done.status == 0 and "biased" not in done.err
+
+    def halved_objective(x):
+        mean = 6 * np.exp(-P @ x) + 1
+        value = np.sum(mean - counts * np.log(mean)) + 500 * np.sum((D @ x) ** 2)
+        return value, P.T @ ((1 - mean) * (1 - counts / mean)) + 1000 * D.T @ (D @ x)
+
+    expected = scipy.optimize.minimize(halved_objective, np.zeros(100), jac=True).x
+    assert_allclose(results()[0].ravel(), expected, atol=1e-5)
 
 
 def test_a_stack_in_another_order_of_axes_with_an_empty_slice(command):
