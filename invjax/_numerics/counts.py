@@ -6,12 +6,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from invjax._core import checks
 from invjax._core.result import ModelWarning
 from invjax._numerics import safe
-from invjax.operators import Emission, Operator
+from invjax.operators import Emission
 
 # Empty bins are too many at this multiple of the expected number, which allows for an imperfect
 # fit, plus this many standard deviations and as many bins.
@@ -55,12 +55,12 @@ def warn_of_dead_bins(count: ArrayLike | None) -> None:
         )
 
 
-def check_counts(A: Operator, y: Array, background: Array) -> None:
+def check_counts(A: PyTree, y: Array, background: ArrayLike, name: str = "y") -> None:
     """Refuse negative counts, and warn of counts that were corrected or of a noisy background."""
     if (counts := checks.known_value(y)) is None:
         return
     requirement = "at least 0 (raw counts, not precorrected: randoms go in background)"
-    checks.refuse_where(counts < 0, counts, "y", requirement)
+    checks.refuse_where(counts < 0, counts, name, requirement)
     if _is_emission(A) and not _are_counts(counts) and _is_noisy(counts):
         checks.warn(
             "y is noisy but not whole numbers, so it looks precorrected, and its noise is not "
@@ -100,6 +100,6 @@ def _is_noisy(values: np.ndarray) -> bool:
     return bool(often) and np.ptp(middle[peaks]) > 0  # Peaks of one height are a mask.
 
 
-def _is_emission(A: Operator) -> bool:
+def _is_emission(A: PyTree) -> bool:
     parts = jax.tree.leaves(A, is_leaf=lambda part: isinstance(part, Emission))
     return any(isinstance(part, Emission) for part in parts)

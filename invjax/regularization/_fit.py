@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from invjax._core import checks
+from invjax._core.compiling import jit, quickly
 from invjax._core.result import Result
+from invjax._numerics.counts import count_dead_bins
 from invjax.noise import Noise
 from invjax.regularization._border import border_mask, gathers
 from invjax.regularization._correlation import verdict
 from invjax.regularization._filters import Filter
 from invjax.regularization._route import Curve, Kind, Picard, Solved, StdRequest
 from invjax.regularization._system import Scalar
-from invjax.regularization.objective import Objective
+from invjax.regularization.objective import Counts, Objective
 from invjax.rules import StrengthRule
 
 
@@ -146,6 +148,18 @@ class Fit(Result):
         return gathers(self.weighted_residual, border)
 
     @property
+    def dead_bins(self) -> Int[Array, ""] | None:
+        """For counts, how many more bins are empty than the fit allows, or 0 if few are.
+
+        They are the sign of gaps or dead detectors that the model lacks. It is None for other data.
+        """
+        objective = self._single().objective
+        if not isinstance(objective.data, Counts):
+            return None
+        with quickly(True):
+            return _dead_bins(objective.data, objective.y, self.fitted)
+
+    @property
     def weighted_residual(self) -> Inexact[Array, "..."]:
         """The whitened residual, which should look like white noise. It is NaN at missing data."""
         return self._single().weighted_residual()
@@ -220,7 +234,8 @@ class Fit(Result):
         Args:
             g: a JAX function of x that returns a real array, or a pytree of them.
             noise_std: a known noise level, to use in place of the fit's estimate.
-            probes: how many fits to simulate, if any are. The default of 100 is good to 7 %.
+            probes: how many fits to simulate. The default of 100 is good to 7 %. If it is given,
+                any fit that is not linear in the data is simulated, which suits a large result.
             key: for those.
 
         Returns:
@@ -343,3 +358,8 @@ class Fit(Result):
         if jnp.ndim(self.dof) > 0:
             raise ValueError("This is a batch of fits. Call its methods under jax.vmap.")
         return self._state
+
+
+@jit
+def _dead_bins(data: Counts, y: Array, mean: Array) -> Array:
+    return count_dead_bins(data.seen(y), mean, data.weights > 0)

@@ -117,7 +117,8 @@ def regularize(
     Warns:
         SolveWarning: if the status is not `SUCCESS`.
         ModelWarning: if the residuals are serially correlated or gather at an image's border,
-            if no datum sees some unknown, or if the data do not scatter as `noise` says.
+            if no datum sees some unknown, or if the data do not scatter as `noise` says. For
+            counts also if bins look dead, if y looks corrected, or the background like raw counts.
 
     Example:
         ```python

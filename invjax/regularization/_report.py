@@ -1,10 +1,12 @@
 """The errors and warnings of `regularize` that only the finished solve can reveal."""
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from invjax._core import checks
 from invjax._core.result import ModelWarning, warn_if_failed
 from invjax._core.status import Status
+from invjax._numerics.counts import warn_of_dead_bins
 from invjax.regularization._fit import Fit
 from invjax.regularization.objective import Counts
 
@@ -26,10 +28,19 @@ def report(fit: Fit) -> None:
         _warn_of_unseen_unknowns(np.argwhere(np.atleast_1d(unseen)))
     if fit.rule is not None and checks.known_value(fit.misfit_at_border):
         return _warn_of_border()  # It would also cause the findings below.
+    if checks.known_value(dead_bins := _dead_bins(fit)):
+        return warn_of_dead_bins(dead_bins)  # So would they.
     if not fit._state.objective.data.is_quadratic and fit.rule is not None and fit.success:
         _warn_of_dispersion(fit)
     if checks.known_value(fit.correlated_noise):
         _warn_of_correlation(fit)
+
+
+def _dead_bins(fit: Fit) -> ArrayLike:
+    """`fit.dead_bins`, which is not compiled unless it could be above 0."""
+    objective = fit._state.objective
+    has_empty = isinstance(objective.data, Counts) and np.any(checks.known_value(objective.y) == 0)
+    return fit.dead_bins if has_empty and fit.success else 0  # type: ignore[return-value]
 
 
 def _raise_for_bad_input(fit: Fit) -> None:

@@ -145,9 +145,12 @@ def _nonlinear(objective: Objective, strength: Strength, options: Options) -> No
     probes = _probes(rule, options)
     # Most of an emission image is air, which a bound holds at 0. The linearized fit would count
     # that among its dof, and solving again does not.
-    has_air = isinstance(objective.data, Counts) and n > LARGEST_NEWTON and probes != "exact"
-    is_linearized = objective.has_quadratic_terms and (
-        has_likelihood or (objective.data.is_smooth and not has_air)
+    needs_matrix = probes == "exact" or (has_likelihood and len(objective.terms) > 1)
+    has_air = isinstance(objective.data, Counts) and n > LARGEST_NEWTON and not needs_matrix
+    is_linearized = (
+        objective.has_quadratic_terms
+        and (has_likelihood or objective.data.is_smooth)
+        and not has_air
     )
     is_small = n <= _DENSE_UNKNOWNS and n * m <= _DENSE_ENTRIES
     is_dense = is_linearized and is_small and not isinstance(probes, int)

@@ -23,7 +23,8 @@ class Discrepancy(StoppingRule, StrengthRule):
     Args:
         noise_std: the deviation of a datum of weight 1. With a covariance, the factor on its square
             root. For raw counts give 1: with MLEM the squared residuals must then add up to the
-            counts. There any other value is the deviation of a bin with the mean count.
+            counts. There any other value is the deviation of a bin with the mean count. With
+            `noise=Poisson()` it is the root of the ratio of variance to mean.
         safety: how far above the expected residual to stop.
     """
 
@@ -57,7 +58,7 @@ class Discrepancy(StoppingRule, StrengthRule):
         return None, Verdict(ratio, stop=ratio <= 1, status=status)
 
     def _merit(self, trial: Trial) -> Scalar:
-        excess = log(trial.misfit) / 2 - jnp.log(self._target(trial.observations) / trial.unit)
+        excess = log(trial.scatter) / 2 - jnp.log(self._target(trial.observations) / trial.unit)
         if trial.stepwise:  # No step meets the target exactly: take the first below it.
             return excess**2 + jnp.where(excess > 0, 1e4, 0)
         return excess**2

@@ -48,6 +48,10 @@ class Trial(Protocol):
         """|y - A x|^2."""
 
     @property
+    def scatter(self) -> Scalar:
+        """What estimates m times the noise variance: the misfit, or for counts Pearson's sum."""
+
+    @property
     def objective(self) -> Scalar:
         """y'(I - P) y: the misfit plus the penalty."""
 

@@ -146,8 +146,10 @@ def propagate(
         return derived(objective.user_x(_derivatives.solution(prepared, moved, point, ok)))
 
     value, to_noise = jax.vjp(derived_of, jnp.zeros_like(mean))
-    rows = jnp.eye(len(value), dtype=value.dtype)
-    norms = jax.lax.map(lambda row: safe.norm(to_noise(row)[0]), rows)
+    entries = jnp.arange(len(value))
+    norms = jax.lax.map(
+        lambda i: safe.norm(to_noise((entries == i).astype(value.dtype))[0]), entries
+    )
     return jnp.where(ok, noise_std / objective.y_unit * norms, jnp.nan)
 
 

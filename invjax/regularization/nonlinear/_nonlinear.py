@@ -287,7 +287,8 @@ class _Solved(Solved):
     def propagate(self, objective: Objective, derived: Traced, request: StdRequest) -> Array:
         inputs = self.strengths, self.point, self.accuracy
         with _watched(self.kept.with_source(objective)) as prepared:
-            if any(term.has_prox for term in objective.terms):  # Kinks spoil a linearization.
+            # Kinks spoil a linearization.
+            if request.probes or any(term.has_prox for term in objective.terms):
                 request = request._replace(probes=request.probes or _SAMPLES_OF_ONE_NUMBER)
                 return _errors.std(prepared, *inputs, request, self.answer.posed, derived)[0]
             deviation = _errors.propagate(prepared, *inputs, derived, request.noise_std)

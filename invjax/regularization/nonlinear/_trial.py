@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from invjax._core.compiling import jit
+from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax.regularization._correlation import LagTraces, traces_by_probes
 from invjax.regularization._system import Scalar, Strengths
@@ -64,6 +65,7 @@ class Trial(NamedTuple):
     known_variance: Scalar | None
     residual: Float[Array, "..."]
     misfit: Scalar
+    scatter: Scalar
     roughness: Strengths
     dof: Scalar
     dof_squared: Scalar
@@ -80,7 +82,10 @@ class Trial(NamedTuple):
 
     @property
     def residual_dof(self) -> Scalar:
-        return self.observations - self.dof
+        if self.known_variance is None:
+            return self.observations - self.dof
+        # GCV charges each dof twice misfit / observations. This makes that scatter / observations.
+        return self.observations - self.dof * safe.divide(self.scatter, self.misfit)
 
     @property
     def stepwise(self) -> bool:
@@ -164,6 +169,7 @@ def measure(
         known_variance=None if data.is_quadratic else jnp.ones_like(log_det),
         residual=data.standardized(y, mean),
         misfit=data.misfit(y, mean),
+        scatter=data.scatter(y, mean),
         roughness=objective.roughness(x),
         dof=jnp.maximum(influence.dof, 0),
         dof_squared=influence.dof_squared,

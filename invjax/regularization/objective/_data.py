@@ -22,6 +22,8 @@ _LEAST_SHARE = 1e-4
 _SLACK = 1e-3
 # A formula for the deviance seldom has derivatives at a count or a mean of 0, so these stand in.
 _NO_COUNT, _NO_MEAN = 1e-20, 1e-8
+# A variance below this share of the mean one counts for little in an estimate of the gain.
+_SMALL_SHARE = 0.1
 # The median size of standard normal noise.
 _MEDIAN_SIZE = 0.6745
 
@@ -66,6 +68,10 @@ class DataTerm(eqx.Module):
     @abc.abstractmethod
     def resample(self, mean: Array, noise_std: Scalar, key: PRNGKeyArray) -> tuple[Array, Array]:
         """New data about `mean`, and their standardized noise over `noise_std`."""
+
+    def scatter(self, y: Array, mean: Array) -> Scalar:
+        """The sum that noise alone makes equal to the number of data, times any gain."""
+        return self.misfit(y, mean)
 
     def seen(self, v: Array) -> Array:
         """`v`, with 0 at the missing data."""
@@ -216,13 +222,22 @@ class Counts(Deviance):
         return super().root_weights(y, mean)
 
     def variance(self, y: Array, mean: Array, dof: Scalar) -> Scalar:
-        """Pearson's statistic, with little weight on means below one count.
+        return safe.divide(self._dispersion(y, mean, 1), jnp.maximum(1 - dof / self.count(y), 0))
+
+    def scatter(self, y: Array, mean: Array) -> Scalar:
+        """The deviance will not do: noise adds 0.3 to it at a mean of 0.05, and nothing at 0."""
+        typical = jnp.sum(self.weights * self._variance(self._datum(y))) / self.count(y)
+        # The gain may be unknown, so a small variance cannot be told by the size of one count.
+        return self.count(y) * self._dispersion(y, mean, _SMALL_SHARE * typical)
+
+    def _dispersion(self, y: Array, mean: Array, small: Scalar | float) -> Scalar:
+        """Pearson's ratio of scatter to variance, with little weight on variances below `small`.
 
         Those hold next to no information, and a single count among them would swamp the sum.
         """
         spread = self.weights * self._variance(self._usable(y, mean)[1])
-        left = jnp.sum(spread / (spread + 1)) * jnp.maximum(1 - dof / self.count(y), 0)
-        return safe.divide(jnp.sum((self.weights * (y - mean)) ** 2 / (spread + 1)), left)
+        squares = safe.divide((self.weights * (y - mean)) ** 2, spread + small)
+        return safe.divide(jnp.sum(squares), jnp.sum(safe.divide(spread, spread + small)))
 
     def nudged(self, y: Array, change: Array) -> Array:
         moved = super().nudged(jnp.where(y > self.least, y, self.least), change)

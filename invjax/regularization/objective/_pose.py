@@ -13,6 +13,7 @@ from invjax._core import checks, lapack
 from invjax._core.checks import Shape
 from invjax._core.compiling import jit
 from invjax._core.hooks import hook
+from invjax._numerics.counts import check_counts
 from invjax.operators import InverseFactor, Operator, as_operator, check_data_shape, split
 from invjax.regularization.objective._complex import in_real_form
 from invjax.regularization.objective._data import Counts
@@ -118,6 +119,8 @@ def _with_counts_checked(objective: Objective) -> Objective:
     if not (isinstance(data, Counts) and refuses_negative_mean(data.noise, objective.y)):
         return objective
     with jax.ensure_compile_time_eval():
+        background = 0.0 if objective.background is None else objective.background
+        check_counts(objective.model, data.seen(objective.y), background, "The counts y")
         for name, value in (("The counts y", objective.y), ("background", objective.background)):
             if value is not None:
                 checks.check_positive(data.seen(value), name, or_zero=True)

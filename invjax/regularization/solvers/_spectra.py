@@ -107,7 +107,9 @@ def precondition(objective: ScaledObjective, x: Array) -> tuple[Array, LinearMap
     for i, term in enumerate(objective.terms):
         slope = jax.grad(lambda v, term=term: term.value(term.transform(v)) / 2)
         bend = jnp.abs(jax.jvp(slope, (x,), (noise,))[1])
-        bend = jnp.mean(bend) if term.is_quadratic else _local_mean(bend)
+        bend = (
+            jnp.mean(bend, axes or None, keepdims=True) if term.is_quadratic else _local_mean(bend)
+        )
         parts.append(objective.strengths[i] * bend)
     diagonal = sum(parts[1:], parts[0])
     lengths = jnp.sqrt(diagonal)

@@ -58,6 +58,10 @@ class EngineTrial:
     def null_dim(self) -> Scalar:
         return self.engine.null_dim
 
+    @property
+    def scatter(self) -> Scalar:
+        return self.misfit  # type: ignore[attr-defined]
+
 
 class Choice(NamedTuple):
     """The logs of the scaled strengths that a search found, and the filter that they are for."""
