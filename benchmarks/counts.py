@@ -1,10 +1,12 @@
-"""How near to the best step GCV stops MLEM and OSEM: `python -m benchmarks.counts`.
+"""How near to the best step or strength the rules for counts come: `python -m benchmarks.counts`.
 
-It prints the tables of docs/stopping.md and docs/emission.md. The second needs the reference data.
-It runs in float32, so it does not import the harness.
+It prints the tables of docs/stopping.md and docs/emission.md. Name some of `stopped`, `penalized`,
+`measured` and `regions` to run only those. The last two need the reference data. It runs in
+float32, so it does not import the harness.
 """
 
 import os
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -16,6 +18,8 @@ import invjax as ij
 from invjax import tomography as tomo
 
 FIELD = 256.0  # mm
+HALVES = ("even", "odd"), ("odd", "even")
+PENALTIES = ij.penalties.Smoothness(), ij.penalties.RelativeDifference()
 
 
 @eqx.filter_jit
@@ -56,7 +60,7 @@ def simulated_scan(size, rng):
     return A, x, np.float32(rng.poisson(mean)), randoms
 
 
-def simulated():
+def stopped():
     print("| Pixels | Subsets | Objects | Median | Worst |\n|---|---|---|---|---|")
     for size, count in ((64, 60), (128, 30)):
         for subsets in (1, 8):
@@ -75,30 +79,106 @@ def simulated():
             print(f"| {size} x {size} | {subsets} | {count} | {figures} |", flush=True)
 
 
-def measured(folder):
-    scan = np.load(folder / "tomography/pet_emission.npz")
-    geometry, live = tomo.ParallelBeam(scan["angles"], detectors=scan["positions_mm"]), scan["mask"]
-    A = tomo.emission(geometry, (128, 128), pixel_size=4.0, efficiency=live, resolution=4.5)
+def poisson_fit(A, y, randoms, penalty):
+    return ij.regularize(A, y, noise=ij.noise.Poisson(), background=randoms, penalty=penalty)
 
-    def smooth(sinogram):
-        return scipy.ndimage.gaussian_filter(np.float32(sinogram), 8)
 
-    print("| Subsets | Half | GCV's step | Best step | Loss, nats |\n|---|---|---|---|---|")
+def least_nearby(fit, score):
+    """The least score of x, over strengths that are factors of sqrt(2) from the fit's."""
+    least = start = score(fit.x)
+    for factor in (2**0.5, 2**-0.5):
+        strength, last = fit.strength * factor, start
+        while (new := score(fit.refit(strength=strength).x)) < last:
+            strength, last = strength * factor, new
+        least = min(least, last)
+    return least
+
+
+def penalized(size=64, count=20):
+    print("| Penalty | Objects | Median | Worst |\n|---|---|---|---|")
+    for penalty in PENALTIES:
+        rng, ratios = np.random.default_rng(0), []
+        for _ in range(count):
+            A, x, y, randoms = simulated_scan(size, rng)
+            fit = poisson_fit(A, y, randoms, penalty)
+            least = least_nearby(fit, lambda found, x=x: np.linalg.norm(found - x))
+            ratios.append(np.linalg.norm(fit.x - x) / least)
+        figures = f"{np.median(ratios):.2f} | {max(ratios):.2f}"
+        print(f"| `{type(penalty).__name__}` | {count} | {figures} |", flush=True)
+
+
+class MeasuredScan:
+    """The Siemens mMR's sinogram, in two independent halves, and its model."""
+
+    def __init__(self, folder=None, slices=()):
+        folder = folder or os.environ.get("INVJAX_REFERENCE_DATA")
+        if not folder:
+            sys.exit("Set INVJAX_REFERENCE_DATA to the folder of reference data.")
+        self.scan = dict(np.load(Path(folder) / "tomography/pet_emission.npz"))
+        self.live = self.scan["mask"]
+        geometry = tomo.ParallelBeam(self.scan["angles"], detectors=self.scan["positions_mm"])
+        physics = {"pixel_size": 4.0, "efficiency": np.float32(self.live), "resolution": 4.5}
+        self.A = tomo.emission(geometry, (*slices, 128, 128), **physics).astype(np.float32)
+
+    def half(self, name):
+        """The counts, and the smoothed randoms."""
+        delayed, live = (
+            scipy.ndimage.gaussian_filter(np.float32(sinogram), 8)
+            for sinogram in (self.scan[f"delayeds_{name}"], self.live)
+        )
+        return np.float32(self.scan[f"prompts_{name}"]), self.live * delayed / live
+
+    def loss(self, x, randoms, other):
+        """The negative log-likelihood of the other half."""
+        mean = np.float64(self.A @ x + randoms)[self.live]
+        return mean.sum() - np.log(mean) @ self.scan[f"prompts_{other}"][self.live]
+
+    def penalized_loss(self, half, other, penalty):
+        """The fit, and its loss above that of the best strength."""
+        y, randoms = self.half(half)
+        fit = poisson_fit(self.A, y, randoms, penalty)
+        least = least_nearby(fit, lambda x: self.loss(x, randoms, other))
+        return fit, self.loss(fit.x, randoms, other) - least
+
+
+def measured():
+    scan = MeasuredScan()
+    print("| Method | Half | Choice | Loss, nats |\n|---|---|---|---|")
     for subsets, steps in ((1, 40), (12, 5)):
-        for half, other in (("even", "odd"), ("odd", "even")):
-            randoms = live * smooth(scan[f"delayeds_{half}"]) / smooth(live)
-            y, method = (
-                np.float32(scan[f"prompts_{half}"]),
-                ij.MLEM(background=randoms, subsets=subsets),
-            )
-            step = int(ij.iterate(A, y, method, stop=ij.GCV()).step)
-            means = np.float64([(A @ x + randoms)[live] for x in iterates(A, y, method, steps)])
-            losses = means.sum(axis=1) - np.log(means) @ scan[f"prompts_{other}"][live]
-            loss = losses[step - 1] - losses.min()
-            print(f"| {subsets} | {half} | {step} | {losses.argmin() + 1} | {loss:.1f} |")
+        for half, other in HALVES:
+            y, randoms = scan.half(half)
+            method = ij.MLEM(background=randoms, subsets=subsets)
+            step = int(ij.iterate(scan.A, y, method, stop=ij.GCV()).step)
+            losses = [scan.loss(x, randoms, other) for x in iterates(scan.A, y, method, steps)]
+            choice = f"step {step}; the best is {np.argmin(losses) + 1}"
+            loss = losses[step - 1] - min(losses)
+            print(f"| `MLEM(subsets={subsets})` | {half} | {choice} | {loss:.1f} |")
+    for penalty in PENALTIES:
+        for half, other in HALVES:
+            fit, loss = scan.penalized_loss(half, other, penalty)
+            choice = f"{fit.dof:.0f} degrees of freedom"
+            print(f"| `{type(penalty).__name__}` | {half} | {choice} | {loss:.1f} |", flush=True)
+
+
+def regions():
+    """Each half's means over blocks of 4 x 4 pixels in the head, at one strength, compared."""
+    scan = MeasuredScan()
+    (y, randoms), (other, _) = scan.half("even"), scan.half("odd")
+    for penalty in PENALTIES:
+        first = poisson_fit(scan.A, y, randoms, penalty)
+
+        def blocks(x):
+            return x.reshape(32, 4, 32, 4).mean(axis=(1, 3))
+
+        head = np.nonzero(blocks(first.x) > 0.3 * blocks(first.x).max())
+        (a, a_std), (b, b_std) = (
+            fit.propagate(lambda x, head=head: blocks(x)[head])
+            for fit in (first, first.refit(other, strength=first.strength))
+        )
+        spread = np.sqrt(np.mean((a - b) ** 2 / (a_std**2 + b_std**2)))
+        print(f"{type(penalty).__name__}: {len(a)} z-scores spread by {spread:.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    simulated()
-    if folder := os.environ.get("INVJAX_REFERENCE_DATA"):
-        measured(Path(folder))
+    for study in sys.argv[1:] or ("stopped", "penalized", "measured", "regions"):
+        globals()[study]()

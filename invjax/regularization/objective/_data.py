@@ -16,14 +16,14 @@ from invjax.regularization._system import Scalar
 # The finite difference for the degrees of freedom moves the data by this many deviations. A far
 # smaller step sees each kink by itself, and makes the criterion jagged.
 _NUDGE = 0.3
+# Counts are taken to scatter by at least this share of their size, as a million do.
+_LEAST_NOISE = 1e-3
 # Below this share of its count, a mean's deviance goes on as a parabola, so that it stays finite.
 _LEAST_SHARE = 1e-4
 # A mean whose count is 0 can be pushed this far below 0, where no bound keeps it positive.
 _SLACK = 1e-3
 # A formula for the deviance seldom has derivatives at a count or a mean of 0, so these stand in.
 _NO_COUNT, _NO_MEAN = 1e-20, 1e-8
-# A variance below this share of the mean one counts for little in an estimate of the gain.
-_SMALL_SHARE = 0.1
 # The median size of standard normal noise.
 _MEDIAN_SIZE = 0.6745
 
@@ -226,18 +226,23 @@ class Counts(Deviance):
 
     def scatter(self, y: Array, mean: Array) -> Scalar:
         """The deviance will not do: noise adds 0.3 to it at a mean of 0.05, and nothing at 0."""
-        typical = jnp.sum(self.weights * self._variance(self._datum(y))) / self.count(y)
-        # The gain may be unknown, so a small variance cannot be told by the size of one count.
-        return self.count(y) * self._dispersion(y, mean, _SMALL_SHARE * typical)
+        # The gain may be unknown. The mean deviance is of the order of one count.
+        count = self.count(y)
+        return count * self._dispersion(y, mean, self.misfit(y, mean) / count)
 
     def _dispersion(self, y: Array, mean: Array, small: Scalar | float) -> Scalar:
         """Pearson's ratio of scatter to variance, with little weight on variances below `small`.
 
         Those hold next to no information, and a single count among them would swamp the sum.
         """
-        spread = self.weights * self._variance(self._usable(y, mean)[1])
+        spread = self.weights * self._variance(self._datum(mean))
         squares = safe.divide((self.weights * (y - mean)) ** 2, spread + small)
         return safe.divide(jnp.sum(squares), jnp.sum(safe.divide(spread, spread + small)))
+
+    def nudge(self, y: Array, mean: Array, dof: Scalar) -> Scalar:
+        """It follows the gain, which may be unknown, and stays well above the data's rounding."""
+        least = _LEAST_NOISE**2 * jnp.sum(self.weights * self._variance(self._datum(y)))
+        return _NUDGE * safe.sqrt((self.scatter(y, mean) + least) / self.count(y))
 
     def nudged(self, y: Array, change: Array) -> Array:
         moved = super().nudged(jnp.where(y > self.least, y, self.least), change)
