@@ -239,13 +239,11 @@ def _advance(
     if isinstance(prepared.solver, FixedPoint):
         # A denoiser that does not settle at one strength may do so at a weaker one.
         failed = unstable = point.code != int(Status.SUCCESS)
+    value = jnp.where(failed & (search.used > 0) | unstable, jnp.nan, value)
     readings = jax.tree.map(
         lambda all, one: all.at[search.used].set(one), search.readings, Reading.of(trial, value)
     )
-    value, here = (
-        jnp.where(failed & (search.used > 0) | unstable, jnp.nan, value),
-        jnp.log(trial.strengths),
-    )
+    here = jnp.log(trial.strengths)
 
     # The penalty has no say if it costs far less than the variance of one datum.
     least = 0.01 * trial.misfit / trial.observations + 3 * point.gap
