@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from invjax._core import checks
 from invjax._core.checks import Shape
@@ -92,7 +92,7 @@ class RelativeDifference(Penalty):
         self.axes = as_axes(axes)
         checks.check_positive(self.gamma, "gamma", or_zero=True)
 
-    def transform(self, x: Array) -> _Pairs:
+    def transform(self, x: Array) -> PyTree:
         """The difference and the sum of each pair of neighbours."""
         if jnp.iscomplexobj(x):
             raise TypeError("RelativeDifference needs a real x that is at least 0. Give real=True.")
