@@ -1,11 +1,12 @@
 """Tracer kinetics: compartment models for a curve, a table of regions or every voxel.
 
 `fit` takes a model, the curves, their `Frames` and an input, which is `Blood` or a `Reference`.
-`simulate` goes the other way, from parameters to curves.
+`simulate` goes the other way, from parameters to curves. `reconstruct` takes a scanner's counts in
+place of curves.
 
 Each sub-package builds on those before it. `inputs` turns samples into continuous curves, `models`
 filters those into what the frames measure, `methods` fits one measured curve, and `fitting` runs a
-method over many curves and gathers a `Fit`.
+method over many curves and gathers a `Fit`. `maps` joins a model to a scanner, and gives `Maps`.
 """
 
 from invjax.kinetics._simulate import simulate
@@ -18,6 +19,7 @@ from invjax.kinetics.inputs import (
     count_weights,
     fit_parent_fraction,
 )
+from invjax.kinetics.maps import Maps, reconstruct
 from invjax.kinetics.methods import (
     GLLS,
     LM,
@@ -49,6 +51,7 @@ __all__ = [
     "GaussNewton",
     "LinearSystem",
     "Logan",
+    "Maps",
     "Model",
     "OneTissue",
     "Patlak",
@@ -59,5 +62,6 @@ __all__ = [
     "count_weights",
     "fit",
     "fit_parent_fraction",
+    "reconstruct",
     "simulate",
 ]

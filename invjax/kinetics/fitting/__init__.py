@@ -8,6 +8,7 @@ support the answer, with the help of `_alignment` and `_misfit`.
 """
 
 from invjax.kinetics.fitting._fit import UnitError, fit
+from invjax.kinetics.fitting._options import Options, Request, make_options
 from invjax.kinetics.fitting._result import Fit
 
-__all__ = ["Fit", "UnitError", "fit"]
+__all__ = ["Fit", "Options", "Request", "UnitError", "fit", "make_options"]

@@ -69,9 +69,14 @@ def make_forward(
     dispersion: Array | None = None,
     *,
     fast: bool = True,
+    over: Frames | None = None,
 ) -> Forward:
-    """The forward model for one `delay`, or for any if that is None."""
+    """The forward model for one `delay`, or for any if that is None.
+
+    Its curve is averaged `over` other intervals than the scan's frames, if those are given.
+    """
     drive, seen = (undispersed(signal, dispersion) for signal in input._signals(frames))
+    frames = frames if over is None else over
     fast = fast and model._offers("exponentials") and not isinstance(input, ExponentialInput)
     table = tabulate(drive, frames, delay) if fast else None
     blood = None if delay is None else measured(seen, frames, delay)

@@ -1,0 +1,159 @@
+"""The result of `reconstruct`."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from invjax._core import checks
+from invjax._core.result import Result
+from invjax.kinetics.inputs import Frames, Input, Reference
+from invjax.kinetics.maps import _errors
+from invjax.kinetics.maps._problem import Problem
+from invjax.kinetics.models import Analysis, Params
+from invjax.regularization import Fit
+
+
+class Maps(Result):
+    """Maps of kinetic parameters, and how far to trust them.
+
+    Attributes:
+        status: How the solve ended. All pixels share it.
+        success: Whether that is `Status.SUCCESS`.
+        dead_bins: How many bins are empty in every frame although the fit expects counts, or 0 if
+            few are.
+        counts, model, frames, input: As given to `reconstruct`.
+    """
+
+    _params: Params
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _problem: Problem
+    _fit: Fit
+    dead_bins: Int[Array, ""]
+    counts: Float[Array, "frames ..."]
+    model: Analysis
+    frames: Frames
+    input: Input
+
+    _shown: ClassVar[tuple[str, ...]] = ("params", "strength", "dof", "noise_std")
+
+    @property
+    def params(self) -> Params:
+        """A map of every parameter, fixed ones too, and then of derived quantities such as VT."""
+        return {name: self._params[name] for name in self._names}
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the maps that were fitted."""
+        return self._problem.tracer.free
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each of `params`; empty for a pure number or an unknown unit."""
+        units = {**self.model.units}
+        if isinstance(self.input, Reference):
+            units |= {"Ki": "1/min", "V0": ""}
+        return {name: units.get(name, "") for name in self._names}
+
+    @property
+    def strength(self) -> Params:
+        """That of each free map's penalty. `reconstruct` takes it back as `strength`."""
+        return {name: self._fit.strength[..., i] for i, name in enumerate(self.free)}
+
+    @property
+    def dof(self) -> Float[Array, ""]:
+        """The degrees of freedom of all maps together."""
+        return self._fit.dof
+
+    @property
+    def noise_std(self) -> Float[Array, ""]:
+        """The scatter of the counts about the fit, over Poisson's. It should be near 1."""
+        return self._fit.noise_std
+
+    @property
+    def fitted(self) -> Float[Array, "frames ..."]:
+        """The mean counts, with the background. They are NaN where a count was not used."""
+        used = jnp.where(self._problem.data.weights > 0, self._fit.fitted, jnp.nan)
+        widths = [(a - b, 0) for a, b in zip(self.counts.shape, used.shape, strict=True)]
+        return jnp.pad(used, widths, constant_values=jnp.nan)
+
+    def std(self, *, probes: int = 32, key: PRNGKeyArray | None = None) -> Params:
+        """The scatter from counting noise of each pixel of each of `params`.
+
+        It comes from solving again for simulated counts, at the same strengths. It leaves out the
+        bias of smoothing, which is large at an edge. Neighbouring pixels are correlated, so a
+        region's error does not follow from these: use `propagate`.
+
+        Args:
+            probes: how many scans to simulate. The default is good to 13 % in each pixel.
+            key: for those.
+
+        Returns:
+            A map for each name in `params`. It is 0 for a fixed parameter, and NaN if more than
+            one solve in twenty fails.
+
+        Raises:
+            ValueError: For fewer than two probes, or for a batch of results outside `jax.vmap`.
+
+        Warns:
+            SolveWarning: If a solve fails, outside `jit`.
+        """
+        probes, key = checks.as_count(probes, "probes", minimum=2), checks.as_key(key)
+        found = _errors.scatter(self._single()._problem, self._fit, jax.random.split(key, probes))
+        return {name: found[name] for name in self._names}
+
+    def propagate(
+        self, g: Callable[[Params], PyTree], *, debias: bool = False
+    ) -> tuple[PyTree, PyTree]:
+        """A quantity derived from the maps, such as a region's mean Ki, and its error.
+
+        The penalties bias a region: they lower a tumour's Ki, by as much as its noise or more. So
+        the maps are found again with a hundredth of the strengths. Those are too noisy to look at,
+        but a region's mean in them has next to no bias, and its scatter follows from the counts
+        (Fessler 1996). The error is the root of that variance plus the square of the difference
+        between the two values. So `value ± 1.96 error` holds the true value in about 95 % of scans
+        or more, if the model is right.
+
+        It costs one slow solve, and a linear solve for each entry of the result. So ask for all
+        regions in one call, and use `std` for single pixels.
+
+        Args:
+            g: a JAX function of a dict like `params`. It returns a real array, or a pytree of them.
+            debias: return the value without the bias in place of `g(params)`, with its scatter as
+                the error. That interval is never the longer one.
+
+        Returns:
+            The value and its error, both with the structure that `g` returns. The error is NaN if a
+            solve fails.
+
+        Raises:
+            TypeError: If `g` is no function, or does not return real floating-point arrays.
+            ValueError: For a batch of results outside `jax.vmap`.
+
+        Warns:
+            SolveWarning: If a solve fails, outside `jit`.
+        """
+        checks.check_choice(debias, (False, True), "debias")
+        if not callable(g):
+            raise TypeError(f"g must be a function of the dict of maps, not {g!r}.")
+        value = g(self._single().params)
+        leaves = jax.tree.leaves(value)
+        if not leaves or not all(eqx.is_array(a) and a.dtype.kind == "f" for a in leaves):
+            raise TypeError(f"g must return real floating-point arrays, not {value!r}.")
+
+        def of_x(x: Array) -> PyTree:
+            params = self._problem.tracer.params(x)
+            return g({name: params[name] for name in self._names})
+
+        sharp, scatter = _errors.unsmoothed(self._problem, self._fit, of_x)
+        if debias:
+            return sharp, scatter
+        return value, jax.tree.map(lambda a, b, s: jnp.hypot(a - b, s), value, sharp, scatter)
+
+    def _single(self) -> "Maps":
+        if jnp.ndim(self._code) > 0:
+            raise ValueError("This is a batch of results. Call its methods under jax.vmap.")
+        return self
