@@ -18,16 +18,20 @@ from invjax.kinetics.maps._tracer import Data, Tracer
 from invjax.kinetics.models import Params
 from invjax.regularization import Fit
 
-# The share of the strengths at which a region's value is taken to be free of their bias.
-WEAK = 0.03
+# The share of the strengths at which a region's value is taken to be free of their bias. For a
+# whole tumour that bias is 6 error bars at the chosen strengths, 1 at a tenth, and 0.2 at this.
+_WEAK = 0.01
 # If a greater share of the solves fails, the rest are no fair sample.
 _MOST_FAILURES = 0.05
 
 
-def unsmoothed(problem: Problem, fit: Fit, g: Callable[[Array], PyTree]) -> tuple[PyTree, PyTree]:
-    """`g(x)` of the fit with weak penalties, and its scatter. Both are NaN if that fit fails."""
-    weak = _again(problem, WEAK * fit.strength, fit.x)
-    value, std = jax.tree.map(lambda a: jnp.where(weak.success, a, jnp.nan), weak.propagate(g))
+def propagate(
+    problem: Problem, fit: Fit, g: Callable[[Array], PyTree], debias: bool
+) -> tuple[PyTree, PyTree]:
+    """`g(x)` and its scatter, of the fit or of one with weak penalties. NaN if that has failed."""
+    fit = _again(problem, _WEAK * fit.strength, fit.x) if debias else fit
+    value, std = fit.propagate(g)
+    value = jax.tree.map(lambda a, error: jnp.where(jnp.isnan(error), jnp.nan, a), value, std)
     _warn_of_nan(std)
     return value, std
 

@@ -106,28 +106,29 @@ class Maps(Result):
         return {name: found[name] for name in self._names}
 
     def propagate(
-        self, g: Callable[[Params], PyTree], *, debias: bool = False
+        self, g: Callable[[Params], PyTree], *, debias: bool = True
     ) -> tuple[PyTree, PyTree]:
-        """A quantity derived from the maps, such as a region's mean Ki, and its error.
+        """A quantity derived from the maps, such as a region's mean Ki, and its error bar.
 
-        The penalties bias a region: they lower a tumour's Ki, by as much as its noise or more. So
-        the maps are found again with a hundredth of the strengths. Those are too noisy to look at,
-        but a region's mean in them has next to no bias, and its scatter follows from the counts
-        (Fessler 1996). The error is the root of that variance plus the square of the difference
-        between the two values. So `value ± 1.96 error` holds the true value in about 95 % of scans
-        or more, if the model is right.
+        Smoothing makes a map readable, but it biases a region: a tumour's Ki can be several error
+        bars too low. So by default the value is not `g(params)`. It comes from maps that are found
+        again with a hundredth of the strengths. Their pixels are noisy, but a region's mean has
+        next to no bias. If the model is right, `value ± 1.96 std` then holds the truth in about
+        95 % of scans. The deviation is the scatter from counting noise, to first order, with the
+        correlations between the pixels (Fessler 1996).
 
-        It costs one slow solve, and a linear solve for each entry of the result. So ask for all
-        regions in one call, and use `std` for single pixels.
+        It costs that slow solve, and a linear solve for each entry of the result. So ask for all
+        regions in one call, and use `std` for single pixels. A penalty with a `prox` takes 100
+        solves in place of the linear ones.
 
         Args:
             g: a JAX function of a dict like `params`. It returns a real array, or a pytree of them.
-            debias: return the value without the bias in place of `g(params)`, with its scatter as
-                the error. That interval is never the longer one.
+            debias: False gives `g(params)` and its own scatter, which is about half as large. That
+                serves to compare like scans, but its interval often misses the truth.
 
         Returns:
-            The value and its error, both with the structure that `g` returns. The error is NaN if a
-            solve fails.
+            The value and its standard deviation, both with the structure that `g` returns. They are
+            NaN if a solve fails.
 
         Raises:
             TypeError: If `g` is no function, or does not return real floating-point arrays.
@@ -139,19 +140,12 @@ class Maps(Result):
         checks.check_choice(debias, (False, True), "debias")
         if not callable(g):
             raise TypeError(f"g must be a function of the dict of maps, not {g!r}.")
-        value = g(self._single().params)
-        leaves = jax.tree.leaves(value)
-        if not leaves or not all(eqx.is_array(a) and a.dtype.kind == "f" for a in leaves):
-            raise TypeError(f"g must return real floating-point arrays, not {value!r}.")
 
         def of_x(x: Array) -> PyTree:
             params = self._problem.tracer.params(x)
             return g({name: params[name] for name in self._names})
 
-        sharp, scatter = _errors.unsmoothed(self._problem, self._fit, of_x)
-        if debias:
-            return sharp, scatter
-        return value, jax.tree.map(lambda a, b, s: jnp.hypot(a - b, s), value, sharp, scatter)
+        return _errors.propagate(self._single()._problem, self._fit, of_x, debias)
 
     def _single(self) -> "Maps":
         if jnp.ndim(self._code) > 0:
