@@ -1,6 +1,7 @@
 """`kinetics.reconstruct` against frames that are reconstructed and then fitted.
 
-`uptake`, `volume` and `coverage` print the tables of docs/kinetic-maps.md, and time nothing.
+`uptake`, `volume` and `coverage` print the tables of docs/kinetic-maps.md, and time nothing. The
+counts and the scanner are in float32.
 """
 
 import os
@@ -35,7 +36,8 @@ class Scan(NamedTuple):
     regions: np.ndarray
 
     def draws(self, count):
-        return np.random.default_rng(0).poisson(self.mean, (DRAWS or count, *self.mean.shape))
+        shape = (DRAWS or count, *self.mean.shape)
+        return np.float32(np.random.default_rng(0).poisson(self.mean, shape))
 
     def direct(self, model, counts, **options):
         options |= {"background": self.background, "half_life": self.half_life}
@@ -73,6 +75,7 @@ def simulated(size, *, trapped=True, counts=3e6, slices=None):
     if slices:
         A = ops.kron(ops.identity(slices), A)
         mean, background = (np.stack([a] * slices, axis=1) for a in (mean, background))
+    A, background = A.astype(np.float32), np.float32(background)
     curves = np.moveaxis(images, 0, -1) / exposure
     regions = np.concatenate([base.regions, [tumour / tumour.sum()]])
     return Scan(A, base.blood, half_life, exposure, curves, mean, background, head, regions)
@@ -128,7 +131,7 @@ def _compare(scan, model, name, draws, used, **options):
         "MLEM stopped by GCV, then fit": lambda *given: by_mlem(*given, None),
         "regularize, then fit": by_penalty,
     }.items():
-        each = (images(scan.A, 1.0 * y[used], scan.background[used]) for y in draws)
+        each = (images(scan.A, y[used], scan.background[used]) for y in draws)
         routes[label] = [scan.fitted(model, x, used, **options)[name] for x in each]
     figures = {label: errors(maps, truth, scan.head) for label, maps in routes.items()}
     for label, (bias, noise, rms) in figures.items():
@@ -142,7 +145,7 @@ def uptake():
         draws, steps = scan.draws(10), np.array([2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64])
         print(f"Ki, 32 x 32, {counts:.0e} counts, {len(draws)} draws")
         (bias, noise, _), truth = _compare(scan, PATLAK, "Ki", draws, LATE)
-        paths = (mlem_path(scan.A, 1.0 * y[LATE], scan.background[LATE], 64) for y in draws)
+        paths = (mlem_path(scan.A, y[LATE], scan.background[LATE], 64) for y in draws)
         maps = [[scan.fitted(PATLAK, x, LATE)["Ki"] for x in path[steps - 1]] for path in paths]
         curve = np.array([errors(each, truth, scan.head) for each in np.swapaxes(maps, 0, 1)])
         curve = curve[: curve[:, 0].argmin() + 1][::-1]
@@ -182,7 +185,7 @@ def coverage():
 
 def speed():
     scan = simulated(128, counts=1e7)
-    counts = 1.0 * scan.draws(1)[0]
+    counts = scan.draws(1)[0]
     timing = harness.race(
         lambda: scan.direct(PATLAK, counts).params,
         lambda: by_mlem(scan.A, counts, scan.background, None),
