@@ -4,6 +4,7 @@
 counts and the scanner are in float32.
 """
 
+import functools
 import os
 from typing import Any, NamedTuple
 
@@ -161,7 +162,7 @@ def volume():
 
 
 def coverage():
-    """The truth is Patlak's slope of the noise-free curves, so only the reconstruction is judged."""
+    """The truth is Patlak's slope of the noise-free curves, to judge only the reconstruction."""
     scan = simulated(32)
     late = np.moveaxis(scan.curves * scan.exposure, -1, 0)[LATE]
     true = np.tensordot(scan.regions, np.nan_to_num(scan.fitted(PATLAK, late, LATE)["Ki"]))
@@ -206,7 +207,7 @@ def _under_2_gb(peak):
 
 def slices():
     scans = [simulated(48, slices=count) for count in (10, 1)]
-    calls = [lambda s=scan, y=scan.draws(1)[0]: s.direct(PATLAK, y).params for scan in scans]
+    calls = [functools.partial(scan.direct, PATLAK, scan.draws(1)[0]) for scan in scans]
     harness.costs("Patlak maps of 10 slices", harness.race(*calls, rounds=1), "one slice", 10, "")
 
 

@@ -52,6 +52,7 @@ SLOW_FILES = {
     "kinetics/fitting/test_shared.py",
     "kinetics/methods/test_graphical.py",
     "kinetics/methods/test_paper.py",
+    "kinetics/test_maps.py",
     "regularization/engines/test_engines.py",
     "regularization/nonlinear/test_models.py",
     "regularization/nonlinear/test_penalties.py",

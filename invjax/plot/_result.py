@@ -10,6 +10,7 @@ import numpy as np
 from invjax import estimation, iterative, kinetics, regularization
 from invjax.plot import _choice, _kinetics
 from invjax.plot._estimate import fit_and_residuals
+from invjax.plot._maps import parameter_maps
 from invjax.plot._panels import Figure, check_single, fit_panel, is_one_axes, panels, residual_panel
 from invjax.plot._solution import bounded_solution, image
 
@@ -27,11 +28,13 @@ def result(
     | a least-squares `uncertainty` | also the fit to the data with its band, and the residuals |
     | `monte_carlo` | the ratio of true to predicted deviation, with its own error |
     | `kinetics.fit` | the fits over their residuals; for an image, the outcome's map and error |
+    | `kinetics.reconstruct` | the outcome's map and error, and each frame's counts with their fit |
 
     Args:
         result: What one of those calls returned.
         std: A standard deviation that is already at hand, in place of computing it. That of a
             fit is left out if it has no posterior, or if that takes many solves of a large problem.
+            For `reconstruct` it is the outcome's map from `std()`.
         shape: Of the image that a flat solution stands for.
         grid: For a least-squares `uncertainty`, where each datum lies, in place of its index.
             For a fit by `regularize`, where each unknown lies.
@@ -59,6 +62,10 @@ def result(
             return _kinetics.kinetics(result, ax=ax)
         name = _kinetics.outcome(result)
         return image(result.params[name], result.std()[name], name=name, ax=ax)
+    if isinstance(result, kinetics.Maps):
+        if shape is not None:
+            raise ValueError("shape does not apply to kinetic maps.")
+        return parameter_maps(result, std, ax)
     x, error, choice = _contents(result)
     std = error() if std is None and error else std
     if shape is not None:

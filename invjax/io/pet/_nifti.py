@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from invjax._core.checks import check_positive
 from invjax._core.memory import check_fits
 from invjax._core.optional import optional
 from invjax._core.progress import progress
@@ -125,6 +126,28 @@ def voxel_curves(image: Any, path: Path, mask: np.ndarray) -> np.ndarray:
     for frame, volume in enumerate(volumes(image, path)):
         curves[:, frame] = volume[mask]
     return curves
+
+
+def centred(image: np.ndarray, pixel_size: Any) -> tuple[np.ndarray, Any]:
+    """A reconstruction's image along x, y and z, and a header that puts its centre at 0."""
+    if image.ndim not in (2, 3) or image.dtype.kind not in "biuf":
+        raise ValueError(
+            "values must be real, with the axes (rows, columns) or (slices, rows, columns), but "
+            f"is {image.dtype} of shape {image.shape}."
+        )
+    sizes = np.asarray(pixel_size, float)
+    if sizes.shape not in ((), (image.ndim,)):
+        raise ValueError(f"pixel_size must be one number or {image.ndim}, not {pixel_size!r}.")
+    check_positive(sizes, "pixel_size")
+    volume = image.reshape(-1, *image.shape[-2:])[::-1, ::-1].T
+    steps = np.resize(np.broadcast_to(sizes, image.ndim)[::-1], 3)
+    affine = np.diag([*steps, 1])
+    affine[:3, 3] = -steps * (np.array(volume.shape) - 1) / 2
+    header = optional("nibabel", "Writing NIfTI").Nifti1Header()
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm")
+    return volume, header
 
 
 def write_volume(path: PathLike, volume: np.ndarray, header: Any, description: str) -> None:

@@ -122,23 +122,42 @@ class Scan:
 
 
 def write_map(
-    path: PathLike, values: Any, scan: Scan, *, outside: float = np.nan, description: str = ""
+    path: PathLike,
+    values: Any,
+    scan: Scan | None = None,
+    *,
+    outside: float = np.nan,
+    description: str = "",
+    pixel_size: Any = None,
 ) -> None:
-    """Write one value for each voxel's curve as a NIfTI image in the scan's space.
+    """Write a map as a NIfTI image: in a scan's space, or on the grid of a reconstruction.
 
     The file is written whole or not at all.
 
     Args:
         path: Of the new file, ending in `.nii` or `.nii.gz`.
-        values: Stored as float32, or as int32 if both they and `outside` are integers.
+        values: One for each voxel's curve of the scan. With no scan, an image of (rows, columns) or
+            (slices, rows, columns), as `kinetics.reconstruct` gives. They are stored as float32, or
+            as int32 if they are integers and so is `outside`, where that applies.
         scan: The scan of voxels that the values belong to.
-        outside: The value off the mask.
+        outside: The value off the scan's mask.
         description: For the header, which holds 79 characters.
+        pixel_size: In place of a scan, in mm: one number, or one for each axis of the image. The
+            file's x runs along a row, y towards row 0 and z towards slice 0, from the image's
+            centre. It does not know how the patient lay.
 
     Raises:
-        ValueError: If the scan holds regions, or `values` or `path` does not suit.
+        ValueError: If the scan holds regions, `values` or `path` does not suit, or there is not
+            exactly one of `scan` and `pixel_size`.
     """
-    image = scan.to_image(values, outside=outside)
+    if (scan is None) == (pixel_size is None):
+        raise ValueError("Give either the scan that the values belong to, or pixel_size in mm.")
+    if scan is not None:
+        image, header = scan.to_image(values, outside=outside), scan._header
+    elif np.isnan(outside):
+        image, header = _nifti.centred(np.asarray(values), pixel_size)
+    else:
+        raise ValueError("outside applies only to the mask of a scan. Leave it out.")
     with np.errstate(over="ignore"):
         image = image.astype(np.float32 if image.dtype.kind == "f" else np.int32)
-    _nifti.write_volume(path, image, scan._header, description)
+    _nifti.write_volume(path, image, header, description)

@@ -1,4 +1,4 @@
-"""A compartment model in every pixel. Its counts are not linear in the maps, so it needs a start."""
+"""A compartment model in every pixel. It is not linear in the maps, so it needs a start."""
 
 from typing import Any
 

@@ -63,7 +63,7 @@ def scatter(problem: Problem, fit: Fit, keys: PRNGKeyArray) -> Params:
 
 
 def _again(problem: Problem, strength: Array, start: Array) -> Fit:
-    """Any doubt about the model has been raised by the first fit, and the caller reads the status."""
+    """The first fit has raised any doubt about the model, and the caller reads the status."""
     with warnings.catch_warnings():
         for category in (ModelWarning, SolveWarning):
             warnings.simplefilter("ignore", category)

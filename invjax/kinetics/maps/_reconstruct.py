@@ -53,7 +53,8 @@ def reconstruct(
     each free parameter p. A frame's mean is `A @ integral(activity * decay) + background`, where
     the integral runs over the frame, in seconds. No frame is reconstructed by itself.
 
-    It works under `jit` and `vmap`, and has the derivatives that `regularize` has.
+    It works under `jit` and `vmap`, and has the derivatives that `regularize` has. The manual's page
+    on kinetic maps has an example.
 
     Args:
         model: `Patlak(since)`, whose Ki and V0 are kept at 0 or above; or a compartment model such
@@ -94,21 +95,6 @@ def reconstruct(
         ModelWarning: If no half-life is given, the counts look corrected, the background looks like
             raw counts, bins look dead, a fixed vB fills the air with blood, or the counts do not
             scatter about the fit as Poisson's law says.
-
-    Example:
-        ```python
-        import numpy as np
-        import invjax as ij
-        from invjax import kinetics as kin
-
-        scan = ij.problems.dynamic_pet(16, physics=True)
-        counts = np.random.default_rng(0).poisson(scan.y)
-        maps = kin.reconstruct(
-            kin.Patlak(20, unit="min"), scan.scanner, counts, scan.frames, scan.blood,
-            background=scan.background, half_life=scan.half_life,
-        )
-        assert maps.success and maps.params["Ki"].shape == (16, 16)
-        ```
     """
     _check_model(model)
     prepared, A = _arguments.prepare_input(model, frames, input), as_operator(A)
@@ -181,7 +167,9 @@ def _as_data(
         if array.ndim == 0 or (name == "weights" and array.shape == shape[:1]):
             with jax.ensure_compile_time_eval():
                 return array.reshape(-1, *(1,) * len(A.out_shape))
-        if array.ndim != len(shape) or any(array.shape[i] not in (1, n) for i, n in enumerate(shape)):
+        if array.ndim != len(shape) or any(
+            array.shape[i] not in (1, n) for i, n in enumerate(shape)
+        ):
             checks.check_shape(array, shape, name, "that of counts, or with axes of length 1")
         return array
 

@@ -1,7 +1,7 @@
 """The result of `reconstruct`."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -113,9 +113,9 @@ class Maps(Result):
         Smoothing makes a map readable, but it biases a region: a tumour's Ki can be several error
         bars too low. So by default the value is not `g(params)`. It comes from maps that are found
         again with a hundredth of the strengths. Their pixels are noisy, but a region's mean has
-        next to no bias. If the model is right, `value ± 1.96 std` then holds the truth in about
-        95 % of scans. The deviation is the scatter from counting noise, to first order, with the
-        correlations between the pixels (Fessler 1996).
+        next to no bias, unless you gave strengths far above the rule's. If the model is right,
+        `value ± 1.96 std` then holds the truth in about 95 % of scans. The deviation is the scatter
+        from counting noise, to first order, with the correlations between pixels (Fessler 1996).
 
         It costs that slow solve, and a linear solve for each entry of the result. So ask for all
         regions in one call, and use `std` for single pixels. A penalty with a `prox` takes 100
