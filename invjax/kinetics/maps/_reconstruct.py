@@ -53,8 +53,8 @@ def reconstruct(
     each free parameter p. A frame's mean is `A @ integral(activity * decay) + background`, where
     the integral runs over the frame, in seconds. No frame is reconstructed by itself.
 
-    It works under `jit` and `vmap`, and has the derivatives that `regularize` has. The manual's page
-    on kinetic maps has an example.
+    It works under `jit` and `vmap`, and has the derivatives that `regularize` has. The manual's
+    page on kinetic maps has an example.
 
     Args:
         model: `Patlak(since)`, whose Ki and V0 are kept at 0 or above; or a compartment model such
