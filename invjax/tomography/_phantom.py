@@ -31,6 +31,7 @@ _HEAD = (
 # In three dimensions, each of those ellipses also has a half axis along z, and a height.
 _HEAD_HALF_AXES = (0.81, 0.78, 0.22, 0.28, 0.41, 0.05, 0.05, 0.05, 0.02, 0.02)
 _HEAD_HEIGHTS = (0.0, 0.0, 0.0, 0.0, -0.15, 0.25, 0.25, 0.0, 0.0, 0.0)
+_NUMBERS_AT_ONCE = 2**18
 
 
 class Phantom(eqx.Module):
@@ -83,22 +84,39 @@ class Phantom(eqx.Module):
         """
         grid = Grid(shape, pixel_size, volume=self._is_solid)
         samples, (rows, columns) = checks.as_count(samples, "samples"), grid.shape[-2:]
-        needed = 16 * math.prod(grid.shape) + 40 * rows * columns * samples**2
+        needed = 16 * math.prod(grid.shape) + 40 * columns * samples**2
         check_fits(needed, f"A phantom of shape {grid.shape}", "Use larger pixels.")
         x, y = Grid((rows * samples, columns * samples), grid.pixel_size / samples).centres()
-        image = np.zeros(grid.shape)
-        for numbers in progress(self.ellipses, "phantom"):
+        x, y = x.reshape(columns, samples), y.reshape(rows, samples)
+        image = np.empty(grid.shape, checks.default_float())
+        # A sample is held in about eight working arrays, and a voxel in one.
+        in_a_row = max(columns * samples**2, image.size // rows // 8)
+        for band in progress(_blocks(rows, in_a_row), "phantom"):
+            image[..., band, :] = self._band(grid, x, y[band])
+        return jnp.asarray(image)
+
+    def _band(
+        self,
+        grid: Grid,
+        x: Float[np.ndarray, "columns samples"],
+        y: Float[np.ndarray, "rows samples"],
+    ) -> Float[np.ndarray, "*slices rows columns"]:
+        """Some rows of the image, whose pixels are sampled at these x and y."""
+        band = np.zeros((*grid.shape[:-2], len(y), len(x)))
+        for numbers in self.ellipses:
             value, a, b, x0, y0, angle = numbers[[0, 1, 2, 4, 5, 7]] if self._is_solid else numbers
-            first, second = _turned(x - x0, y - y0, angle)
-            radius_squared = (first / a) ** 2 + (second / b) ** 2
-            radius_squared = radius_squared.reshape(rows, samples, columns, samples)
+            cos, sin = np.cos(angle), np.sin(angle)
+            rows = _near(y - y0, np.hypot(a * sin, b * cos) + grid.pixel_size)
+            columns = _near(x - x0, np.hypot(a * cos, b * sin) + grid.pixel_size)
+            first, second = _turned(x[columns] - x0, y[rows, :, None, None] - y0, angle)
+            radius_squared, box = (first / a) ** 2 + (second / b) ** 2, band[..., rows, columns]
             if self._is_solid:
-                _add_ellipsoid(image, value, radius_squared, *numbers[[3, 6]] / grid.thickness)
+                _add_ellipsoid(box, value, radius_squared, *numbers[[3, 6]] / grid.thickness)
             else:
-                image += value * (radius_squared <= 1).mean(axis=(1, 3))
+                box += value * ((radius_squared <= 1).sum(axis=1).sum(axis=2) / x.shape[1] ** 2)
         # Values that cancel must give 0, not a negative rounding error that is no Poisson mean.
-        image[np.abs(image) < 1e-14 * np.abs(self.ellipses[:, 0]).sum()] = 0
-        return jnp.asarray(image, checks.default_float())
+        band[np.abs(band) < 1e-14 * np.abs(self.ellipses[:, 0]).sum()] = 0
+        return band
 
     def sinogram(self, geometry: Scan) -> Float[Array, "views *rows detectors"]:
         """The exact integral along the ray to the centre of each detector.
@@ -121,20 +139,30 @@ class Phantom(eqx.Module):
             )
         needed = 16 * math.prod(geometry.shape)
         check_fits(needed, f"Data of shape {geometry.shape}", "Use fewer views or detectors.")
+        data = np.empty(geometry.shape, checks.default_float())
         if isinstance(geometry, ConeBeam):
-            data = np.empty(geometry.shape, checks.default_float())
             for view, angle in enumerate(progress(geometry.angles, "phantom")):
                 data[view] = sum(_cone_view(geometry, angle, *row) for row in self.ellipses)
             return jnp.asarray(data)
         angles = np.asarray(geometry.angles)[:, None]
-        nx, ny, offset = geometry._ray(np.cos(angles), np.sin(angles), geometry._positions())
-        total = np.zeros(geometry.shape)
-        for value, a, b, x0, y0, angle in self.ellipses:
-            first, second = _turned(nx, ny, angle)
-            reach = (a * first) ** 2 + (b * second) ** 2  # the square of its half width along n
-            distance = offset - nx * x0 - ny * y0
-            total += 2 * value * a * b * np.sqrt(np.maximum(reach - distance**2, 0)) / reach
-        return jnp.asarray(total, checks.default_float())
+        for views in _blocks(*geometry.shape):
+            rays = geometry._ray(
+                np.cos(angles[views]), np.sin(angles[views]), geometry._positions()
+            )
+            data[views] = sum(_chords(*rays, *row) for row in self.ellipses)
+        return jnp.asarray(data)
+
+
+def _blocks(rows: int, numbers_in_each: int) -> list[slice]:
+    """The rows, a few at a time, so that the working arrays stay small."""
+    step = max(1, _NUMBERS_AT_ONCE // numbers_in_each)
+    return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+def _near(distances: Float[np.ndarray, "pixels samples"], reach: float) -> slice:
+    """The run of pixels that have a sample within `reach`."""
+    (near,) = np.nonzero(np.abs(distances).min(axis=1) <= reach)
+    return slice(near[0], near[-1] + 1) if near.size else slice(0)
 
 
 def _turned(x: Any, y: Any, angle: float) -> tuple[Any, Any]:
@@ -147,12 +175,23 @@ def _add_ellipsoid(
 ) -> None:
     """Add to each voxel its share of the vertical chords through its samples. z is in voxels."""
     rows, columns = np.nonzero(radius_squared.min(axis=(1, 3)) < 1)
+    if not rows.size:
+        return
     half = half_axis * np.sqrt(np.maximum(1 - radius_squared[rows, :, columns], 0))
     for index in range(len(volume)):
         top = len(volume) / 2 - index - height  # of the slice, above the ellipsoid's centre
         if top > -half_axis and top - 1 < half_axis:
             chords = np.clip(half, top - 1, top) - np.clip(-half, top - 1, top)
             volume[index, rows, columns] += value * chords.mean(axis=(1, 2))
+
+
+def _chords(nx: Any, ny: Any, offset: Any, value: float, *numbers: float) -> np.ndarray:
+    """One ellipse's integrals along the lines `nx x + ny y = offset`."""
+    a, b, x0, y0, angle = numbers
+    first, second = _turned(nx, ny, angle)
+    reach = (a * first) ** 2 + (b * second) ** 2  # the square of its half width along n
+    distance = offset - nx * x0 - ny * y0
+    return 2 * value * a * b * np.sqrt(np.maximum(reach - distance**2, 0)) / reach
 
 
 def _cone_view(cone: ConeBeam, view_angle: float, value: float, *numbers: float) -> np.ndarray:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -131,3 +133,19 @@ ONE_VIEW = tomo.ParallelBeam([0.0], detectors=4)
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_phantom_is_drawn_in_bands_that_join_up():
+    # A slanted ellipse that leaves the image, one between the samples, and one outside.
+    phantom = tomo.Phantom(
+        [[2, 330, 60, 40, -30, 0.9], [1, 0.01, 0.01, 0, 0, 0], [1, 5, 5, 999, 0, 0]]
+    )
+    tracemalloc.start()
+    image = phantom.image((400, 500), samples=3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 9 * image.size  # less than one number for each sample
+    x, y = (np.arange(1500) - 749.5) / 3 - 40, (599.5 - np.arange(1200)[:, None]) / 3 + 30
+    turned = (x[None] + 1j * y) * np.exp(-0.9j)
+    inside = (turned.real / 330) ** 2 + (turned.imag / 60) ** 2 <= 1
+    close(image, 2 * inside.reshape(400, 3, 500, 3).mean(axis=(1, 3)), 1e-14)
