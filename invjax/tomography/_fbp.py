@@ -63,7 +63,9 @@ def fbp(
             Row 0 and slice 0 are on top, and the axis is at the centre.
         pixel_size: in the unit of the geometry. For a volume it may be (thickness of a slice,
             side, side). A pixel that is wider than the detectors, as seen at the axis, gets the
-            mean of the image over its area, and a slice the mean over its thickness.
+            mean of the image over its area, and a slice the mean over its thickness. In a fan or
+            cone that mean is exact only on the axis: at a third of the way to the source it has a
+            fifth more noise.
         filter: the window on the ramp filter. They are listed from the sharpest to the smoothest.
         cutoff: the highest frequency kept, as a fraction of the detector's Nyquist frequency.
         mask: booleans that broadcast to the sinogram, True where a bin was measured. The other

@@ -239,15 +239,19 @@ def test_a_wedge_is_still_missed_among_bursts():
         errors_inside(tomo.ParallelBeam(angles, **PARALLEL))
 
 
-# The average has the width of a pixel on the axis, and this fan magnifies some 1.8 times as much.
-@pytest.mark.parametrize(("name", "most"), [("half turn", 1.05), ("fan, both ends", 1.3)])
+# The average has the width of a pixel's shadow on the axis. In this fan a corner's shadow is up to
+# 1.6 times as wide, so it keeps more noise. One draw's ratio scatters by 0.06, hence the many.
+@pytest.mark.parametrize(("name", "most"), [("half turn", 1.05), ("fan, both ends", 1.2)])
 def test_wide_pixels_get_the_mean_over_their_area(name, most, rng):
-    y = rng.normal(PHANTOM.sinogram(SCANS[name]), 1.0)
-    fine = np.asarray(tomo.fbp(SCANS[name], y, (72, 90), pixel_size=0.3))
-    binned = fine.reshape(12, 6, 15, 6).mean(axis=(1, 3))
-    coarse = tomo.fbp(SCANS[name], y, (12, 15), pixel_size=1.8)
-    truth = PHANTOM.image((12, 15), pixel_size=1.8, samples=16)
-    assert np.std(coarse - truth) < most * np.std(binned - truth)
+    scan = SCANS[name]
+    draws = rng.normal(PHANTOM.sinogram(scan), 1.0, (100, *scan.shape))
+    fine = np.asarray(jax.vmap(lambda y: tomo.fbp(scan, y, (72, 90), pixel_size=0.3))(draws))
+    coarse = np.asarray(jax.vmap(lambda y: tomo.fbp(scan, y, (12, 15), pixel_size=1.8))(draws))
+    truth = np.asarray(PHANTOM.image((12, 15), pixel_size=1.8, samples=16))
+    ours, binned = coarse - truth, fine.reshape(-1, 12, 6, 15, 6).mean(axis=(2, 4)) - truth
+    assert ours.std() < most * binned.std()
+    near_axis = np.s_[:, 3:9, 5:10]
+    assert ours[near_axis].std() < 1.05 * binned[near_axis].std()
 
 
 def test_thick_slices_get_the_mean_over_their_thickness(rng):
