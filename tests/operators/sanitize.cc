@@ -1,4 +1,4 @@
-// Seeded random matrices, sound and damaged, through both kernels. `make sanitize` runs this under
+// Seeded random matrices, sound and damaged, through their kernels. `make sanitize` runs this under
 // the address and undefined-behaviour sanitizers. Arrays have no slack, so any stray access shows.
 
 #include <cmath>
@@ -24,7 +24,7 @@ bool Trial(int seed) {
   const int64_t m = scan ? 16000 + below(99) : 1 + below(large ? 4000 : 30);
   const int64_t beyond_cache = sizeof(Index) > 2 ? 70000 : 40000;
   const int64_t n = scan ? beyond_cache : seed % 3 == 1 ? 64 * (1 + below(20)) : 1 + below(1500);
-  const int64_t count = (scan ? 8 : 1) + below(20), view = 100 + below(99);
+  const int64_t count = seed % 30 == 10 ? 2 : (scan ? 8 : 1) + below(20), view = 100 + below(99);
 
   std::vector<int32_t> indptr(m + 1), order(m);
   for (int64_t i = 0; i < m; ++i) {
@@ -35,7 +35,7 @@ bool Trial(int seed) {
   std::vector<Index> indices(entries);
   for (Index& index : indices) index = below(n);
   std::iota(order.begin(), order.end(), 0);
-  std::shuffle(order.begin(), order.end(), random);
+  if (below(2)) std::shuffle(order.begin(), order.end(), random);
 
   const int64_t damage = entries == 0 ? 0 : below(6);
   if (damage == 1) indices[below(entries)] = below(2) ? n : static_cast<Index>(-1);
@@ -54,6 +54,9 @@ bool Trial(int seed) {
   for (const auto* sums : {&x_out, &y_out}) {
     if (sound && std::accumulate(sums->begin(), sums->end(), 0.0) != 0.5 * entries * count) return false;
   }
+  std::vector<T> squares(m);
+  if (RowSquares(pool, A, squares.data()) != sound) return false;
+  if (sound && std::accumulate(squares.begin(), squares.end(), 0.0) != 0.25 * entries) return false;
   const SweepArrays<T> arrays{order.data(),
                               gain.data(),
                               y.data(),

@@ -3,6 +3,7 @@
 // an ordinary scan must give the sums of a plain loop over rays.
 
 #include <cstdio>
+#include <numeric>
 #include <random>
 #include <vector>
 
@@ -116,6 +117,23 @@ bool Trial(int seed) {
   return ok;
 }
 
+template <class T>
+bool Transposes(int seed) {
+  std::mt19937 random(seed);
+  const int64_t side = seed % 20 ? 40 : 600;
+  const int64_t count = random() % 4, rows = 1 + random() % side, columns = 1 + random() % side;
+  std::vector<T> from(count * rows * columns), to(from.size());
+  std::iota(from.begin(), from.end(), T(1));
+  Pool pool;
+  Transpose(pool, from.data(), to.data(), count, rows, columns);
+  bool ok = true;
+  for (int64_t at = 0; at < count * rows * columns; ++at) {
+    const int64_t first = at - at % (rows * columns), i = at / columns % rows, j = at % columns;
+    ok &= to[first + j * rows + i] == from[at];
+  }
+  return ok;
+}
+
 }  // namespace
 
 int main() {
@@ -130,7 +148,7 @@ int main() {
 #else
     const bool wide = both(Wide{});
 #endif
-    if (!wide || !both(Baseline{})) {
+    if (!wide || !both(Baseline{}) || !Transposes<float>(seed) || !Transposes<double>(seed)) {
       std::printf("seed %d gave a wrong answer\n", seed);
       ++failed;
     }

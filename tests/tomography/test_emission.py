@@ -69,6 +69,21 @@ def test_attenuation_and_efficiencies(name, rng):
     assert error(A @ X, exact) < 0.04 and abs((A @ X).sum() / exact.sum() - 1) < 0.005
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_mean_rounds_below_zero(dtype, rng):
+    """These rays pass through the centres of pixels, where a neighbour's weight is just about 0."""
+    angles, source = np.arange(24) * np.pi / 12, {"source_to_axis": 70, "source_to_detector": 140}
+    for geometry in (
+        tomo.ParallelBeam(angles, detectors=33, spacing=0.7),
+        tomo.FanBeam(angles, detectors=33, spacing=1.4, **source),
+    ):
+        A = tomo.emission(geometry, (25, 25), pixel_size=0.7)
+        for B in (A, A.T):
+            spots = (rng.random((16, *B.in_shape)) < 0.03).astype(dtype)
+            assert np.min([B @ x for x in spots]) == 0
+            assert np.min(np.asarray(jax.vmap(B.apply)(spots))) == 0
+
+
 def test_the_resolution_is_a_full_width_at_half_maximum():
     sharp, blurred = (tomo.emission(RING, SHAPE, pixel_size=PIXEL, resolution=r) for r in (0, 9.0))
     close(

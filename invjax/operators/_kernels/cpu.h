@@ -63,13 +63,16 @@ inline int WidestBytes() {
 }
 #endif
 
-// Calls body with the best instruction set.
-template <class Body>
+// Calls body with the best instruction set for vectors of at most kBytes. AVX-512 is kept for those
+// that need it, since on some Intel CPUs a few of its instructions slow down all the others.
+template <int kBytes = 64, class Body>
 bool WithCpu(const Body& body) {
 #if defined(__x86_64__)
   static const int bytes = WidestBytes();
-  if (bytes == Avx512::kBytes) return body(Avx512{});
-  if (bytes == Avx2::kBytes) return body(Avx2{});
+  if constexpr (kBytes > Avx2::kBytes) {
+    if (bytes == Avx512::kBytes) return body(Avx512{});
+  }
+  if (bytes >= Avx2::kBytes) return body(Avx2{});
 #endif
   return body(Baseline{});
 }
@@ -79,10 +82,11 @@ inline bool HasLargeCaches() {
   return WithCpu([](auto cpu) { return cpu.kBytes == 64; });
 }
 
-// Runs task(cpu) with the best instruction set.
-template <class Task>
+// Runs task(cpu) with the best instruction set for vectors of at most kBytes.
+template <int kBytes = 64, class Task>
 bool Vectorized(const Task& task) {
-  return WithCpu([&](auto cpu) { return cpu.Run([&]() INVJAX_INLINED { return task(cpu); }); });
+  return WithCpu<kBytes>(
+      [&](auto cpu) { return cpu.Run([&]() INVJAX_INLINED { return task(cpu); }); });
 }
 
 }  // namespace invjax

@@ -67,6 +67,14 @@ ffi::Error ProductHandler(ffi::ThreadPool pool, Any values, Any indices, Ints in
   });
 }
 
+ffi::Error SquaresHandler(ffi::ThreadPool pool, Any values, Any indices, Ints indptr,
+                          ffi::Result<Any> out, int64_t columns) {
+  if (Size(*out) != Size(indptr) - 1) return Mismatch();
+  return WithMatrix(values, indices, indptr, columns, {*out}, [&](const auto& A, auto real) {
+    return RowSquares(pool, A, Data<decltype(real)>(*out));
+  });
+}
+
 ffi::Error SweepHandler(ffi::ThreadPool pool, Any values, Any indices, Ints indptr, Ints order,
                         Bytes mask, Any lower, Any upper, Any gain, Any offset, Any x,
                         ffi::Result<Any> x_out, ffi::Result<Any> dots,
@@ -120,6 +128,9 @@ extern "C" const char* invjax_instructions() {
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     invjax_product, ProductHandler,
     BindMatrix().Arg<Any>().Ret<Any>().Attr<int64_t>("columns").Attr<bool>("transposed"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(invjax_squares, SquaresHandler,
+                              BindMatrix().Ret<Any>().Attr<int64_t>("columns"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(invjax_sweep, SweepHandler,
                               BindMatrix()

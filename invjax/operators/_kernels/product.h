@@ -21,12 +21,13 @@ bool Forward(Pool& pool, int64_t threads, const Csr<T, Index>& A, int64_t period
   const Scratch<T, W, kSpaced> scratch(A.columns);
   if (!scratch.data) return false;
   const Image<T, W, kSpaced> image = scratch[0];
-  Vectorized([&](auto) INVJAX_INLINED { return image.Load(x, A.columns, count), true; });
+  Vectorized<W * sizeof(T)>(
+      [&](auto) INVJAX_INLINED { return image.Load(x, A.columns, count), true; });
   // More pieces than threads, so that a thread that wakes late holds nobody up.
   const int64_t pieces = threads == 1 ? 1 : kPiecesPerThread * threads;
   return ParallelFor(pool, threads, pieces, [&](int64_t turn) {
     const int64_t p = turn % threads * kPiecesPerThread + turn / threads;
-    return Vectorized([&](auto cpu) INVJAX_INLINED {
+    return Vectorized<W * sizeof(T)>([&](auto cpu) INVJAX_INLINED {
       const int64_t first = A.Split(p, pieces), last = A.Split(p + 1, pieces);
       return A.ForRows(first, last, period, [&](int64_t i) INVJAX_INLINED {
         Lanes<T, W> dot;
@@ -46,7 +47,7 @@ bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, int64_t per
   const Scratch<T, W, kSpaced> images(n, pieces);
   if (!images.data) return false;
   const auto accumulate = [&](int64_t p) {
-    return Vectorized([&](auto cpu) INVJAX_INLINED {
+    return Vectorized<W * sizeof(T)>([&](auto cpu) INVJAX_INLINED {
       const Image<T, W, kSpaced> image = images[p];
       std::memset(image.data, 0, images.stride * W * sizeof(T));
       const auto add = [&](int64_t i) INVJAX_INLINED {
@@ -63,7 +64,7 @@ bool Transposed(Pool& pool, int64_t threads, const Csr<T, Index>& A, int64_t per
   };
   const int64_t slices = std::clamp<int64_t>(pieces * n * W / (4 * kEntriesPerThread), 1, threads);
   const auto sum = [&](int64_t s) {
-    return Vectorized([&](auto) INVJAX_INLINED {
+    return Vectorized<W * sizeof(T)>([&](auto) INVJAX_INLINED {
       Image<T, W, kSpaced>::ForSlots(n * s / slices, n * (s + 1) / slices, [&](int64_t slot, int64_t j) {
         Lanes<T, W> total = images[0].data[slot];
         for (int64_t p = 1; p < pieces; ++p) total += images[p].data[slot];
@@ -97,6 +98,19 @@ bool Product(Pool& pool, const Csr<T, Index>& A, bool transposed, const T* in, T
                                   : Forward<W, kSpaced, T, Index, Pool>;
       return run(pool, by_block ? 1 : threads, A, period, in + first * in_size,
                  out + first * out_size, count);
+    });
+  });
+}
+
+// The sum of the squares of each row.
+template <class T, class Index, class Pool>
+bool RowSquares(Pool& pool, const Csr<T, Index>& A, T* out) {
+  const int64_t threads = std::clamp<int64_t>(A.entries / kEntriesPerThread, 1,
+                                              std::max<int64_t>(pool.num_threads(), 1));
+  return ParallelFor(pool, threads, threads, [&](int64_t p) {
+    return Vectorized<sizeof(T)>([&](auto) INVJAX_INLINED {
+      return A.ForRows(A.Split(p, threads), A.Split(p + 1, threads), A.rows,
+                       [&](int64_t i) INVJAX_INLINED { out[i] = A[i].Squares(); });
     });
   });
 }

@@ -28,6 +28,33 @@ constexpr int kCacheLine = 64;
 template <class T>
 constexpr int kMostLanes = kCacheLine / sizeof(T);
 
+template <int W, class T>
+Lanes<T, W> Load(const T* from) {
+  Lanes<T, W> value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class T, class Value>
+void Store(T* to, const Value& value) {
+  std::memcpy(to, &value, sizeof value);
+}
+
+// read(0), read(1), ... as a vector of 16 bytes, the widest that separate loads fill cheaply.
+template <class T, class Read>
+Lanes<T, 16 / sizeof(T)> Collect(const Read& read) {
+  if constexpr (sizeof(T) == 4) {
+    return Lanes<T, 4>{read(0), read(1), read(2), read(3)};
+  } else {
+    return Lanes<T, 2>{read(0), read(1)};
+  }
+}
+
+// Asks for what lies `bytes` further on. Prefetching past the end of an array is harmless.
+inline void Prefetch(const void* at, int64_t bytes) {
+  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(at) + bytes));
+}
+
 // Entry 0 of `count` vectors that lie `stride` apart. The other lanes are 0.
 template <class T, int W>
 void Gather(Lanes<T, W>& to, const T* from, int64_t stride, int64_t count) {
@@ -106,13 +133,59 @@ struct Row {
   int64_t size;
 
   // The matrix streams from memory, and the CPU's own prefetcher does not look far enough ahead.
-  // Prefetching past the end of an array is harmless.
   void Prefetch(int64_t e) const {
-    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(value + e) + 8192));
-    __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(column + e) + 8192));
+    invjax::Prefetch(value + e, 8192);
+    invjax::Prefetch(column + e, 8192);
   }
 
-  template <class Cpu, int W, bool kSpaced>
+  // The columns of entries e ... e + 7. The loops are short of loads, so each load takes two.
+  void EightColumns(int64_t e, uint64_t* j) const {
+    constexpr int kBits = 8 * sizeof(Index), kLow = __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__;
+#pragma GCC unroll 4
+    for (int k = 0; k < 8; k += 2) {
+      std::conditional_t<kBits == 16, uint32_t, uint64_t> two;
+      std::memcpy(&two, column + e + k, sizeof two);
+      j[k + kLow] = static_cast<Index>(two), j[k + 1 - kLow] = two >> kBits;
+    }
+  }
+
+  // With one vector, the lanes are neighbouring entries of the row.
+  template <class Cpu, bool kSpaced>
+  void Dot(const Image<T, 1, kSpaced> x, T& result) const {
+    result = 0;
+    if (size < 8) {
+      Prefetch(0);
+      for (int64_t e = 0; e < size; ++e) result += value[e] * x[column[e]];
+      return;
+    }
+    constexpr int L = 16 / sizeof(T);
+    using V = Lanes<T, L>;
+    V sums[8 / L] = {};
+    const auto add_eight = [&](int64_t e, const auto& kept) {
+      Prefetch(e);
+      uint64_t j[8];
+      EightColumns(e, j);
+#pragma GCC unroll 4
+      for (int k = 0; k < 8; k += L) {
+        const V read = Collect<T>([&](int l) { return x[j[k + l]]; });
+        sums[k / L] += kept(k, Load<L>(value + e + k) * read);
+      }
+    };
+    int64_t e = 0;
+    for (; e + 8 < size; e += 8) add_eight(e, [](int, V terms) { return terms; });
+    // The last eight, less those already added. A loop over the rest would be mispredicted.
+    using Int = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+    static constexpr Int kIsNew[] = {0, 0, 0, 0, 0, 0, 0, 0, -1, -1, -1, -1, -1, -1, -1, -1};
+    add_eight(size - 8, [&](int k, V terms) {
+      return (V)((Lanes<Int, L>)terms & Load<L>(kIsNew + (size - e) + k));
+    });
+    V total = sums[0] + sums[1];
+    if constexpr (L == 2) total += sums[2] + sums[3];
+    result = total[0] + total[1];
+    if constexpr (L == 4) result += total[2] + total[3];
+  }
+
+  template <class Cpu, int W, bool kSpaced, std::enable_if_t<(W > 1), int> = 0>
   void Dot(const Image<T, W, kSpaced> x, Lanes<T, W>& result) const {
     using R = Registers<T, W, Cpu>;
     // Several sums, so that one addition need not wait for the last.
@@ -139,7 +212,23 @@ struct Row {
     }
   }
 
-  template <class Cpu, int W, bool kSpaced>
+  T Squares() const {
+    constexpr int L = 16 / sizeof(T);
+    Lanes<T, L> sums[8 / L] = {};
+    int64_t e = 0;
+    for (; e + 8 <= size; e += 8) {
+      Prefetch(e);
+#pragma GCC unroll 4
+      for (int k = 0; k < 8; k += L) sums[k / L] += Load<L>(value + e + k) * Load<L>(value + e + k);
+    }
+    T total = 0;
+    for (; e < size; ++e) total += value[e] * value[e];
+    for (int k = 0; k < 8; ++k) total += sums[k / L][k % L];
+    return total;
+  }
+
+  // kIsCached says that the row has just been read.
+  template <class Cpu, bool kIsCached = false, int W, bool kSpaced>
   void AddTo(const Image<T, W, kSpaced> x, Lanes<T, W>& times) const {
     using R = Registers<T, W, Cpu>;
     typename R::Part factor[R::kCount];
@@ -151,16 +240,17 @@ struct Row {
     };
     int64_t e = 0;
     for (; e + 8 <= size; e += 8) {
-      Prefetch(e);
+      if (!kIsCached) Prefetch(e);
       // Read before the first store, which the compiler must assume could change them.
       T a[8];
-      Lanes<T, W>* target[8];
+      uint64_t j[8];
+      EightColumns(e, j);
 #pragma GCC unroll 8
-      for (int k = 0; k < 8; ++k) a[k] = value[e + k], target[k] = &x[column[e + k]];
+      for (int k = 0; k < 8; ++k) a[k] = value[e + k];
 #pragma GCC unroll 8
-      for (int k = 0; k < 8; ++k) add(*target[k], a[k]);
+      for (int k = 0; k < 8; ++k) add(x[j[k]], a[k]);
     }
-    Prefetch(e);
+    if (!kIsCached) Prefetch(e);
     for (; e < size; ++e) add(x[column[e]], value[e]);
   }
 };
@@ -190,16 +280,20 @@ struct Csr {
     return {values + indptr[i], indices + indptr[i], indptr[i + 1] - indptr[i]};
   }
 
-  // Calls visit(i) once for each first <= i < last. Checking a few rows at a time finds them in the
-  // cache. Rows that are `period` apart, as `FindPeriod` gives it, are visited close together.
+  // How many rows to check at once: enough to pay for the loops, and few enough to be prefetched.
+  int64_t RowsPerCheck() const { return std::clamp<int64_t>(2048 * rows / (entries + 1), 8, 256); }
+
+  // Calls visit(i) once for each first <= i < last. Rows that are `period` apart, as `FindPeriod`
+  // gives it, are visited close together.
   template <class Visit>
   bool ForRows(int64_t first, int64_t last, int64_t period, const Visit& visit) const {
-    constexpr int64_t kRowsPerCheck = 8, kPeriodsPerBand = 16;
+    constexpr int64_t kPeriodsPerBand = 16;
+    const int64_t run = period < rows ? 8 : RowsPerCheck();
     for (int64_t band = first; band < last; band += kPeriodsPerBand * period) {
       const int64_t end = std::min(last, band + kPeriodsPerBand * period);
-      for (int64_t offset = 0; offset < std::min(period, end - band); offset += kRowsPerCheck) {
+      for (int64_t offset = 0; offset < std::min(period, end - band); offset += run) {
         for (int64_t from = band + offset; from < end; from += period) {
-          const int64_t to = std::min(end, from + std::min(kRowsPerCheck, period - offset));
+          const int64_t to = std::min(end, from + std::min(run, period - offset));
           if (!Holds(from, to)) return false;
           for (int64_t i = from; i < to; ++i) visit(i);
         }

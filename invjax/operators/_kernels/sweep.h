@@ -51,6 +51,13 @@ void AddAndClip(const Row<T, Index> row, Lanes<T, W>& times, const T* lower, con
   }
 }
 
+// A vector with no gain and no offset only wants its dot products. Lanes are not worth testing.
+template <class V>
+bool IsZero(const V& step) {
+  if constexpr (std::is_floating_point_v<V>) return step == 0;
+  return false;
+}
+
 // Sweeps vectors first ... first + count - 1.
 template <class Cpu, int W, bool kSpaced, class T, class Index>
 bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, int64_t count) {
@@ -60,9 +67,21 @@ bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, in
   const Image<T, W, kSpaced> x = scratch[0];
   x.Load(s.x + first * n, n, count);
 
+  const auto row_at = [&](int64_t visit) -> int64_t {
+    return s.order[s.transposed ? m - 1 - visit : visit];
+  };
+  const int64_t run = A.RowsPerCheck();
+  int64_t first_checked = 0, end_checked = 0;
   for (int64_t visit = 0; visit < m; ++visit) {
-    const int64_t i = s.order[s.transposed ? m - 1 - visit : visit];
-    if (!A.Holds(i, i + 1)) return false;
+    const int64_t i = row_at(visit);
+    if (i < first_checked || i >= end_checked) {
+      if (i < 0 || i >= m) return false;
+      // If the visits walk up or down the rows, check several of those ahead.
+      const int64_t ahead = row_at(std::min(m, visit + run) - 1);
+      const int64_t last = ahead >= 0 && ahead < m && std::abs(ahead - i) < run ? ahead : i;
+      first_checked = std::min(i, last), end_checked = std::max(i, last) + 1;
+      if (!A.Holds(first_checked, end_checked)) return false;
+    }
     const Row<T, Index> row = A[i];
     const int64_t start = A.indptr[i];
     Lanes<T, W> dot, gain, offset;
@@ -75,8 +94,8 @@ bool SweepBlock(const Csr<T, Index> A, const SweepArrays<T> s, int64_t first, in
     if (s.lower) {
       uint8_t* unclipped = s.unclipped ? s.unclipped + start : nullptr;
       AddAndClip<Cpu>(row, step, s.lower, s.upper, unclipped, x);
-    } else {
-      row.template AddTo<Cpu>(x, step);
+    } else if (!IsZero(step)) {
+      row.template AddTo<Cpu, true>(x, step);
     }
     if (s.mask && !s.transposed) Mask<Cpu>(row, s.mask + start, x);
     Scatter<T, W>(dot, s.dots + first * m + i, m, count);
@@ -94,10 +113,12 @@ bool Sweep(Pool& pool, const Csr<T, Index>& A, const SweepArrays<T>& s, int64_t 
   const int64_t threads = A.entries * vectors < (1 << 17) ? 1 : std::max<int64_t>(pool.num_threads(), 1);
   int64_t width = kMostLanes<T>;
   while (width > 4 && width * threads >= 2 * vectors) width /= 2;
+  // ART's pair is a sweep and a product. Apart, each has a cache to itself and the product only reads.
+  if (vectors == 2 && threads > 1) width = 1;
   return ParallelFor(pool, threads, (vectors + width - 1) / width, [&](int64_t block) {
     const int64_t first = block * width, count = std::min(width, vectors - first);
     return WithLanes<T>(count, A.columns, [&](auto lanes, auto spaced) {
-      return Vectorized([&](auto cpu) INVJAX_INLINED {
+      return Vectorized<decltype(lanes)::value * sizeof(T)>([&](auto cpu) INVJAX_INLINED {
         return SweepBlock<decltype(cpu), decltype(lanes)::value, decltype(spaced)::value>(
             A, s, first, count);
       });

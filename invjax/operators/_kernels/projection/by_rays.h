@@ -4,6 +4,7 @@
 // image is tiled once each way, and a tile is copied so that its lines lie along memory.
 #pragma once
 
+#include "../transpose.h"
 #include "scan.h"
 
 namespace invjax {
@@ -87,9 +88,18 @@ struct Copy {
 
   template <int kUsed>  // `used`, or 0 if that is not known when compiling
   void Read(const Scan<T>& scan, const Tile& tile) const {
-    tile.ForPixels(scan, [&](int i, int j, const T* pixel) {
-      std::memcpy(Line(i) + j * room, pixel, (kUsed ? kUsed : used) * sizeof(T));
-    });
+    if (kUsed != 1 || scan.items > 1) {
+      tile.ForPixels(scan, [&](int i, int j, const T* pixel) {
+        std::memcpy(Line(i) + j * room, pixel, (kUsed ? kUsed : used) * sizeof(T));
+      });
+    } else if (tile.turned) {
+      TransposeBlock(scan.Pixel(tile.first_cell, tile.first_line), scan.columns, Line(0), stride,
+                     tile.cells, tile.lines);
+    } else {
+      for (int i = 0; i < tile.lines; ++i) {
+        std::copy_n(scan.Pixel(tile.first_line + i, tile.first_cell), tile.cells, Line(i));
+      }
+    }
     for (int i = 0; i < tile.lines; ++i) std::fill_n(Line(i) + tile.cells * room, pad * room, T(0));
   }
 
@@ -134,6 +144,7 @@ struct Bundles {
         end_low = end_lower;
       }
       const double slope = (end_low - low) / steps;
+      low -= Simd<T, W>::kMargin;  // so that no ray rounds to a place before the window
       const Range lines = Crossed(tile, low, slope, -W);
       if (lines.size() == 0) continue;
       // Lanes past n hold other rays, or nothing of use. Their sums are dropped.

@@ -1,4 +1,4 @@
-// XLA's entry point to the projection. It checks every size before the kernel sees a pointer.
+// XLA's entry points to the projection. They check every size before a kernel sees a pointer.
 
 #include <array>
 
@@ -43,9 +43,27 @@ ffi::Error ProjectHandler(ffi::ThreadPool pool, Any table, Any in, ffi::Result<A
   return ffi::Error::InvalidArgument("invjax: a projection's arrays do not match in size or dtype.");
 }
 
+ffi::Error SwapHandler(ffi::ThreadPool pool, Any in, ffi::Result<Any> out) {
+  const auto from = in.dimensions(), to = out->dimensions();
+  const bool fits = from.size() == 3 && to.size() == 3 && from[0] == to[0] && from[1] == to[2] &&
+                    from[2] == to[1] && in.element_type() == out->element_type();
+  const auto run = [&](auto real) {
+    using T = decltype(real);
+    Transpose(pool, static_cast<const T*>(in.untyped_data()), static_cast<T*>(out->untyped_data()),
+              from[0], from[1], from[2]);
+    return ffi::Error::Success();
+  };
+  if (fits && in.element_type() == ffi::F32) return run(float{});
+  if (fits && in.element_type() == ffi::F64) return run(double{});
+  return ffi::Error::InvalidArgument("invjax: a transpose's arrays do not match in size or dtype.");
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(invjax_swap, SwapHandler,
+                              ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Any>().Ret<Any>());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(invjax_project, ProjectHandler,
                               ffi::Ffi::Bind()

@@ -37,7 +37,8 @@ struct Path {
     auto lines = Count<int32_t, W>() * stride;
     for (int i = 0; i < count; i += W, steps += T(W), lines += W * stride) {
       const auto position = T(start - whole) + T(slope) * steps, below = S::Floor(position);
-      Store(fraction + i, position - below);
+      // A weight that rounded below 0 would give a non-negative image a negative projection.
+      Store(fraction + i, AtLeast(position - below, Lanes<T, W>{}));
       Store(cell + i, (S::Clamp(below + T(whole), lowest, highest) + lines) * scale);
     }
   }
@@ -71,7 +72,8 @@ void AddAlong(const Path<T, W>& path, int count, T* lines, const Lanes<T, L> val
 }
 
 // The sums along W neighbouring rays through `count` lines of `size` cells. Ray l crosses line i
-// at start + i * slope + offset[l] + i * spread[l]. The last two terms stay within [0, kSpan].
+// at start + i * slope + offset[l] + i * spread[l]. The last two terms must stay within
+// [0, W - 1) however they round, or a weight could be negative.
 template <class T, int W>
 Lanes<T, W> SumBundle(const T* lines, int stride, int size, int count, double start, double slope,
                       Lanes<T, W> offset, const Lanes<T, W> spread) {

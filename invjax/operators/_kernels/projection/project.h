@@ -140,12 +140,15 @@ struct Projection {
 template <class Cpu, class T, class Pool>
 bool Project(Pool& pool, const Scan<T>& scan, Direction direction) {
   const bool sound = scan.IsSound(), forward = direction == Direction::kForward;
-  std::fill(forward ? scan.data : scan.image,
-            forward ? scan.Ray(scan.views, 0) : scan.Pixel(scan.rows, 0), sound ? T(0) : T(NAN));
+  const std::pair image(scan.image, scan.Pixel(scan.rows, 0)), data(scan.data, scan.Ray(scan.views, 0));
+  const auto &in = forward ? image : data, &out = forward ? data : image;
+  std::fill(out.first, out.second, sound ? T(0) : T(NAN));
+  // Most solvers start by projecting an image of zeros.
+  if (!sound || std::all_of(in.first, in.second, [](T value) { return value == 0; })) return true;
   const double samples = double(scan.views) * scan.rows * scan.columns * scan.slices;
   const int64_t threads =
       Clamped(samples / kSamplesPerThread, 1, std::max<int64_t>(pool.num_threads(), 1));
-  return !sound || Projection<Cpu, T, Pool>{pool, threads}.AllItems(scan, direction);
+  return Projection<Cpu, T, Pool>{pool, threads}.AllItems(scan, direction);
 }
 
 }  // namespace invjax

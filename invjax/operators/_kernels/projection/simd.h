@@ -12,18 +12,6 @@
 namespace invjax {
 INVJAX_BEGIN_INLINED
 
-template <int W, class T>
-Lanes<T, W> Load(const T* from) {
-  Lanes<T, W> value;
-  std::memcpy(&value, from, sizeof value);
-  return value;
-}
-
-template <class T, class Value>
-void Store(T* to, const Value& value) {
-  std::memcpy(to, &value, sizeof value);
-}
-
 // 0, 1, ... W - 1.
 template <class T, int W>
 Lanes<T, W> Count() {
@@ -118,8 +106,8 @@ struct Simd {
     return picked;
   }
 
-  // How far apart the lanes' positions may be, less a margin for rounding.
-  static constexpr double kSpan = W - 1 - 1.0 / 64;
+  // How far apart the lanes' positions may be, with a margin for rounding at each end.
+  static constexpr double kMargin = 1.0 / 128, kSpan = W - 1 - 2 * kMargin;
   // How many lanes fit in a window if their positions are `spacing` apart.
   static int Fitting(double spacing) { return Clamped(1 + kSpan / spacing, 1, W); }
 };
