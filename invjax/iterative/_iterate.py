@@ -40,8 +40,6 @@ from invjax.rules import StoppingRule
 
 # With this many unknowns and data, a step takes far longer than reporting it to a progress bar.
 _LONG = 2**18
-# Below this many steps, a method that works a step ahead wastes more than it gains.
-_FEW = 4
 # Up to this many entries in the vectors of a step, its time is mostly the calls between its
 # operations. The same holds for the products in a dense matrix. This many steps are a brief run.
 _TINY_VECTORS, _TINY_MATRIX, _BRIEF = 1024, 8192, 200
@@ -237,7 +235,7 @@ def _solve(
     fixed, rule = constant((system, stop))
     stepper, x0, required = fixed.set_up()
     y = fixed.y
-    tracker = Tracker(stepper.alone() if alone and max_steps >= _FEW else stepper, y)
+    tracker = Tracker(stepper.alone(max_steps) if alone else stepper, y)
     if rule is not None and "dof" in rule.needs:
         key = apart(fixed.key)
         tracker = with_probes(rule._probing(), stepper, y, method=fixed.method, key=key)

@@ -67,7 +67,7 @@ class Stepper(eqx.Module):
     def advance(self, y: Array, state: Any) -> Any:
         """The state one step later."""
 
-    def alone(self) -> "Stepper":
+    def alone(self, max_steps: int) -> "Stepper":
         """The same steps, in the form that is fastest for one vector with no probes or batch."""
         return self
 

@@ -116,35 +116,44 @@ class _Sweeps(Stepper):
             x, dots = sweep(self.A.matrix, x, gain, offset, order=order, bounds=bounds)
         return x.reshape(start.shape), dots.reshape(y.shape)
 
-    def alone(self) -> Stepper:
-        in_lanes = backend() == "native" and jax.default_backend() == "cpu"
-        return _SweepsAhead(self.A, self.gain, self.orders, self.box) if in_lanes else self
+    def alone(self, max_steps: int) -> Stepper:
+        if backend() != "native" or jax.default_backend() != "cpu":
+            return self
+        return _SweepsAhead(self.A, self.gain, self.orders, self.box, max_steps)
 
 
 class _Ahead(NamedTuple):
     x: Array
     residual: Array
     following: Array
+    step: Int[Array, ""]
 
 
 class _SweepsAhead(_Sweeps):
     """Runs a step ahead, so that the residual of x comes from the sweep that leaves it.
 
-    A sweep with a gain of 0 leaves x alone and gives `A x`. The kernel carries that second vector
-    beside the first at almost no cost, where a product of its own would cost half a sweep.
+    A sweep with a gain of 0 leaves x alone and gives `A x`. The kernel hands that second vector to
+    another core, or carries it beside the first. A product of its own would cost half a sweep.
     """
 
+    max_steps: int = eqx.field(static=True)
+
     def start(self, y: Array, x0: Array) -> Any:
-        return self._from(y, clip(x0, self.box))
+        return self._from(y, clip(x0, self.box), jnp.int32(0))
 
     def advance(self, y: Array, state: Any) -> Any:
-        return self._from(y, state.following)
+        return self._from(y, state.following, state.step + 1)
 
-    def _from(self, y: Array, x: Array) -> _Ahead:
-        gains = jnp.stack([self.gain, jnp.zeros_like(self.gain)])
-        swept, dots = jax.vmap(lambda gain: self._through(self.orders[:1], y, x, gain))(gains)
-        following, _ = self._through(self.orders[1:], y, swept[0], self.gain)
-        return _Ahead(x, y - dots[1], following)
+    def _from(self, y: Array, x: Array, step: Int[Array, ""]) -> _Ahead:
+        def sweep_on() -> tuple[Array, Array]:
+            gains = jnp.stack([self.gain, jnp.zeros_like(self.gain)])
+            swept, dots = jax.vmap(lambda gain: self._through(self.orders[:1], y, x, gain))(gains)
+            return dots[1], self._through(self.orders[1:], y, swept[0], self.gain)[0]
+
+        fitted, following = jax.lax.cond(
+            step < self.max_steps, sweep_on, lambda: (self.A.apply(x), x)
+        )
+        return _Ahead(x, y - fitted, following, step)
 
     def residual(self, y: Array, state: Any) -> Array:
         return state.residual
