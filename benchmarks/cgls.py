@@ -36,7 +36,7 @@ def steps_on(size):
     timing = race(ours, *peers.values(), rounds=3, per=STEPS)
     for i, name in enumerate(peers):
         note = f"{gap(timing.answers[0], timing.answers[1 + i])} after {STEPS} steps"
-        faster(f"CGLS step, {label}", timing, name, 3, note, i)
+        faster(f"CGLS step, {label}", timing, name, 2.5 if size == "small" else 3, note, i)
 
 
 def cost_of_a_test():

@@ -1,15 +1,23 @@
-"""Each verb at a usual size and at ten times that. Kinetics and smoothing have their own rows."""
+"""Each verb at a usual size and at ten times that, and tomography at the size of real scans.
 
+Kinetics and smoothing have their own rows.
+"""
+
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import invjax as ij
-from benchmarks.harness import costs, main, race
+from benchmarks.harness import costs, duration, goal, main, race, report
 from invjax import tomography as tomo
 from invjax.tomography import objectives
 
 # Ten times the work, with room for what no longer fits in the cache.
 LINEAR = 20
+# The time for each voxel and view may grow by this much from a small scan to a large one.
+FLAT = 1.3
 
 
 def compare(case, prepare, usual, tenfold, what):
@@ -69,5 +77,63 @@ def estimator():
     compare("`uncertainty`: its map from 32 probes", deviations, 64, 202, "mean deviations")
 
 
+def growth(scan, large, small, stop):
+    """`scan(side)` gives a projector. Both sizes get the same work, in float32."""
+    operators, solver = (scan(large), scan(small)), "CGLS with GCV" if stop else "CGLS"
+    data = [jax.random.uniform(jax.random.key(0), A.out_shape, "float32") for A in operators]
+    views, axes = operators[0].out_shape[0], len(operators[0].in_shape)
+    works = {
+        "Forward and back": lambda A, y: A @ (A.T @ y),
+        f"Two steps of {solver}, with set-up": lambda A, y: (
+            ij.iterate(A, y, ij.CGLS(), stop=stop, max_steps=2).x
+        ),
+    }
+    for name, work in works.items():
+        run = jax.jit(work)
+        timing = race(*(partial(run, A, y) for A, y in zip(operators, data, strict=True)), rounds=2)
+        ratio = timing.ours / timing.peers[0] / (large / small) ** axes
+        report(
+            f"{name}, {large}^{axes} by {views} views",
+            duration(timing.ours),
+            f"{small}^{axes} {duration(timing.peers[0])}",
+            f"{ratio:.2f} x the time for each {'voxel' if axes == 3 else 'pixel'}",
+            goal(f"{FLAT} x", ratio <= FLAT),
+            compile=timing.compile,
+            memory=timing.memory,
+        )
+
+
+def cone(large=256, small=128, views=64):
+    def scan(side):
+        source = {"source_to_axis": 2 * side, "source_to_detector": 4 * side, "spacing": 2.0}
+        angles = np.arange(views) * 2 * np.pi / views
+        return tomo.projector(tomo.ConeBeam(angles, detectors=(side, side), **source), (side,) * 3)
+
+    growth(scan, large, small, None)
+
+
+def parallel(large=2048, small=512, views=256):
+    def scan(side):
+        geometry = tomo.ParallelBeam(np.arange(views) * np.pi / views, detectors=side)
+        return tomo.projector(geometry, (side, side), model="linear")
+
+    growth(scan, large, small, ij.GCV())
+
+
+def phantoms():
+    flat, solid = tomo.shepp_logan(2048), tomo.shepp_logan(256, dimensions=3)
+    source = {"source_to_axis": 4096, "source_to_detector": 8192, "spacing": 2.0}
+    fan = tomo.FanBeam(np.arange(1800) * np.pi / 900, detectors=2048, **source)
+    for case, call in {
+        "`Phantom.image`, 2048 x 2048": lambda: flat.image((2048, 2048)),
+        "`Phantom.image`, 256^3": lambda: solid.image((256, 256, 256)),
+        "`Phantom.sinogram`, fan, 1800 x 2048": lambda: flat.sinogram(fan),
+    }.items():
+        with jax.enable_x64(False):
+            timing = race(call, rounds=1)
+        target = goal("0.3 GB", timing.memory <= 0.3e9)
+        report(f"{case}, float32", duration(timing.ours), target=target, memory=timing.memory)
+
+
 if __name__ == "__main__":
-    main(iterate, regularize, estimator)
+    main(iterate, regularize, estimator, cone, parallel, phantoms)

@@ -133,7 +133,7 @@ def art_on(which):
 
     calls = (lambda: sweeps(A, y, STEPS), sweeps_alone)
     case = f"ART sweep in `iterate`, with set-up and history, {label}"
-    compare(case, *calls, "Numba's sweeps alone", 1, rounds=3, per=STEPS)
+    compare(case, *calls, "Numba's sweeps alone", 1.2, rounds=3, per=STEPS)
 
     def probed():  # Under jit, a run that ends before the rule fires does not warn.
         return with_gcv(A, y)

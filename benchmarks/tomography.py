@@ -162,7 +162,10 @@ def fbp(side=1024, views=1024):
 
 
 def run_cgls(is_cone, side, views, steps):
-    """Print the time and the peak memory of a short run, whose memory is that of a long one."""
+    """Print the time and the peak memory of a short run, whose memory is that of a long one.
+
+    The time includes compiling and the set-up, which has as many products as a step.
+    """
     jax.config.update("jax_enable_x64", False)
     geometry = cone_of(side, views) if is_cone else half_turn(side, views)
     A = tomo.projector(geometry, (side,) * (2 + is_cone), model="linear")
@@ -178,11 +181,13 @@ def memory_of(case, *arguments):
 
 
 def large_slice(side=2048, views=1800):
-    memory_of(f"A step of CGLS with GCV, {side} x {side} by {views} views", False, side, views, 1)
+    case = f"Compiling, set-up and a step of CGLS with GCV, {side} x {side} by {views} views"
+    memory_of(case, False, side, views, 1)
 
 
 def large_volume(side=256, views=360):
-    memory_of(f"A step of CGLS, cone, {side}^3 by {views} views", True, side, views, 1)
+    case = f"Compiling, set-up and a step of CGLS, cone, {side}^3 by {views} views"
+    memory_of(case, True, side, views, 1)
 
 
 if __name__ == "__main__":
