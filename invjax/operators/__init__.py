@@ -23,7 +23,7 @@ from invjax._core.complex_parts import join, split
 from invjax.operators._adjoint_test import adjoint_test
 from invjax.operators._base import NoEntriesError, Operator, Product, Scaled, Sparse, Wrapper
 from invjax.operators._dense import Dense
-from invjax.operators._entrywise import by_rows, entrywise, row_sums, with_entries
+from invjax.operators._entrywise import by_rows, entrywise, row_squares, row_sums, with_entries
 from invjax.operators._kernels import csr
 from invjax.operators._kernels.backend import backend
 from invjax.operators._kernels.csr import Entries

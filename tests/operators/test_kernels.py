@@ -8,6 +8,8 @@ import scipy.sparse
 import invjax as ij
 from invjax.operators._kernels import backend as loader
 from invjax.operators._kernels.product import product
+from invjax.operators._kernels.projection.swap import swap
+from invjax.operators._kernels.squares import squares
 from invjax.operators._kernels.sweep import sweep
 from tests.oracles import close
 from tests.processes import run_python
@@ -135,6 +137,32 @@ def test_threads_and_every_lane_count(dtype, columns, rng):
         close(results, ((S @ x[:count].T).T, y[:count] @ S, swept[:count]), tolerance)
 
 
+def test_rows_of_every_short_length_keep_an_infinity_to_themselves(rng):
+    for dtype in (np.float32, np.float64):
+        dense = np.tril(1 + rng.integers(9, size=(26, 26))).astype(dtype)
+        matrix, x = ij.as_operator(scipy.sparse.csr_array(dense)).matrix, np.arange(26, dtype=dtype)
+        expected = dense @ x
+        assert np.array_equal(product(matrix, x), expected)
+        assert np.array_equal(squares(matrix), (dense**2).sum(axis=1))
+        x[6] = expected[6:] = np.inf
+        assert np.array_equal(product(matrix, x), expected)
+
+
+def test_the_squares_have_the_derivatives_of_dense_algebra(backend, rng):
+    ours = jax.vmap(lambda values: squares(MATRIX.with_values(values)))
+    dense = jax.vmap(lambda values: jnp.sum(densify(values) ** 2, axis=1))
+    at = rng.normal(size=(2, MATRIX.values.size))
+    close(*jax.jit(lambda at: (derivatives(ours, at), derivatives(dense, at)))(at), 1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_swapping_axes_across_blocks_and_in_a_batch(dtype, rng):
+    x = rng.normal(size=(2, 300, 3, 531)).astype(dtype)
+    swapped, back = jax.vjp(jax.vmap(swap, 2), x)
+    assert np.array_equal(swapped, x.transpose(2, 0, 3, 1))
+    assert np.array_equal(back(swapped)[0], x)
+
+
 def test_vmap_is_one_call_of_the_kernel_and_accelerators_get_the_definition(backend):
     def both(matrix, x):
         return sweep(matrix, x, jnp.ones(ROWS), product(matrix, x), order=ORDER)
@@ -158,6 +186,8 @@ def test_the_kernels_refuse_a_damaged_matrix(field, index, value):
         lambda: product(matrix, x),
         lambda: product(matrix, y, transposed=True),
         lambda: sweep(matrix, x, y, y, order=ORDER),
+        lambda: sweep(matrix, x, y, y, order=np.arange(ROWS)),
+        lambda: squares(matrix),
     ):
         with pytest.raises(Exception, match="indices outside its shape"):
             jax.block_until_ready(call())

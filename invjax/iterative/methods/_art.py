@@ -14,7 +14,7 @@ from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
 from invjax.iterative.methods._radius import spectral_radius
-from invjax.operators import Operator, Sparse, backend, by_rows, entrywise, row_sums, sweep
+from invjax.operators import Operator, Sparse, backend, by_rows, row_squares, row_sums, sweep
 
 Order = Literal["cyclic", "symmetric", "shuffled"]
 
@@ -65,7 +65,7 @@ class ART(BoundedMethod):
     def _set_up(
         self, A: Operator, gathered: Sparse, y: Array, x0: Array, key: PRNGKeyArray
     ) -> tuple[Stepper, list[Requirement]]:
-        squares = same_for_both_parts(A, row_sums(entrywise(gathered, jnp.square), y))
+        squares = same_for_both_parts(A, row_squares(gathered, y))
         sums = row_sums(gathered, y)
         least = least_square_length(self.floor, squares, sums, y)
         weights = safe.divide(1, jnp.where(squares < least, least, squares))

@@ -17,6 +17,7 @@ from invjax.operators import (
     from_function,
     identity,
     real_form,
+    row_squares,
     row_sums,
     sweep,
     with_entries,
@@ -65,7 +66,7 @@ class GaussSeidel(Jacobi):
     """
 
     def _column_squares(self, like: Array) -> Array:
-        return row_sums(entrywise(self.operator, jnp.square), like)
+        return row_squares(self.operator, like)
 
     def __call__(self, gradient: Array) -> Array:
         matrix, gain = self.operator.matrix, self.inverse_diagonal.ravel()

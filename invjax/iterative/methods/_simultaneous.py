@@ -20,7 +20,7 @@ from invjax.iterative.methods._bounds import BoundedMethod, Box, clip
 from invjax.iterative.methods._floor import as_floor, least_square_length
 from invjax.iterative.methods._ordered import Ordered
 from invjax.iterative.methods._radius import spectral_radius
-from invjax.operators import Operator, entrywise, row_sums, with_entries
+from invjax.operators import Operator, entrywise, row_squares, row_sums, with_entries
 
 # After this many powers the estimate is above 3/4 of the radius, which the default step needs,
 # unless the start has under 0.3 % of its length along the top eigenvector.
@@ -166,7 +166,7 @@ class Projecting(Simultaneous):
         self.floor = as_floor(floor)
 
     def _floored(self, A: Operator, rows: Array, entries: Any, y: Array) -> Array:
-        squares = same_for_both_parts(A, row_sums(entrywise(entries, jnp.square), y))
+        squares = same_for_both_parts(A, row_squares(entries, y))
         least = least_square_length(self.floor, squares, row_sums(entries, y), y)
         return jnp.where(squares < least, rows * safe.divide(squares, least), rows)
 
@@ -183,7 +183,7 @@ class Cimmino(Projecting):
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
-        return y.size * row_sums(entrywise(entries, jnp.square), y), jnp.ones_like(x0)
+        return y.size * row_squares(entries, y), jnp.ones_like(x0)
 
 
 class CAV(Projecting):
@@ -213,7 +213,7 @@ class DROP(Projecting):
     """
 
     def _divisors(self, entries: Any, y: Array, x0: Array) -> tuple[Array, Array]:
-        return row_sums(entrywise(entries, jnp.square), y), _column_counts(entries, y)
+        return row_squares(entries, y), _column_counts(entries, y)
 
 
 class SIRT(Simultaneous):

@@ -16,7 +16,7 @@ import numpy as np
 from invjax._core.checks import check_choice, warn
 
 _LIBRARY = "invjax.operators._kernels._native"
-_HANDLERS = ("invjax_product", "invjax_sweep", "invjax_project")
+_HANDLERS = ("invjax_product", "invjax_squares", "invjax_sweep", "invjax_project", "invjax_swap")
 _LARGE = 100_000  # entries
 
 

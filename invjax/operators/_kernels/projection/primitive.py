@@ -13,6 +13,7 @@ from invjax._core.batching import one_by_one
 from invjax.operators._kernels.backend import use_native
 from invjax.operators._kernels.primitive import define_batching, make_primitive
 from invjax.operators._kernels.projection.definition import Sizes, Table, definition
+from invjax.operators._kernels.projection.swap import swap
 
 # project.h has the same limit.
 LONGEST_AXIS = 2**22
@@ -20,9 +21,10 @@ LONGEST_AXIS = 2**22
 
 def project(table: Table, image: Array, sizes: Sizes) -> Array:
     """The sums along the rays, of shape (views, detector rows, detectors), of a volume or image."""
-    slices_last = jnp.moveaxis(image.reshape(sizes.slices, sizes.rows, sizes.columns), 0, 2)
-    data = _bind(table, slices_last, sizes, transposed=False, interpolates=False)
-    return jnp.swapaxes(data, 1, 2)
+    if sizes.cone:
+        image = swap(image.reshape(sizes.slices, sizes.rows * sizes.columns))
+    slices_last = image.reshape(sizes.rows, sizes.columns, sizes.slices)
+    return swap(_bind(table, slices_last, sizes, transposed=False, interpolates=False))
 
 
 def back_project(table: Table, data: Array, sizes: Sizes, *, interpolates: bool = False) -> Array:
@@ -31,9 +33,10 @@ def back_project(table: Table, data: Array, sizes: Sizes, *, interpolates: bool 
     With `interpolates`, each voxel reads the data at its shadow instead, as filtered
     back-projection needs.
     """
-    rows_last = jnp.swapaxes(data, 1, 2)
-    image = _bind(table, rows_last, sizes, transposed=True, interpolates=interpolates)
-    return jnp.moveaxis(image, 2, 0)
+    image = _bind(table, swap(data), sizes, transposed=True, interpolates=interpolates)
+    if sizes.cone:
+        image = swap(image.reshape(sizes.rows * sizes.columns, sizes.slices))
+    return image.reshape(sizes.slices, sizes.rows, sizes.columns)
 
 
 def _bind(table: Table, x: Array, sizes: Sizes, **params: bool) -> Array:
