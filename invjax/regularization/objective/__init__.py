@@ -12,7 +12,7 @@ from invjax.regularization.objective._noise import FIRST_CORRELATION
 from invjax.regularization.objective._objective import Objective
 from invjax.regularization.objective._pose import Arguments, pose, with_data
 from invjax.regularization.objective._scaled import ScaledObjective, Survey
-from invjax.regularization.objective._survey import signs, survey, typical
+from invjax.regularization.objective._survey import column_lengths, signs, survey, typical
 from invjax.regularization.objective._terms import Term
 
 __all__ = [
@@ -24,6 +24,7 @@ __all__ = [
     "ScaledObjective",
     "Survey",
     "Term",
+    "column_lengths",
     "pose",
     "signs",
     "survey",

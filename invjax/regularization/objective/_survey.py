@@ -1,6 +1,7 @@
 """A first look at a scaled objective: where to start, and at which strengths."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,17 @@ def typical(lengths: Array) -> Scalar:
     return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(seen).astype(logs.dtype), 1))
 
 
+def column_lengths(backward: Callable[[Array], tuple[Array]], x: Array, y: Array) -> Array:
+    """Roughly those of a matrix, from its transpose, which takes arrays like y to ones like x."""
+
+    def add_square(total: Array, seed: Array) -> tuple[Array, None]:
+        # Signs, in place of sizes that vary, make the lengths of a diagonal matrix exact.
+        return total + backward(signs(y.shape, y.dtype, seed))[0] ** 2, None
+
+    squares = jax.lax.scan(add_square, jnp.zeros_like(x), jnp.arange(_PRODUCTS))[0]
+    return safe.sqrt(squares / _PRODUCTS)
+
+
 def _rms(v: Array) -> Scalar:
     return safe.sqrt(jnp.mean(v**2))
 
@@ -54,13 +66,7 @@ def survey(objective: ScaledObjective) -> Survey:
     weights = objective.data.root_weights(y)
     mean, forward = jax.linearize(lambda x: weights * objective.mean(x), base)
     backward = jax.linear_transpose(forward, base)
-
-    def add_square(total: Array, seed: Array) -> tuple[Array, None]:
-        # Signs, in place of sizes that vary, make the lengths of a diagonal matrix exact.
-        return total + backward(signs(y.shape, dtype, seed))[0] ** 2, None
-
-    squares = jax.lax.scan(add_square, jnp.zeros_like(base), jnp.arange(_PRODUCTS))[0]
-    lengths = safe.sqrt(squares / _PRODUCTS)
+    lengths = column_lengths(backward, base, y)
 
     # A rough solution: the best constant, and then one step of steepest descent.
     ones = objective.stacked(jnp.ones(source.shape, dtype), 0)

@@ -33,12 +33,14 @@ class Newton(Solver):
 
     def solve(self, objective: ScaledObjective, start: Iterate) -> Iterate:
         objective.count_step()
-        if objective.source.is_linear and start.x.size > LARGEST_NEWTON:
+        model = objective.source.model
+        has_products = not isinstance(model, Function) or model.mode == "both"
+        if has_products and start.x.size > LARGEST_NEWTON:
             return self._by_products(objective, start)
         return self._by_estimator(objective, start)
 
     def _by_products(self, objective: ScaledObjective, start: Iterate) -> Iterate:
-        """For a large convex problem, whose preconditioner is shared by all strengths."""
+        """For a large problem, with a preconditioner whose spectra all strengths share."""
         shape, y = start.x.shape, objective.y
 
         def gradient_and_value(flat: Array) -> tuple[Array, Scalar]:

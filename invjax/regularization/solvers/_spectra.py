@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from invjax._core.checks import Shape
 from invjax._numerics.linear.cg import LinearMap
-from invjax.regularization.objective import ScaledObjective, signs, typical
+from invjax.regularization.objective import ScaledObjective, column_lengths, signs, typical
 
 _PROBES = 4
 # Shorter axes are taken for components, and not for space or time.
@@ -43,7 +43,7 @@ class Spectra(NamedTuple):
     @classmethod
     def of(cls, objective: ScaledObjective) -> "Spectra":
         survey, weights = objective.survey, objective.data.root_weights(objective.y)
-        diagonal = _denoised(survey.lengths**2) + (_LEAST_LENGTH * typical(survey.lengths)) ** 2
+        diagonal = _diagonal(survey.lengths)
 
         def weighted_mean(v: Array) -> Array:
             return weights * objective.mean(survey.start + v / jnp.sqrt(diagonal))
@@ -68,9 +68,10 @@ def _local_mean(v: Array, wrap: bool = False) -> Array:
     ) / 5 ** len(axes)
 
 
-def _denoised(squares: Array) -> Array:
-    """Estimated squared lengths, moved to their local mean as far as their own noise allows."""
-    return jnp.clip(_local_mean(squares), squares / _NOISE, squares * _NOISE)
+def _diagonal(lengths: Array) -> Array:
+    """The squares of estimated lengths, moved to their local mean as far as their noise allows."""
+    squares, least = lengths**2, (_LEAST_LENGTH * typical(lengths)) ** 2
+    return jnp.clip(_local_mean(squares), squares / _NOISE, squares * _NOISE) + least
 
 
 def eigenvalues(functions: Sequence[Callable[[Array], Array]], like: Array) -> Array:
@@ -104,6 +105,10 @@ def precondition(objective: ScaledObjective, x: Array) -> tuple[Array, LinearMap
     """About the root of the diagonal of half the objective's Hessian at x, and its inverse."""
     spectra, axes, noise = objective.spectra, long_axes(x.shape), signs(x.shape, x.dtype)
     parts = [spectra.diagonal]
+    if not objective.source.is_linear:  # Its columns may have changed greatly since the start.
+        weights = objective.data.root_weights(objective.y)
+        backward = jax.vjp(lambda v: weights * objective.mean(v), x)[1]
+        parts = [_diagonal(column_lengths(backward, x, objective.y))]
     for i, term in enumerate(objective.terms):
         slope = jax.grad(lambda v, term=term: term.value(term.transform(v)) / 2)
         bend = jnp.abs(jax.jvp(slope, (x,), (noise,))[1])

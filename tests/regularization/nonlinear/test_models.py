@@ -64,6 +64,22 @@ def test_a_nonlinear_function_and_its_gradient(exp, rng):
     assert_allclose(slope @ move, (high - low) / 2e-4, rtol=1e-3)
 
 
+def test_a_large_function_whose_slopes_change_a_thousandfold_from_the_start(rng):
+    truth = 3.5 * (1 + np.sin(np.linspace(0, 8, 400)))
+    B = 0.6 * np.eye(400) + 0.2 * (np.eye(400, k=1) + np.eye(400, k=-1))
+    y, J = np.float32(rng.normal(B @ np.exp(truth), 0.3)), np.diff(np.eye(400), axis=0)
+    exact = scipy.optimize.least_squares(
+        lambda x: np.r_[B @ np.exp(x) - y, J @ x],
+        truth,
+        lambda x: np.vstack([B * np.exp(x)[None], J]),
+        **TIGHT,
+    )
+    options = {"x0": np.zeros(400, np.float32), "penalty": ij.penalties.Smoothness()}
+    fit = ij.regularize(lambda x: np.float32(B) @ jnp.exp(x), y, strength=1.0, **options)
+    # In the norm of the curvature, the distance is a small share of the noise.
+    assert fit.success and np.linalg.norm(exact.jac @ (fit.x - exact.x)) < 0.2 * 0.3
+
+
 def test_a_function_needs_a_start_at_which_it_is_finite():
     with pytest.raises(TypeError, match="x0"):
         ij.regularize(jnp.log, GRID)
