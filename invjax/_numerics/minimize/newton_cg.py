@@ -259,7 +259,7 @@ class NewtonCG(NamedTuple):
         solved = cg(
             on_free(hessian, free),
             jnp.where(by_newton, b, 0),
-            rtol=rtol,
+            rtol=jnp.where(by_newton, rtol, 1),  # It is NaN at a trial point that overflowed.
             max_steps=max_steps,
             precondition=inverse,
             lengths=lengths,
