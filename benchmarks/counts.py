@@ -12,7 +12,6 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.ndimage
 
 import invjax as ij
 from invjax import tomography as tomo
@@ -122,11 +121,8 @@ class MeasuredScan:
 
     def half(self, name):
         """The counts, and the smoothed randoms."""
-        delayed, live = (
-            scipy.ndimage.gaussian_filter(np.float32(sinogram), 8)
-            for sinogram in (self.scan[f"delayeds_{name}"], self.live)
-        )
-        return np.float32(self.scan[f"prompts_{name}"]), self.live * delayed / live
+        randoms = tomo.randoms(self.scan[f"delayeds_{name}"], efficiency=self.live)
+        return np.float32(self.scan[f"prompts_{name}"]), np.float32(randoms)
 
     def loss(self, x, randoms, other):
         """The negative log-likelihood of the other half."""
