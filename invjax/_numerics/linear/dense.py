@@ -4,6 +4,10 @@ Tiny ones are unrolled into scalar arithmetic, which `vmap` turns into vector in
 LAPACK would be called once for each item.
 """
 
+import functools
+import operator
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +17,22 @@ from invjax._core import lapack
 from invjax._numerics import safe
 
 _UNROLLED = 6
+
+
+def _entries(matrix: Array) -> list[tuple[Array, ...]]:
+    """The scalars by rows. Taking them all at once traces far faster than indexing each."""
+    return [jnp.unstack(row) for row in jnp.unstack(matrix)]
+
+
+def from_entries(rows: list[list[Array]]) -> Float[Array, "m n"]:
+    """The matrix of these scalars."""
+    return jnp.stack([jnp.stack(row) for row in rows])
+
+
+def _less(value: Array, pairs: Iterable[tuple[Array, Array]]) -> Array:
+    """`value`, less the sum of the products of the pairs."""
+    products = [a * b for a, b in pairs]
+    return value - functools.reduce(operator.add, products) if products else value
 
 
 def dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
@@ -28,28 +48,32 @@ def column_norms(matrix: Float[Array, "m n"]) -> Float[Array, " n"]:
     """The length of each column, without overflow."""
     if matrix.shape[1] > _UNROLLED:
         return jax.vmap(safe.norm, in_axes=1)(matrix)
-    sizes = [jnp.abs(column) for column in jax.lax.stop_gradient(matrix).T]
+    sizes = list(jnp.unstack(jnp.abs(jax.lax.stop_gradient(matrix)), axis=1))
     zeros = [np.zeros((), matrix.dtype)] * len(sizes)
     largest = jax.lax.reduce(sizes, zeros, lambda a, b: list(map(jnp.maximum, a, b)), (0,))
     units = jnp.stack(largest)
     units = jnp.where(units > 0, units, 1)
-    scaled = [column / unit for column, unit in zip(matrix.T, units, strict=True)]
+    scaled = jnp.unstack(matrix / units[None, :], axis=1)
     return units * safe.sqrt(jnp.stack(dots([(column, column) for column in scaled])))
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor L of `matrix` = L L'. It holds NaN unless that is positive definite."""
-    n = len(matrix)
-    if n > _UNROLLED:
-        return lapack.cholesky(matrix)
+    return lapack.cholesky(matrix) if len(matrix) > _UNROLLED else _unrolled_cholesky(matrix)
+
+
+# A step of a solver holds several of each factor and solve, and `jit` has them traced once.
+@jax.jit
+def _unrolled_cholesky(matrix: Array) -> Array:
+    n, entries = len(matrix), _entries(matrix)
     rows = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
     for i in range(n):
         for j in range(i + 1):
-            rest = matrix[i, j] - sum(rows[i][k] * rows[j][k] for k in range(j))
-            rows[i][j] = (
-                rest / rows[j][j] if j < i else jnp.sqrt(jnp.where(rest > 0, rest, jnp.nan))
-            )
-    return jnp.array(rows)
+            rest = _less(entries[i][j], ((rows[i][k], rows[j][k]) for k in range(j)))
+            if j == i:
+                rest = jnp.sqrt(jax.lax.select(rest > 0, rest, jnp.full_like(rest, jnp.nan)))
+            rows[i][j] = rest / rows[j][j] if j < i else rest
+    return from_entries(rows)
 
 
 def gram_factor(
@@ -63,7 +87,12 @@ def gram_factor(
     if n > _UNROLLED:
         below = jnp.zeros((max(n - m, 0), n), matrix.dtype) if floor is None else jnp.diag(floor)
         return lapack.qr(jnp.concatenate([matrix, below]), mode="r").T
-    columns = list(matrix.T)
+    return _unrolled_gram_factor(matrix, floor)
+
+
+@jax.jit
+def _unrolled_gram_factor(matrix: Array, floor: Array | None) -> Array:
+    columns = list(jnp.unstack(matrix, axis=1))
     return _gram_schmidt(columns, dots([(columns[0], column) for column in columns]), floor)
 
 
@@ -71,7 +100,7 @@ def normal_terms(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> tuple[Ar
     """v'v, matrix' v and `gram_factor(matrix)`, with one pass fewer than they take apart."""
     if (n := matrix.shape[1]) > _UNROLLED:
         return v @ v, v @ matrix, gram_factor(matrix)
-    columns = list(matrix.T)
+    columns = list(jnp.unstack(matrix, axis=1))
     square, *sums = dots([(v, v), *((u, column) for u in (v, columns[0]) for column in columns)])
     return square, jnp.stack(sums[:n]), _gram_schmidt(columns, sums[n:], None)
 
@@ -81,28 +110,34 @@ def _gram_schmidt(columns: list[Array], products: list[Array], floor: Array | No
 
     It is modified Gram-Schmidt, whose R is as accurate as Householder's.
     """
-    n = len(columns)
+    n, floors = len(columns), None if floor is None else jnp.unstack(floor**2)
     rows = [[jnp.zeros((), columns[0].dtype)] * n for _ in range(n)]
     for j in range(n):
         if j:
             products = dots([(columns[j], column) for column in columns[j:]])
-        products[0] += 0 if floor is None else floor[j] ** 2
+        if floors is not None:
+            products[0] += floors[j]
         zero = products[0] == 0
         inverse = jnp.where(zero, 0, jax.lax.rsqrt(jnp.where(zero, 1, products[0])))
         for i in range(j, n):
             rows[i][j] = products[i - j] * inverse
         for i in range(j + 1, n):
             columns[i] = columns[i] - rows[i][j] * inverse * columns[j]
-    return jnp.array(rows)
+    return from_entries(rows)
 
 
 def solve_lower(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solve L x = b for a vector or a matrix b."""
     if len(factor) > _UNROLLED:
         return lapack.solve_triangular(factor, b, lower=True)
-    x: list[Array] = []
-    for i in range(len(factor)):
-        x.append((b[i] - sum(factor[i, k] * x[k] for k in range(i))) / factor[i, i])
+    return _forward_substitution(factor, b)
+
+
+@jax.jit
+def _forward_substitution(factor: Array, b: Array) -> Array:
+    entries, x = _entries(factor), list(jnp.unstack(b))
+    for i, row in enumerate(entries):
+        x[i] = _less(x[i], ((row[k], x[k]) for k in range(i))) / row[i]
     return jnp.stack(x)
 
 
@@ -113,12 +148,16 @@ def cho_solve(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Ar
 
 def solve_upper(factor: Float[Array, "n n"], b: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
     """Solve L' x = b for a vector or a matrix b."""
-    n = len(factor)
-    if n > _UNROLLED:
+    if len(factor) > _UNROLLED:
         return lapack.solve_triangular(factor, b, lower=True, trans=1)
-    x = list(b)
+    return _back_substitution(factor, b)
+
+
+@jax.jit
+def _back_substitution(factor: Array, b: Array) -> Array:
+    n, entries, x = len(factor), _entries(factor), list(jnp.unstack(b))
     for i in reversed(range(n)):
-        x[i] = (x[i] - sum(factor[k, i] * x[k] for k in range(i + 1, n))) / factor[i, i]
+        x[i] = _less(x[i], ((entries[k][i], x[k]) for k in range(i + 1, n))) / entries[i][i]
     return jnp.stack(x)
 
 
@@ -132,10 +171,10 @@ def gram(matrix: Float[Array, "m n"]) -> Float[Array, "n n"]:
     n = matrix.shape[1]
     if n > _UNROLLED:
         return matrix.T @ matrix
-    columns = list(matrix.T)
+    columns = jnp.unstack(matrix, axis=1)
     below = [(i, j) for i in range(n) for j in range(i + 1)]
     entries = dict(zip(below, dots([(columns[i], columns[j]) for i, j in below]), strict=True))
-    return jnp.array([[entries[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
+    return from_entries([[entries[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
 
 
 def product(left: Float[Array, "n k"], right: Float[Array, "k p"]) -> Float[Array, "n p"]:
@@ -149,5 +188,5 @@ def transpose_times(matrix: Float[Array, "m n"], v: Float[Array, " m"]) -> tuple
     """matrix' v, and v'v."""
     if matrix.shape[1] > _UNROLLED:
         return v @ matrix, v @ v
-    *products, square = dots([(column, v) for column in (*matrix.T, v)])
+    *products, square = dots([(column, v) for column in (*jnp.unstack(matrix, axis=1), v)])
     return jnp.stack(products), square

@@ -81,11 +81,11 @@ class Optimum:
         # Exact data must not make a parameter with no effect look determined.
         spread = jnp.maximum(noise, self.resolution) * safe.sqrt(jnp.sum(root**2, axis=0))
         if response is None:
-            std = safe.sqrt(total(row**2 for row in self.whitened))
+            std = safe.sqrt(total(jnp.unstack(self.whitened**2)))
         else:
             # A triangle with the same Gram matrix makes the product short.
             factor = dense.gram_factor(response).T
-            std = safe.sqrt(total(row**2 for row in times(factor, self.slopes)))
+            std = safe.sqrt(total(jnp.unstack(times(factor, self.slopes) ** 2)))
         if self.inside is not None:
             gram = dense.gram(self.jacobian)
             slopes = self.slopes - times(times(root, gram).T, self.whitened)
@@ -138,4 +138,5 @@ def set_by_bound(
 
 def times(left: Float[Array, "m k"], right: Float[Array, "k n"]) -> Float[Array, "m n"]:
     """A product over a short axis, as additions that XLA fuses."""
-    return total(left[:, j, None] * right[None, j, :] for j in range(len(right)))
+    pairs = zip(jnp.split(left, len(right), axis=1), jnp.split(right, len(right)), strict=True)
+    return total(column * row for column, row in pairs)

@@ -187,6 +187,8 @@ class Undamped(Method):
             history = History(jnp.outer(unknown, theta).at[0].set(theta), unknown, unknown)
         nan = jnp.asarray(jnp.nan, theta.dtype)
         state = _State(theta, jnp.int32(0), code, safe.norm(r.residual(theta)), nan, history)
+        if self.steps == 0:
+            return state
         return jax.lax.while_loop(lambda s: s.code == RUNNING, lambda s: self._next(r, s), state)
 
     def _next(self, r: Regression, state: _State) -> _State:

@@ -25,7 +25,7 @@ from invjax._numerics.minimize.stationarity import DataScale
 from invjax._numerics.trees import constant, either
 from invjax.kinetics.inputs import total
 from invjax.kinetics.methods._glls import linear_start
-from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved
+from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved, linearized
 from invjax.kinetics.methods._search import Grid, best_starts, make_grid
 from invjax.kinetics.models import Model, Params
 
@@ -154,9 +154,12 @@ class LM(Method):
         dtype = problem.lower.dtype
         rtol = float(jnp.finfo(dtype).eps) ** 0.385 if self.rtol is None else self.rtol
 
-        linearized = with_jacobian(lambda x: problem.residual(x, curve))
+        def with_residual(x: Array) -> tuple[Array, Array]:
+            fitted, jacobian = linearized(problem, x, curve)
+            return curve.roots * (fitted - curve.values), jacobian
+
         solver = levenberg_marquardt(
-            linearized,
+            with_residual,
             lower=problem.lower,
             upper=problem.upper,
             rtol=jnp.asarray(rtol, dtype),
@@ -168,21 +171,24 @@ class LM(Method):
         if problem.forward.table is None:
             return solver
 
-        return solver._replace(evaluate=lambda x: _normal_equations(*linearized(x)))
+        return solver._replace(evaluate=lambda x: _normal_equations(*with_residual(x)))
 
 
 def _normal_equations(r: Float[Array, " m"], jacobian: Float[Array, "m n"]) -> GaussNewton:
     """r'r, J'r and J'J in one pass."""
-    rows, n = [*jacobian.T, r], jacobian.shape[1]
+    rows, n = [*jnp.unstack(jacobian, axis=1), r], jacobian.shape[1]
     pairs = [(i, j) for i in range(n + 1) for j in range(i + 1)]
     sums = dict(zip(pairs, dense.dots([(rows[i], rows[j]) for i, j in pairs]), strict=True))
-    curvature = jnp.array([[sums[max(i, j), min(i, j)] for j in range(n)] for i in range(n)])
+    curvature = dense.from_entries(
+        [[sums[max(i, j), min(i, j)] for j in range(n)] for i in range(n)]
+    )
     return _Unrolled(sums[n, n] / 2, jnp.stack([sums[n, j] for j in range(n)]), curvature)
 
 
 class _Unrolled(GaussNewton):
     def times(self, v: Array) -> Array:
-        return total(self.curvature[:, j] * v[j] for j in range(len(v)))
+        pairs = zip(jnp.unstack(self.curvature, axis=1), jnp.unstack(v), strict=True)
+        return total(column * entry for column, entry in pairs)
 
 
 def _has_grid(model: Model) -> bool:

@@ -82,11 +82,21 @@ class Problem(eqx.Module):
 
     def params(self, x: Float[Array, " free"], curve: Curve) -> Params:
         """Every parameter by name."""
-        return {**curve.fixed, **dict(zip(self.free, x, strict=True))}
+        return {**curve.fixed, **dict(zip(self.free, jnp.unstack(x), strict=True))}
 
     def residual(self, x: Float[Array, " free"], curve: Curve) -> Float[Array, " frames"]:
         """The weighted residual: model minus data."""
         return curve.roots * (self.forward(self.params(x, curve)) - curve.values)
+
+
+# A fit's program holds this in its solver and in its report, and `jit` has it traced once.
+@eqx.filter_jit
+def linearized(
+    problem: Problem, x: Float[Array, " free"], curve: Curve
+) -> tuple[Float[Array, " frames"], Float[Array, "frames free"]]:
+    """The model's curve, and the Jacobian of the weighted residual."""
+    fitted, jacobian = with_jacobian(lambda x: problem.forward(problem.params(x, curve)))(x)
+    return fitted, curve.roots[:, None] * jacobian
 
 
 class Method(eqx.Module):
@@ -129,11 +139,11 @@ def report(problem: Problem, curve: Curve, solved: Solved) -> Answer:
     def residual(change: Params) -> Array:
         return problem.changed(change).residual(x, curve.changed(change))
 
-    fitted, jacobian = with_jacobian(lambda x: problem.forward(problem.params(x, curve)))(x)
+    fitted, jacobian = linearized(problem, x, curve)
     rss = jnp.sum((curve.roots * (fitted - curve.values)) ** 2)
     dof = jnp.sum(curve.roots > 0, dtype=jnp.int32) - x.size
     inside = (x > problem.lower) & (x < problem.upper)
-    at = Optimum(quantities, x, curve.roots[:, None] * jacobian, inside)
+    at = Optimum(quantities, x, jacobian, inside)
     std, determined = at.standard_errors(rss, dof, problem.widths(), solved.response)
     solves = solved.code == int(Status.SUCCESS)
     code = first_status(

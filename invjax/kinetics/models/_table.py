@@ -72,7 +72,8 @@ def tabulate(line: Signal, frames: Frames, delay: Float[Array, ""] | None) -> Ta
 def _interpolated(rows: Float[Array, "nodes frames"], q: Array) -> Float[Array, " frames"]:
     first, weights = _cubic_weights(q)
     return total(
-        w * rows.at[first + j].get(mode="promise_in_bounds") for j, w in enumerate(weights)
+        w * rows.at[first + j].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for j, w in enumerate(weights)
     )
 
 
@@ -93,9 +94,11 @@ def _cubic_weights(q: Array) -> tuple[Array, list[Array]]:
     """The first of the four nearest nodes, and their Lagrange weights over 1 + q."""
     place = jnp.log((1 + q) / (1 + q / _KNEE)) / _SPACING
     first = jnp.clip(jax.lax.stop_gradient(place).astype(jnp.int32) - 1, 0, _NODES - 4)
-    a, b, c, d = (place - first.astype(q.dtype) - j for j in range(4))
+    a = place - first.astype(q.dtype)
+    b, c, d = (a - j for j in range(1, 4))
     weights = -b * c * d, 3 * a * c * d, -3 * a * b * d, a * b * c
-    return first, [w * (1 / (6 * (1 + q))) for w in weights]
+    scale = 1 / (6 * (1 + q))
+    return first, [w * scale for w in weights]
 
 
 def _advance(
