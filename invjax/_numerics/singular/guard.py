@@ -31,6 +31,19 @@ def guarded(function: Traced, can_hold: bool) -> Traced:
     return Traced(program, constants, [*function.closure, *function.arrays, *held])
 
 
+def for_jacobian(function: Traced) -> Traced:
+    """A guarded function in a cheaper form, which has only a first derivative in x, forward.
+
+    That mode needs no cuts ahead of a flat entry, since the entry itself drops whatever reaches it.
+    """
+    if (source := function.program.source) is None:
+        return function
+    can_hold = len(function.arrays) + 2 > len(source.jaxpr.constvars) + len(source.jaxpr.invars)
+    rewritten = _rewritten(source, can_hold, forward=True)
+    assert rewritten is not None
+    return Traced(*rewritten, function.arrays)
+
+
 def holding(function: Traced, held: Bool[Array, " n"]) -> Traced:
     """The guarded function, for which these unknowns count as constants under its roots."""
     if function.program.source is None:
@@ -82,14 +95,16 @@ def _inlined(program: Program) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _rewritten(program: Program, can_hold: bool) -> tuple[Program, list[Array]] | None:
+def _rewritten(
+    program: Program, can_hold: bool, forward: bool = False
+) -> tuple[Program, list[Array]] | None:
     """The new program and its constants, or None if the old one needs no guard."""
     closed = _inlined(program)
     changed = False
 
     def run(arrays: list[Array], held: list[Array], x: Array, y: Array) -> list[Array]:
         nonlocal changed
-        rewriter = _Rewriter(closed.jaxpr)
+        rewriter = _Rewriter(closed.jaxpr, forward)
         results = rewriter.run([*closed.consts, *arrays, x, y], held[0] if held else False)
         changed = rewriter.changed
         return results
@@ -98,9 +113,9 @@ def _rewritten(program: Program, can_hold: bool) -> tuple[Program, list[Array]] 
     held = [jax.ShapeDtypeStruct(x.shape, bool)] * can_hold
     with jax.numpy_dtype_promotion("standard"):
         new = jax.make_jaxpr(run)(arrays, held, x, y)
-    if not changed:
+    if not (changed or forward):
         return None
-    return Program((program.key, can_hold), _pruned(new.jaxpr), program), list(new.consts)
+    return Program((program.key, can_hold, forward), _pruned(new.jaxpr), program), list(new.consts)
 
 
 def _pruned(jaxpr: Any) -> Any:
@@ -121,13 +136,13 @@ def _cut(value: Any, mask: Mask) -> Any:
 class _Rewriter:
     """Evaluates each stretch of light equations twice: to find the masks, and to apply them.
 
-    The first pass is `frozen`, in that it has no derivative in the unknowns. Its values are those
-    of the second, so XLA computes them once.
+    The first pass is `frozen`, in that it has no derivative in the unknowns. For `forward` mode
+    alone the two go in step, and XLA then computes their values once.
     """
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(self, jaxpr: Any, forward: bool) -> None:
         self.jaxpr, self.dependence = jaxpr, Dependence(jaxpr, jaxpr.invars[-2])
-        self.changed = False
+        self.forward, self.changed = forward, False
         self.live, self.frozen = Values(), Values()
         self.pins: dict[Any, Mask] = {}
         # Where a result has a slope that is truly infinite, which no cut may hide.
@@ -146,6 +161,10 @@ class _Rewriter:
                 for eqn in eqns:
                     self._enter(eqn.outvars, ops.apply(jaxpr, eqn, self.live.of(eqn.invars)))
                 continue
+            if self.forward:
+                for eqn in eqns:
+                    self._step_forward(eqn)
+                continue
             flats = list(map(self._freeze, eqns))
             read = [*jaxpr.outvars, *(var for eqn in later for var in eqn.invars)]
             cuts = self._cuts(eqns, flats, filter(self.dependence.moves, read))
@@ -158,10 +177,21 @@ class _Rewriter:
             self.live[var] = value
             self.frozen[var] = jax.lax.stop_gradient(value) if self.dependence.moves(var) else value
 
+    def _step_forward(self, eqn: Any) -> None:
+        flat, is_extreme = self._freeze(eqn), ops.name_of(eqn) in ("max", "min")
+        # JAX's rule for max and min takes a product with the loser's slope.
+        cuts = self._ignored(eqn, False) if is_extreme else [False] * len(eqn.invars)
+        self._evaluate(eqn, flat, cuts)
+        self._enter(eqn.outvars, self.live.of(eqn.outvars))
+
     def _freeze(self, eqn: Any) -> Mask:
         """Record the frozen results and where they are pinned, and return where they are flat."""
         operands, name = self.frozen.of(eqn.invars), ops.name_of(eqn)
-        results = ops.apply(self.jaxpr, eqn, operands)
+        if self.forward and self._divides_by_huge(eqn):  # the same division as in `_evaluate`
+            top, bottom = operands
+            results = [ops.apply_elementwise(eqn, _scaled_for_slope(top, bottom, bottom))]
+        else:
+            results = ops.apply(self.jaxpr, eqn, operands)
         self.frozen.update(zip(eqn.outvars, results, strict=True))
         if not any(map(self.dependence.moves, eqn.outvars)):
             return False
@@ -179,6 +209,11 @@ class _Rewriter:
                 pinned = [any_of(pinned[0], masks.overflowed(operands, results[0]))]
         self.pins.update(zip(eqn.outvars, pinned, strict=True))
         return flat
+
+    def _divides_by_huge(self, eqn: Any) -> bool:
+        return ops.name_of(eqn) == "div" and Hazard.OVERFLOW in self.dependence.hazard(
+            eqn.invars[1]
+        )
 
     def _cuts(self, eqns: list[Any], flats: list[Mask], read_later: Any) -> list[list[Mask]]:
         """For each operand of each equation, the entries whose derivative must stop there."""
@@ -229,8 +264,9 @@ class _Rewriter:
         name = ops.name_of(eqn)
         operands = list(map(_cut, self.live.of(eqn.invars), cuts))
         self.changed |= any(mask is not False for mask in (flat, *cuts))
-        if name == "div" and Hazard.OVERFLOW in self.dependence.hazard(eqn.invars[1]):
-            operands = _scaled_down(operands[0], operands[1], self.frozen[eqn.invars[1]])
+        if self._divides_by_huge(eqn):
+            scaled = _scaled_for_slope if self.forward else _scaled_down
+            operands = scaled(operands[0], operands[1], self.frozen[eqn.invars[1]])
         if name in ops.ELEMENTWISE:
             results = [ops.apply_elementwise(eqn, operands)]
         else:
@@ -253,4 +289,11 @@ def _scaled_down(top: Any, bottom: Any, frozen_bottom: Any) -> list[Any]:
     size, largest = jnp.abs(jax.lax.stop_gradient(frozen_bottom)), jnp.finfo(bottom.dtype).max
     # Third derivatives take the fourth power. The limit keeps the factor a normal number.
     factor = jnp.where(size > float(largest) ** 0.2, 1 / jnp.minimum(size, float(largest) / 8), 1)
+    return [top * factor, bottom * factor]
+
+
+def _scaled_for_slope(top: Any, bottom: Any, frozen_bottom: Any) -> list[Any]:
+    """The same for a first derivative alone, for which one power of two serves every divisor."""
+    size, digits = jnp.abs(frozen_bottom), jnp.finfo(bottom.dtype).maxexp
+    factor = jnp.where(size > 2.0 ** (digits // 4), 2.0 ** -(digits * 9 // 16), jnp.ones_like(size))
     return [top * factor, bottom * factor]

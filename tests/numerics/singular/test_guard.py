@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from invjax._core.formulas import poisson_deviance
 from invjax._core.traced import trace
-from invjax._numerics.singular.guard import guarded, has_roots, holding
+from invjax._numerics.singular.guard import for_jacobian, guarded, has_roots, holding
 
 P = np.array([2.0, 1.3, 0.7])
 DOSES = np.linspace(0, 4, 9)
@@ -109,13 +109,14 @@ def test_two_derivatives_in_both_modes_are_those_of_the_limit(name, dtype):
     @jax.jit
     def compare(p, function):
         found = derivatives(lambda p: function(p, p[:0]), p)
+        found += (jax.jacfwd(lambda p: jnp.sum(jnp.sin(for_jacobian(function)(p, p[:0]))))(p),)
         unguarded = jax.hessian(lambda p: jnp.sum(jnp.sin(plain(p, p[:0]))))(p)
         return found, unguarded, derivatives(lambda p: by_hand(p, t), p.astype(float))
 
     found, unguarded, expected = compare(p, guarded(plain, can_hold=False))
     if name != "quotient of exponentials" or squares_denominators():
         assert not np.allclose(unguarded, expected[-1], rtol=1e-2)
-    for ours, theirs in zip(found, expected, strict=True):
+    for ours, theirs in zip(found, (*expected, expected[1]), strict=True):
         assert_allclose(ours, theirs, atol=2e3 * np.finfo(dtype).eps * np.abs(theirs).max())
 
 
@@ -134,13 +135,18 @@ def test_a_slope_at_a_singular_point_that_moves_is_never_made_zero(model):
     function = guarded(traced(model, DOSES[1:]), can_hold=False)
     gradient = jax.jit(jax.grad(lambda p: function(p, p[:0]).sum()))(P * [0, 1, 1])
     assert not np.isfinite(gradient[0])
+    full, cheaper = (
+        jax.jacfwd(form)(P * [0, 1, 1], P[:0]) for form in (function, for_jacobian(function))
+    )
+    assert_allclose(cheaper, full)
 
 
 def test_a_held_unknown_leaves_the_other_slopes_finite():
     plain = traced(lambda p, t: jnp.sqrt(p[0]) * t + p[1] * t, DOSES)
     function = holding(guarded(plain, can_hold=True), np.array([True, False, False]))
     assert has_roots(plain)
-    assert_allclose(jax.jacfwd(function)(P * [0, 1, 1], P[:0]), np.outer(DOSES, [0, 1, 0]))
+    for form in (function, for_jacobian(function)):
+        assert_allclose(jax.jacfwd(form)(P * [0, 1, 1], P[:0]), np.outer(DOSES, [0, 1, 0]))
 
 
 def test_the_slope_in_a_zero_dose_is_not_made_zero():
