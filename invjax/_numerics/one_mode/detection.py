@@ -1,6 +1,7 @@
 """Which modes of differentiation a traced function has."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -10,6 +11,9 @@ from jaxtyping import Array
 
 from invjax._core.traced import Traced
 from invjax._numerics.one_mode.jacobians import of_moved
+from invjax._numerics.singular.operations import ELEMENTWISE, REARRANGING, is_inexact
+
+_WITH_SLOPE = ELEMENTWISE | REARRANGING
 
 
 class Modes(NamedTuple):
@@ -49,7 +53,9 @@ def _modes(program: Any) -> Modes:
         result, backward = jax.vjp(*of_moved(function, (x, y), arrays))
         return backward(result)[0]
 
-    forward = "custom_vjp_call" not in names or has_forward(x, y)
+    forward = "custom_vjp_call" not in names or (
+        not _plainly_reaches_rule(jaxpr, {jaxpr.invars[-2]}) and has_forward(x, y)
+    )
     if "while" in names and (forward or "while" in operations(jaxpr, skip="custom_vjp_call")):
         try:
             jax.eval_shape(pull, shapes)
@@ -62,6 +68,28 @@ def _modes(program: Any) -> Modes:
                 "lax.scan, or the custom_vjp by a jax.custom_jvp."
             ) from error
     return Modes() if forward else Modes("reverse", has_forward(y))
+
+
+def _plainly_reaches_rule(jaxpr: Any, moving: set[Any]) -> bool:
+    """Whether a slope surely reaches a `custom_vjp`. For an ODE solver, tracing that takes seconds.
+
+    It follows the `moving` variables through `jit` and through operations that always have a slope.
+    """
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        flags = [not isinstance(var, core.Literal) and var in moving for var in eqn.invars]
+        if name == "custom_vjp_call" and any(flags[eqn.params["num_consts"] :]):
+            return True
+        if name == "jit" and any(flags):
+            inner = eqn.params["jaxpr"].jaxpr
+            within = set(itertools.compress(inner.invars, flags))
+            if _plainly_reaches_rule(inner, within):
+                return True
+            reached = (not isinstance(v, core.Literal) and v in within for v in inner.outvars)
+            moving.update(itertools.compress(eqn.outvars, reached))
+        elif name in _WITH_SLOPE and any(flags):
+            moving.update(filter(is_inexact, eqn.outvars))
+    return False
 
 
 def operations(jaxpr: Any, skip: str = "") -> Iterator[str]:
