@@ -147,6 +147,18 @@ def in_chunks_under_vmap(function: Callable[..., Any], chunk: int) -> Callable[.
     return with_own_vmap(function, in_chunks)
 
 
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which `with_own_vmap` need not trace again when it turns out to be in a batch."""
+    compiled = eqx.filter_jit(function)
+
+    def call(*arguments: Any) -> Any:
+        # A batching rule runs under an empty mesh, which JAX's cache tells from no mesh.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return compiled(*arguments)
+
+    return call
+
+
 def with_own_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for which a caller's `jax.vmap` runs `batched(arguments_of, items)`.
 

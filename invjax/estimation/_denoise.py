@@ -1,20 +1,21 @@
 """The mean of noisy maps, smoothed only where the samples cannot tell it from a smooth one."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from invjax._numerics import safe
 
 
-def _local_mean(maps: Array, width: int, axes: range) -> Array:
-    """Each entry averaged over a box of `width` along `axes`, cut short at the edges."""
-    for axis in axes:
-        length, reach = maps.shape[axis], width // 2
-        padded = jnp.pad(maps, [(reach, reach) if a == axis else (0, 0) for a in range(maps.ndim)])
-        total = sum(jax.lax.slice_in_dim(padded, k, k + length, axis=axis) for k in range(width))
-        index = jax.lax.broadcasted_iota(maps.dtype, maps.shape, axis)
-        maps = total / (jnp.minimum(index, reach) + jnp.minimum(length - 1 - index, reach) + 1)
+def _box_sum(maps: Array, width: int) -> Array:
+    """Each entry of each map summed over a box of `width`, cut short at the edges."""
+    for axis in range(1, maps.ndim):
+        window = [width if a == axis else 1 for a in range(maps.ndim)]
+        zero = np.zeros((), maps.dtype)
+        maps = jax.lax.reduce_window(maps, zero, jax.lax.add, window, [1] * maps.ndim, "SAME")
     return maps
 
 
@@ -35,24 +36,38 @@ def denoised_mean(
     `mask` take no part.
     """
     count, axes = len(samples), range(1, samples.ndim)
-    weight = jnp.ones_like(samples[:1]) if mask is None else mask[None].astype(samples.dtype)
     unit = safe.magnitude(samples)
-    samples = weight * samples / unit
+    samples = samples / unit
+    weight = None if mask is None else mask[None].astype(samples.dtype)
+
+    def masked(maps: Array) -> Array:
+        return maps if weight is None else weight * maps
+
+    @functools.cache
+    def share(width: int | None) -> Array:
+        """One over the number of entries that take part in each box."""
+        present = jnp.ones_like(samples[:1]) if weight is None else weight
+        return 1 / jnp.maximum(total(present, width), 1)
+
+    def total(maps: Array, width: int | None) -> Array:
+        return jnp.sum(maps, axes, keepdims=True) if width is None else _box_sum(maps, width)
 
     def average(maps: Array, width: int | None) -> Array:
-        if width is None:
-            return safe.divide(jnp.sum(maps, axes, keepdims=True), jnp.sum(weight))
-        return safe.divide(_local_mean(maps, width, axes), _local_mean(weight, width, axes))
+        return total(maps, width) * share(width)
 
-    def noise(maps: Array) -> Array:
-        return jnp.var(maps, axis=0, ddof=1, keepdims=True) / count
+    def moments(maps: Array) -> tuple[Array, Array]:
+        """The mean of the maps, and its variance."""
+        mean = jnp.mean(maps, axis=0, keepdims=True)
+        return mean, jnp.sum((maps - mean) ** 2, axis=0, keepdims=True) / (count * (count - 1))
 
-    estimate, bias = average(samples, widths[0]), jnp.zeros_like(weight)
+    samples = masked(samples)
+    estimate = average(samples, widths[0])
     for finer in [*(average(samples, width) for width in widths[1:]), samples]:
-        detail = weight * (finer - estimate)
-        power = average(jnp.mean(detail, axis=0, keepdims=True) ** 2, window)
-        expected = average(noise(detail), window)
+        detail = masked(finer - estimate)
+        mean, noise = moments(detail)
+        power, expected = jnp.split(average(jnp.concatenate([mean**2, noise]), window), 2)
         gain = jnp.maximum(1 - caution * safe.divide(expected, power), 0)
         estimate = estimate + gain * detail
-        bias = (1 - gain) ** 2 * jnp.maximum(power - expected, 0)
-    return unit * jnp.mean(estimate, axis=0), unit * safe.sqrt(noise(estimate) + bias)[0]
+    bias = (1 - gain) ** 2 * jnp.maximum(power - expected, 0)
+    mean, noise = moments(estimate)
+    return unit * mean[0], unit * safe.sqrt(noise + bias)[0]

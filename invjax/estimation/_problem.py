@@ -135,7 +135,9 @@ class Problem(eqx.Module):
     @property
     def tiny(self) -> bool:
         """Whether a solve takes less time than the Python that calls it."""
-        return self.dense and self.x_layout.size * _work(self.function.program.as_written) <= _TINY
+        program = self.function.program.as_written
+        work = _work(program) if self.anchor is None else self.function.size * self.x_layout.size
+        return self.dense and self.x_layout.size * work <= _TINY
 
     @property
     def chunk(self) -> int:

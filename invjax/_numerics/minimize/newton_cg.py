@@ -4,6 +4,8 @@ A solve has three phases. While the active set and the Hessian still change, sol
 wasted, so the first steps are L-BFGS, at one gradient each. Newton's steps finish, and alone decide
 whether the point is stationary. Last, conjugate gradients on a random vector look for a direction
 of negative curvature, which would make that point a saddle or a maximum.
+
+For a quadratic without bounds the first phase is one accurate solve by conjugate gradients.
 """
 
 from collections.abc import Callable
@@ -48,7 +50,7 @@ class _Point(NamedTuple):
     direction: Float[Array, " n"]
     # The norm of the gradient on the free set, in the scaling of the Hessian's diagonal.
     slope: Float[Array, ""]
-    memory: Memory
+    memory: Memory | None
     # How much of the decrement CG may have missed, if it met a curvature lost in rounding.
     unresolved: Float[Array, ""]
 
@@ -94,6 +96,8 @@ class NewtonCG(NamedTuple):
     `precondition(x)` returns the root of the Hessian's diagonal and an approximate inverse, and
     `measure_data(x, lengths)` the `spread` and `level` of `data`. There is no reverse mode: solve
     on constants, and pass the answer to `implicit_solution`.
+
+    `linear` says that there are no bounds, and that the Hessian is the same at every x.
     """
 
     gradient_and_value: Callable[[Array], tuple[Array, Array]]
@@ -103,18 +107,21 @@ class NewtonCG(NamedTuple):
     rtol: ArrayLike | None = None
     data: DataScale = DataScale()
     measure_data: Callable[[Array, Array], tuple[Array, Array]] | None = None
+    linear: bool = False
 
     def solve(self, start: Float[Array, " n"], max_steps: int) -> State:
         """The final state from `start`, moved inside the bounds. Its `code` is a `Status`."""
-        start = jnp.clip(start, self.lower, self.upper)
+        start = self._clip(start)
 
         def running(state: State, limit: ArrayLike = max_steps) -> Array:
             return (state.code == RUNNING) & ((state.steps < limit) | state.stationary)
 
         def with_new_preconditioner(state: State) -> State:
             lengths, inverse = self.precondition(state.point.x)
-            limit = state.steps + _STEPS_PER_PRECONDITIONER
-            limit = jnp.minimum(jnp.maximum(limit, _QUASI_NEWTON_STEPS), max_steps)
+            limit: ArrayLike = max_steps
+            if not self.linear:
+                limit = state.steps + _STEPS_PER_PRECONDITIONER
+                limit = jnp.minimum(jnp.maximum(limit, _QUASI_NEWTON_STEPS), max_steps)
 
             # Under vmap, a loop for each phase makes the items run their CG solves together.
             def phase(first: State) -> State:
@@ -130,24 +137,33 @@ class NewtonCG(NamedTuple):
             return jax.lax.while_loop(lambda state: running(state, limit), phase, state)
 
         zeros, zero, count = jnp.zeros_like(start), jnp.zeros((), start.dtype), jnp.int32(0)
-        point, no = (
-            _Point(start, zero, zeros, zeros, zero, Memory.empty(start), zero),
-            jnp.array(False),
-        )
+        memory, no = None if self.linear else Memory.empty(start), jnp.array(False)
+        point = _Point(start, zero, zeros, zeros, zero, memory, zero)
         state = State(point, zero, no, no, zero + jnp.inf, count, count, count, no, count + RUNNING)
-        state = jax.lax.while_loop(running, with_new_preconditioner, state)
+        if self.linear:
+            state = with_new_preconditioner(state)
+        else:
+            state = jax.lax.while_loop(running, with_new_preconditioner, state)
         return state._replace(
             code=jnp.where(state.code == RUNNING, int(Status.MAX_STEPS), state.code)
         )
+
+    def _clip(self, x: Array) -> Array:
+        return x if self.linear else jnp.clip(x, self.lower, self.upper)
+
+    def _rtol(self, like: Array) -> ArrayLike:
+        return float(jnp.finfo(like.dtype).eps) ** _DIGITS if self.rtol is None else self.rtol
 
     def _data_at(self, state: State, lengths: Array) -> DataScale:
         """The sizes of the data. They cost a product, and only Newton's phase needs them."""
         if (measure := self.measure_data) is None:
             return self.data
-        zero = jnp.zeros((), lengths.dtype)
+        zero, x = jnp.zeros((), lengths.dtype), state.point.x
+        if self.linear:  # The first phase has found the way to the answer, but has not yet gone.
+            x += state.fraction * state.point.direction
         spread, level = jax.lax.cond(
             eqxi.unvmap_any(state.settled),
-            lambda: measure(state.point.x, lengths),
+            lambda: measure(x, lengths),
             lambda: (zero, zero),
         )
         spread, level = either(state.settled, (spread, level), (zero, zero))
@@ -159,14 +175,14 @@ class NewtonCG(NamedTuple):
         before = old.distance(metric.lengths)
         x = old.x + state.fraction * old.direction
         to_zero = (state.fraction == 1) & stationarity.heads_for_zero(before, x, start)
-        x = jnp.clip(jnp.where(to_zero, 0, x), self.lower, self.upper)
+        x = self._clip(jnp.where(to_zero, 0, x))
         gradient, hessian, value = jax.linearize(self.gradient_and_value, x, has_aux=True)
         new = old._replace(x=x, value=value, gradient=gradient)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
 
         here = before._replace(x=x)
         size = jnp.minimum(here.extent, metric.data.signal(here))
-        tolerance = size * (here.eps**_DIGITS if self.rtol is None else self.rtol)
+        tolerance = size * self._rtol(x)
         expected, actual = _decreases(before, old, new, size)
         # The objective cannot judge a step that may be mere rounding.
         slight = before.beyond_last_place <= tolerance
@@ -198,7 +214,8 @@ class NewtonCG(NamedTuple):
         shorter = jnp.clip(jnp.nan_to_num(expected / (2 * (expected - actual))), 0.1, 0.5)
         fraction = jnp.where(accept, 1, state.fraction * shorter)
         exhausted = (fraction < 1e-6) | (state.steps + 1 >= _QUASI_NEWTON_STEPS)
-        switch = ~state.settled & (small | exhausted)
+        switch = ~state.settled & (small | exhausted | self.linear)
+        again = switch & (small if self.linear else fresh | ~accept)
         stalled = idle > jnp.where(close, _PATIENCE_AT_ROUNDING, PATIENCE)
         stalled |= fraction < at.eps**2
 
@@ -206,18 +223,18 @@ class NewtonCG(NamedTuple):
         code = first_status(
             (fresh & ~finite, Status.NON_FINITE_INPUT),
             (solved.code == int(Status.INDEFINITE_PRECONDITIONER), solved.code),
-            ((converged | state.stationary) & indefinite, solved.code),
+            ((converged | state.stationary | self.linear) & indefinite, solved.code),
             (state.stationary, Status.SUCCESS),
             (stalled & ~passes & (point.unresolved > 0), Status.OUT_OF_DIGITS),
             (stalled & ~passes, verdict),
             otherwise=RUNNING,
         )
-        last = jnp.clip(point.x + point.direction, self.lower, self.upper)
+        last = self._clip(point.x + point.direction)
         point = point._replace(x=jnp.where(converged & ~state.stationary, last, point.x))
         stationary = converged | stalled
         return State(
             point._replace(value=jnp.where(state.stationary, value, point.value)),
-            jnp.where(switch & (fresh | ~accept) | stationary, 0, fraction),
+            jnp.where(again | stationary, 0, fraction),
             state.settled | switch,
             stationary,
             least,
@@ -249,6 +266,8 @@ class NewtonCG(NamedTuple):
         free = (alone >= self.lower) & (alone <= self.upper) & (self.lower != self.upper)
         inside = (new.x > self.lower) & (new.x < self.upper)
         free = jnp.where(state.stationary, inside, free)
+        if self.linear:
+            free = inside = jnp.ones(len(lengths), bool)
         descent, inverse = jnp.where(free, -new.gradient, 0), on_free(metric.inverse, free)
         slope = jnp.linalg.norm(descent / lengths)
 
@@ -265,10 +284,13 @@ class NewtonCG(NamedTuple):
             lengths=lengths,
         )
         # L-BFGS also serves where CG finds no positive curvature.
-        memory = old.memory.add(new.x - old.x, new.gradient - old.gradient, lengths)
-        direction = jnp.where(
-            jnp.any(solved.x != 0), solved.x, memory.solve(descent, inverse, lengths)
+        memory = old.memory and old.memory.add(new.x - old.x, new.gradient - old.gradient, lengths)
+        fallback = (
+            descent / lengths / lengths
+            if memory is None
+            else memory.solve(descent, inverse, lengths)
         )
+        direction = jnp.where(jnp.any(solved.x != 0), solved.x, fallback)
         direction = jnp.where(free, direction, jnp.clip(alone, self.lower, self.upper) - new.x)
         unresolved = (
             jnp.linalg.norm(solved.residual / lengths) / float(jnp.finfo(slope.dtype).eps) ** 0.5
@@ -285,7 +307,9 @@ class NewtonCG(NamedTuple):
         no more so than the tolerance needs. The last steps decide success, so what their solves may
         hide must be small beside the misfit.
         """
-        forcing = jnp.where(old.slope > 0, (slope / old.slope) ** 2, 1)
+        # A quadratic is its own model, so its first solve can go all the way.
+        first = _LOOSEST_FORCING * self._rtol(slope) if self.linear else 1
+        forcing = jnp.where(old.slope > 0, (slope / old.slope) ** 2, first)
         forcing = jnp.maximum(forcing, _LOOSEST_FORCING * safe.divide(tolerance, slope))
         final = (slope <= 10 * tolerance) & (self.rtol is None)
         needed = jnp.maximum(0.01 * jnp.sqrt(2 * jnp.abs(old.value)) / slope, 1) / _HIDDEN

@@ -74,7 +74,8 @@ def _assess(problem: Problem, found: Found, noise: Noise | None, valid: ArrayLik
     )
     ok, score = code == int(Status.SUCCESS), jnp.full((), jnp.nan, x.dtype)
     if problem.least_squares:
-        score = jnp.where(ok, correlation_score(fixed, x, inside, constant(noise)), score)
+        root = found.gauss_newton if noise is None and problem.loss is None else None
+        score = jnp.where(ok, correlation_score(fixed, x, inside, constant(noise), root), score)
     return _Assessed(code, inside & ok, score, unread, classical)
 
 
@@ -82,17 +83,21 @@ def assess(
     solved: Solved, residual: PyTree, noise: Noise | None, valid: ArrayLike | None, options: Options
 ) -> Uncertainty:
     """The uncertainty of an answer. With no noise model it is the classical one."""
-    problem, x = solved.problem, solved.found.x
+    problem, found, x = solved.problem, solved.found, solved.found.x
     with quickly(problem.tiny):
-        code, free, score, unread, classical = _assess(problem, solved.found, noise, valid)
+        code, free, score, unread, classical = _assess(problem, found, noise, valid)
     if noise is None:
         # Data that the fit matches exactly have H = J'J and B = J', so equation 10 with white noise
         # on them is the classical formula.
-        point = Point(dataclasses.replace(problem, offset=classical[0]), x, free, *classical[1:])
+        exact = dataclasses.replace(problem, offset=classical[0])
+        # A preconditioner need only be close. A robust loss has other weights in its J'J.
+        hessian = found.gauss_newton if problem.dense else found.hessian
+        _, white, freedom, stiffness = classical
+        point = Point(exact, x, free, white, freedom, stiffness, None if problem.loss else hessian)
         if known_value(code) == Status.INVALID_INPUT:
             _explain_no_level(problem, x)
     else:
-        point = Point(problem, x, free, noise).unanchored
+        point = Point(problem, x, free, noise, hessian=found.hessian).unanchored
     result = Uncertainty(code, solved.x, solved.value, residual, score, point, options)
 
     if known_value(unread):

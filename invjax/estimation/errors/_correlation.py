@@ -17,13 +17,14 @@ _SHORTEST_SERIES = 8
 
 
 def correlation_score(
-    problem: Problem, x: Array, free: Array, noise: Noise | None
+    problem: Problem, x: Array, free: Array, noise: Noise | None, root: Array | None
 ) -> Float[Array, ""]:
     """How many deviations the residuals' lag-one correlation lies above that of white noise.
 
     It is NaN if the noise model is itself correlated, and 0 if there is no series to test or the
     fit is exact. A matrix-free problem is not corrected for what the fit absorbs, since that would
     take solves. Smooth models absorb slow noise, so this errs towards silence.
+    `root` is that of the covariance for the weighted residual's Jacobian, if it is at hand.
     """
     y, eps = problem.y, float(jnp.finfo(x.dtype).eps)
     deviation = (
@@ -49,7 +50,8 @@ def correlation_score(
         jacobian = jax.jacfwd(problem.weighted)(x)
         if noise is not None:
             jacobian *= weights[:, None]
-        basis = dense.product(jacobian, least_squares_covariance(jacobian, free).root.T)
+        root = least_squares_covariance(jacobian, free).root if root is None else root
+        basis = dense.product(jacobian, root.T)
     score, variance = serial.lag_one_score(
         weights * residual, rows, basis, lambda v: _neighbours(v, problem.output_layout)
     )

@@ -24,7 +24,7 @@ from invjax._numerics.singular.guard import guarded, holding
 from invjax._numerics.trees import constant
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem, with_both_modes
-from invjax.estimation.solving._curvature import inverse_hessian
+from invjax.estimation.solving._curvature import Prepared, inverse_hessian
 from invjax.noise import Noise
 
 # Far below the error of any affordable number of probes.
@@ -44,6 +44,8 @@ class Point(eqx.Module):
     freedom: Float[Array, ""] | None = None
     # The mean curvature of a robust loss, where that of least squares is 1.
     stiffness: Float[Array, ""] | None = None
+    # What the solve has left for further solves with this problem's Hessian.
+    hessian: Prepared | None = None
 
     @property
     def unanchored(self) -> "Point":
@@ -63,7 +65,8 @@ class Point(eqx.Module):
 
     def solver(self, rtol: float = 0.0) -> LinearMap:
         """b -> H^-1 b on the free set."""
-        inverse = inverse_hessian(constant(self.x), constant(self.problem), self.free, rtol)
+        x, problem, prepared = constant((self.x, self.problem, self.hessian))
+        inverse = inverse_hessian(x, problem, self.free, prepared, rtol)
         return free_solver(self.problem.hessian(self.x), inverse, self.free)
 
     def hide(self, values: Array) -> Array:

@@ -17,7 +17,7 @@ from invjax.estimation._problem import Options
 from invjax.estimation.errors._linear import Point
 from invjax.estimation.solving._judge import judged
 from invjax.estimation.solving._methods import MAX_STEPS, minimise
-from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._preconditioner import Learned, learn
 
 
 class MonteCarloCheck(Result):
@@ -93,7 +93,9 @@ def constrained_samples(point: Point, key: PRNGKeyArray, draws: int) -> Float[Ar
     if problem.dense:
         matrix = jax.vmap(hessian)(jnp.eye(len(centre), dtype=centre.dtype))
     else:
-        preconditioner = precondition(problem, centre)
+        known = point.hessian
+        learned = known if isinstance(known, Learned) else learn(problem, centre)
+        preconditioner = learned.lengths, learned.inverse(problem)
 
     def one(key: PRNGKeyArray) -> Array:
         slope = gradient + coupling(point.noise.draw(point.mean, key) - problem.data)

@@ -407,9 +407,8 @@ class Uncertainty(Result):
     def _run(self, function: Callable, *arguments: Any, point: Point | None = None) -> Any:
         """`function` of the point, guarded by `success`. Those that sample pass their own point."""
         with quickly(point is None and self._point.problem.tiny):
-            return _run(
-                function, self._single() if point is None else point, self.success, *arguments
-            )
+            point = self._single() if point is None else point
+            return _run(function, point, self._code, *arguments)
 
     def _like_x(self, tree: PyTree, name: str) -> PyTree:
         tree = as_arrays(tree, name, self._point.x.dtype, like=self.x, real=False)
@@ -433,8 +432,13 @@ class Uncertainty(Result):
         self, values: Array, wanted: ArrayLike, why: str = Status.LINEAR_SOLVE_FAILED.message
     ) -> None:
         """Warn of NaN that neither the status nor a bound explains."""
-        success, known, mask = map(known_value, (self.success, values, wanted))
-        if success and known is not None and mask is not None and np.any(np.isnan(known) & mask):
+        code, known, mask = map(known_value, (self._code, values, wanted))
+        if (
+            code == Status.SUCCESS
+            and known is not None
+            and mask is not None
+            and np.any(np.isnan(known) & mask)
+        ):
             singular = known_value(self._point.problem.singular)
             if singular is not None and singular.any():
                 why = _ON_A_SINGULAR_BOUND.format(name=entry_names(self.x)[singular.argmax()])
@@ -442,5 +446,6 @@ class Uncertainty(Result):
 
 
 @jit
-def _run(function: Callable, point: Point, ok: Array, *arguments: Any) -> Any:
+def _run(function: Callable, point: Point, code: Array, *arguments: Any) -> Any:
+    ok = code == int(Status.SUCCESS)
     return where_ok(lambda inputs: function(*inputs), (point, *arguments), ok)

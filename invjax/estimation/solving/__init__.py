@@ -6,5 +6,6 @@
 2. `_judge` decides the status, with the Hessian of `_curvature`. `_kinks` explains some failures.
 3. The answer gets its derivatives, which solve with the same Hessian.
 
-Matrix-free solves use `_preconditioner`. `_anchor` saves compiling a costly model more than once.
+Matrix-free solves use `_preconditioner`, which `_quadratic` learns only once if the Hessian is
+constant. `_anchor` saves compiling a costly model more than once.
 """

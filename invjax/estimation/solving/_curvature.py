@@ -4,11 +4,11 @@ Everything here runs on constants. Derivatives come from `free_solver` and `impl
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from invjax._core.status import RUNNING, Status, first_status
 from invjax._numerics.linear import dense, probes
@@ -18,7 +18,7 @@ from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
 from invjax._numerics.minimize.newton_cg import ALWAYS_TESTED
 from invjax._numerics.minimize.stationarity import Distance
 from invjax.estimation._problem import Problem
-from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._preconditioner import Learned, learn
 
 # Each of these is a power of eps. x itself is rounded, so an eigenvalue of the scaled
 # Hessian below `_RESOLVED` cannot be told from zero by one look at it. A solve with the Hessian
@@ -29,6 +29,11 @@ _ACCURATE, _RESOLVED, _UNRESOLVABLE = 0.5, 0.7, 1.5
 _TRUSTED = 0.01
 
 
+# What a solve with the Hessian at an answer needs, kept so that it is found and compiled only once:
+# the `root` of a dense Hessian, or the preconditioner of a matrix-free one.
+Prepared = Float[Array, "n n"] | Learned
+
+
 class Factored(NamedTuple):
     """A dense Hessian on the free set: G with G'G = H^-1, and whether there is such a G."""
 
@@ -36,17 +41,15 @@ class Factored(NamedTuple):
     code: Int[Array, ""]
     # From the minimum. Its decrement and step mean nothing unless `code` is `SUCCESS`.
     distance: Distance
-
-    def solve(self, b: Array) -> Array:
-        """H^-1 b."""
-        return dense.product(self.root.T, dense.product(self.root, b[:, None]))[:, 0]
+    # For least squares, the `root` of J'J alone.
+    gauss_newton: Float[Array, "n n"] | None
 
 
 class _Iterative:
     """Conjugate gradients with the Hessian on the free set."""
 
-    def __init__(self, x: Array, problem: Problem, free: Array) -> None:
-        self.lengths, inverse = precondition(problem, x)
+    def __init__(self, x: Array, problem: Problem, free: Array, learned: Learned) -> None:
+        self.lengths, inverse = learned.lengths, learned.inverse(problem)
         self.hessian, self.inverse = on_free(problem.hessian(x), free), on_free(inverse, free)
         self.free, self.eps = free, float(jnp.finfo(x.dtype).eps)
 
@@ -78,22 +81,36 @@ class _Iterative:
         return jnp.where(good & usable, result.x, jnp.nan)
 
 
-def inverse_hessian(x: Array, problem: Problem, free: Array, rtol: float = 0.0) -> LinearMap:
+def _prepare(x: Array, problem: Problem, free: Array) -> Prepared:
+    return factored(x, problem, free).root if problem.dense else learn(problem, x)
+
+
+def _by_root(root: Array, b: Array) -> Array:
+    return dense.product(root.T, dense.product(root, b[:, None]))[:, 0]
+
+
+def inverse_hessian(
+    x: Array, problem: Problem, free: Array, prepared: Prepared | None, rtol: float = 0.0
+) -> LinearMap:
     """b -> H^-1 b on the free set, where H has passed its test. A solve that fails gives NaN."""
-    if problem.dense:
-        return factored(x, problem, free).solve
-    return functools.partial(_Iterative(x, problem, free).solve, rtol=rtol)
+    prepared = _prepare(x, problem, free) if prepared is None else prepared
+    if not isinstance(prepared, Learned):
+        return functools.partial(_by_root, prepared)
+    return functools.partial(_Iterative(x, problem, free, prepared).solve, rtol=rtol)
 
 
-def untested_inverse(x: Array, problem: Problem, free: Array) -> LinearMap:
+def untested_inverse(
+    x: Array, problem: Problem, free: Array, prepared: Prepared | None
+) -> LinearMap:
     """The same where a matrix-free H may be singular, as after a plain solve.
 
     CG notices that unless b lies in the range of H, and then returns one of many solutions. So a
     problem of moderate size gets the full test, and a larger one is at least counted.
     """
-    if problem.dense:
-        return factored(x, problem, free).solve
-    solver = _Iterative(x, problem, free)
+    prepared = _prepare(x, problem, free) if prepared is None else prepared
+    if not isinstance(prepared, Learned):
+        return functools.partial(_by_root, prepared)
+    solver = _Iterative(x, problem, free, prepared)
     if len(x) <= ALWAYS_TESTED:
         usable = solver.status() == int(Status.SUCCESS)
     else:
@@ -101,18 +118,19 @@ def untested_inverse(x: Array, problem: Problem, free: Array) -> LinearMap:
     return functools.partial(solver.solve, rtol=0.0, usable=usable)
 
 
-def hessian_status(x: Array, problem: Problem, free: Bool[Array, " n"]) -> Int[Array, ""]:
+def hessian_status(x: Array, problem: Problem, free: Array, learned: Learned) -> Int[Array, ""]:
     """Whether a matrix-free Hessian is positive definite on the free set."""
-    return _Iterative(x, problem, free).status()
+    return _Iterative(x, problem, free, learned).status()
 
 
 def factored(x: Array, problem: Problem, free: Array) -> Factored:
     """Factor the Hessian on the free set, in a way that does not depend on the units."""
     factor = _factor_least_squares if problem.least_squares else _factor_objective
-    root, code, value, gradient, lengths = factor(x, problem, free)
+    root, code, value, gradient, lengths, gauss_newton = factor(x, problem, free)
     whitened = dense.product(root, jnp.where(free, gradient, 0)[:, None])
     step = dense.product(root.T, whitened)[:, 0]
-    return Factored(root, code, Distance(x, lengths, value, jnp.linalg.norm(whitened), step))
+    distance = Distance(x, lengths, value, jnp.linalg.norm(whitened), step)
+    return Factored(root, code, distance, gauss_newton)
 
 
 def _factor_least_squares(x: Array, problem: Problem, free: Array) -> tuple[Array, ...]:
@@ -137,10 +155,10 @@ def _factor_least_squares(x: Array, problem: Problem, free: Array) -> tuple[Arra
         otherwise=_failure(middle),
     )
     root = dense.solve_lower(dense.cholesky(middle), fit.root)
-    return root, code, square / 2, gradient, fit.lengths
+    return root, code, square / 2, gradient, fit.lengths, fit.root
 
 
-def _factor_objective(x: Array, problem: Problem, free: Array) -> tuple[Array, ...]:
+def _factor_objective(x: Array, problem: Problem, free: Array) -> tuple[Any, ...]:
     """Measure H along the rows of a basis, and whiten the basis by what was found.
 
     One pass is enough for a well-conditioned H. Otherwise its small eigenvalues drown in the
@@ -184,7 +202,7 @@ def _factor_objective(x: Array, problem: Problem, free: Array) -> tuple[Array, .
     blank = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(x)
     start = jnp.int32(0), jnp.eye(n, dtype=x.dtype), jnp.int32(RUNNING), jnp.array(False), blank
     _, root, code, _, first = jax.lax.while_loop(lambda c: c[2] == RUNNING, one_pass, start)
-    return root, code, *first
+    return root, code, *first, None
 
 
 def _definite(matrix: Array, shift: float) -> Array:

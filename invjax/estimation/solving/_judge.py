@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from invjax._core.batching import in_chunks_under_vmap
+from invjax._core.checks import is_traced
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
 from invjax._numerics import safe
@@ -15,7 +16,8 @@ from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.stationarity import DataScale, verdict
 from invjax.estimation._problem import Anchor, Problem
-from invjax.estimation.solving._curvature import factored, hessian_status
+from invjax.estimation.solving._curvature import Prepared, factored, hessian_status
+from invjax.estimation.solving._preconditioner import Learned, learn
 
 # One probe measures a sum over many unknowns well, but a few unknowns need several.
 _PROBES_IF_DENSE = 4
@@ -39,6 +41,9 @@ class Found(NamedTuple):
     anchor: Anchor | None = None
     # The unknowns that were held on a bound at which their slope is infinite.
     held: Bool[Array, " n"] | None = None
+    # For later solves with the Hessian at x, and with J'J, if they were found on the way.
+    hessian: Prepared | None = None
+    gauss_newton: Float[Array, "n n"] | None = None
 
 
 def data_count(problem: Problem) -> DataScale:
@@ -101,10 +106,10 @@ def data_scale(problem: Problem, x: Array, lengths: Array) -> DataScale:
     return data_count(problem)._replace(spread=spread, level=level)
 
 
-@jit
 def judged(problem: Problem, found: Found) -> Found:
     """The answer, which keeps its success only if it is stationary and its Hessian is definite."""
-    return in_chunks_under_vmap(_judged, problem.chunk)(problem, found)
+    # JAX lowers even the unused parts of a function with its own `vmap`, such as a costly model.
+    return (_judged_in_chunks if is_traced(problem, found) else _judged_alone)(problem, found)
 
 
 def _judged(problem: Problem, found: Found) -> Found:
@@ -112,8 +117,9 @@ def _judged(problem: Problem, found: Found) -> Found:
     solved = found.code == int(Status.SUCCESS)
     free = problem.inside(found.x) & solved
     if not problem.dense:  # Matrix-free solvers apply the test of stationarity themselves.
-        code = hessian_status(found.x, problem, free)
-        return found._replace(code=jnp.where(solved, code, found.code))
+        learned = found.hessian if isinstance(found.hessian, Learned) else learn(problem, found.x)
+        code = hessian_status(found.x, problem, free, learned)
+        return found._replace(code=jnp.where(solved, code, found.code), hessian=learned)
 
     hessian = factored(found.x, problem, free)
     at, definite = hessian.distance, hessian.code == int(Status.SUCCESS)
@@ -134,4 +140,16 @@ def _judged(problem: Problem, found: Found) -> Found:
         (blind, Status.OUT_OF_DIGITS),
         otherwise=stationary,
     )
-    return found._replace(code=code, decrement=decrement)
+    # An anchor's linear model has only the part J'J of the Hessian.
+    root = hessian.root if found.anchor is None else None
+    return found._replace(
+        code=code, decrement=decrement, hessian=root, gauss_newton=hessian.gauss_newton
+    )
+
+
+_judged_alone = jit(_judged)
+
+
+@jit
+def _judged_in_chunks(problem: Problem, found: Found) -> Found:
+    return in_chunks_under_vmap(_judged, problem.chunk)(problem, found)

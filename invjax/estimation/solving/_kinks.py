@@ -5,13 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 from jaxtyping import Array, Bool
 
 from invjax._numerics.one_mode.detection import operations
+from invjax._numerics.singular.operations import is_inexact
 from invjax.estimation._problem import Problem
 
 # The operations from which a function with a jump in its slope is built.
-_PIECEWISE = {"abs", "max", "min", "clamp", "select_n", "reduce_max", "reduce_min", "sort", "sqrt"}
+_PIECEWISE = {
+    *("abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "sqrt"),
+    *("sign", "floor", "ceil", "round", "rem", "stop_gradient"),
+}
+# These make one only if x decides the choice.
+_CHOICES = {"select_n", "cond"}
 
 
 def may_have_kinks(problem: Problem) -> bool:
@@ -21,7 +28,31 @@ def may_have_kinks(problem: Problem) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _is_piecewise(program: Any) -> bool:
-    return not _PIECEWISE.isdisjoint(operations(program.jaxpr))
+    return _follow(program.jaxpr, {program.jaxpr.invars[-2]})
+
+
+def _follow(jaxpr: Any, moving: set[Any]) -> bool:
+    """Whether a `moving` variable meets such an operation. It adds those that follow from them."""
+
+    def moves(var: Any) -> bool:
+        return not isinstance(var, core.Literal) and var in moving
+
+    for eqn in jaxpr.eqns:
+        if not any(map(moves, eqn.invars)):
+            continue
+        if eqn.primitive.name == "jit":
+            inner = eqn.params["jaxpr"].jaxpr
+            pairs = zip(inner.invars, eqn.invars, strict=True)
+            if _follow(inner, {own for own, given in pairs if moves(given)}):
+                return True
+        else:
+            within = {name for sub in core.jaxprs_in_params(eqn.params) for name in operations(sub)}
+            # A comparison, or any other result that has no slope, can decide a choice.
+            jumps = eqn.primitive.name in _PIECEWISE or not all(map(is_inexact, eqn.outvars))
+            if jumps or within & (_PIECEWISE | _CHOICES):
+                return True
+        moving.update(eqn.outvars)
+    return False
 
 
 def at_kink(problem: Problem, x: Array) -> Bool[Array, ""]:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from invjax._core.batching import in_chunks_under_vmap, over_devices, with_own_vmap
+from invjax._core.batching import in_chunks_under_vmap, over_devices, traced_once, with_own_vmap
 from invjax._core.status import Status, first_status
+from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.lanes import copies, in_lanes
 from invjax._numerics.minimize.levenberg_marquardt import (
     FactoredGaussNewton,
@@ -18,11 +19,13 @@ from invjax._numerics.minimize.levenberg_marquardt import (
 )
 from invjax._numerics.minimize.newton import FRESH, DampedNewton, State, newton
 from invjax._numerics.minimize.newton_cg import NewtonCG
+from invjax._numerics.singular.guard import for_jacobian
 from invjax.estimation._problem import Anchor, Options, Problem
 from invjax.estimation.solving._anchor import anchor_at
 from invjax.estimation.solving._foreign import solve_foreign
 from invjax.estimation.solving._judge import Found, data_count, data_sizes
-from invjax.estimation.solving._preconditioner import precondition
+from invjax.estimation.solving._preconditioner import Learned, precondition
+from invjax.estimation.solving._quadratic import is_quadratic, learn_once
 from invjax.estimation.solving._singular import past_infinite_slopes
 
 # Each method's default max_steps. A narrow curved valley can take thousands of cheap steps.
@@ -45,7 +48,7 @@ def minimise_any_batch(problem: Problem, start: Array, options: Options) -> Foun
     if _is_damped(options):
         run = with_own_vmap(_run, _minimise_in_lanes)
     else:
-        run = in_chunks_under_vmap(_run, problem.chunk)
+        run = in_chunks_under_vmap(_run_traced_once, problem.chunk)
     return past_infinite_slopes(run, problem, start, options, blank(problem, start, options))
 
 
@@ -55,7 +58,9 @@ def blank(problem: Problem, start: Array, options: Options) -> Found:
     if _keeps_anchor(problem, options):
         rows = jnp.zeros((problem.function.size, len(start)), start.dtype)
         anchor = Anchor(start, rows[:, 0], rows)
-    return Found(start, count, count, jnp.zeros((), start.dtype), no, no, anchor, problem.held)
+    learned = Learned.blank(problem) if _learns_once(problem, options) else None
+    zero = jnp.zeros((), start.dtype)
+    return Found(start, count, count, zero, no, no, anchor, problem.held, learned)
 
 
 def _run(problem: Problem, start: Array, options: Options) -> Found:
@@ -63,18 +68,39 @@ def _run(problem: Problem, start: Array, options: Options) -> Found:
         return _found(_damped(problem, options).solve(start, options.max_steps), options)
     if options.method != "newton-cg":
         return solve_foreign(problem, start, options)
+    learned = learn_once(problem) if _learns_once(problem, options) else None
+
+    def preconditioner_at(x: Array) -> tuple[Array, LinearMap]:
+        if learned is None:
+            return precondition(problem, x)
+        return learned.lengths, learned.inverse(problem)
+
     state = NewtonCG(
         lambda x: problem.value_and_gradient(x)[::-1],
-        lambda x: precondition(problem, x),
+        preconditioner_at,
         **problem.bounds,
         rtol=options.rtol,
         data=data_count(problem),
         measure_data=lambda x, lengths: data_sizes(problem, x, lengths),
+        linear=learned is not None and problem.lower is None and problem.upper is None,
     ).solve(start, options.max_steps)
     reached = jnp.asarray(options.rtol is not None)
     return Found(
-        state.point.x, state.steps, state.code, state.least_decrement, reached, state.in_range
+        state.point.x,
+        state.steps,
+        state.code,
+        state.least_decrement,
+        reached,
+        state.in_range,
+        hessian=learned,
     )
+
+
+_run_traced_once = traced_once(_run)
+
+
+def _learns_once(problem: Problem, options: Options) -> bool:
+    return options.method == "newton-cg" and is_quadratic(problem)
 
 
 def _keeps_anchor(problem: Problem, options: Options) -> bool:
@@ -100,6 +126,8 @@ def _damped(problem: Problem, options: Options) -> DampedNewton:
         model = solver(dataclasses.replace(problem, anchor=anchor)).evaluate(x)
         return _Anchored(model.value, model.gradient, model.curvature, anchor)
 
+    if problem.modes.working == "both":
+        problem = dataclasses.replace(problem, function=for_jacobian(problem.function))
     plain = solver(problem)._replace(data=None, stop_on_singular_bound=problem.can_hold)
     return plain._replace(evaluate=evaluate) if _keeps_anchor(problem, options) else plain
 

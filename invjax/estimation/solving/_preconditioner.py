@@ -5,15 +5,18 @@ derive both from the system matrix. Here D**2 is the diagonal of H, and C is the
 D^-1 H D^-1 in the cosine basis of each array, both measured by random probes.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import fft
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from invjax._core.layout import Layout
 from invjax._numerics import safe
+from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax.estimation._denoise import denoised_mean
 from invjax.estimation._problem import Problem
@@ -28,22 +31,62 @@ _SHORTEST_AXIS = 8
 _LONGEST_BY_MATRIX = 256
 
 
+class Learned(NamedTuple):
+    """D, and the diagonal of C, which is None if the user gave a preconditioner."""
+
+    lengths: Float[Array, " n"]
+    spectrum: Float[Array, " n"] | None
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Learned":
+        """One with the shapes that `learn` returns, from which a loop can start."""
+        ones = jnp.ones_like(problem.units.x)
+        return cls(ones, ones if problem.preconditioner is None else None)
+
+    def inverse(self, problem: Problem) -> LinearMap:
+        """The user's or the default approximation of the inverse Hessian."""
+        if (given := problem.preconditioner) is not None:
+            unit = problem.units.x / jnp.max(problem.units.x)
+            return lambda v: given(v / unit) / unit
+
+        def apply(v: Array) -> Array:
+            assert self.spectrum is not None
+            spectrum = _cosine(v / self.lengths, problem.x_layout, inverse=False)
+            return _cosine(spectrum / self.spectrum, problem.x_layout, inverse=True) / self.lengths
+
+        return apply
+
+
 def precondition(problem: Problem, x: Array) -> tuple[Array, LinearMap]:
     """The root of the Hessian's diagonal at x, and the user's or the default preconditioner."""
+    learned = learn(problem, x)
+    return learned.lengths, learned.inverse(problem)
+
+
+def learn(problem: Problem, x: Array) -> Learned:
+    """Probe the Hessian at x."""
     layout, hessian = problem.x_layout, problem.hessian(x)
-    lengths = jnp.sqrt(_levelled(_diagonal(hessian, layout, x.dtype), layout))
-    if (given := problem.preconditioner) is not None:
-        unit = problem.units.x / jnp.max(problem.units.x)
-        return lengths, lambda v: given(v / unit) / unit
+    if problem.preconditioner is not None:
+        return Learned(jnp.sqrt(_levelled(_diagonal(hessian, layout, x.dtype), layout)), None)
 
-    def to_pixels(v: Array) -> Array:
-        return _cosine(v, layout, inverse=True) / lengths
+    def measure(last: Learned, in_cosines: Array) -> tuple[Learned, None]:
+        """D and then C, as two turns of a loop, so that the probing is compiled once."""
 
-    def to_spectrum(v: Array) -> Array:
-        return _cosine(v / lengths, layout, inverse=False)
+        def to_pixels(v: Array) -> Array:
+            return _cosine(v, layout, inverse=True) / last.lengths
 
-    spectrum = _diagonal(lambda v: to_spectrum(hessian(to_pixels(v))), layout, x.dtype)
-    return lengths, lambda v: to_pixels(to_spectrum(v) / spectrum)
+        def to_spectrum(v: Array) -> Array:
+            return _cosine(v / last.lengths, layout, inverse=False)
+
+        def matvec(v: Array) -> Array:
+            product = hessian(jax.lax.cond(in_cosines, to_pixels, lambda v: v, v))
+            return jax.lax.cond(in_cosines, to_spectrum, lambda v: v, product)
+
+        diagonal = _diagonal(matvec, layout, x.dtype)
+        lengths = jnp.where(in_cosines, last.lengths, jnp.sqrt(_levelled(diagonal, layout)))
+        return Learned(lengths, diagonal), None
+
+    return jax.lax.scan(measure, Learned.blank(problem), jnp.array([False, True]))[0]
 
 
 def _diagonal(matvec: LinearMap, layout: Layout, dtype: DTypeLike) -> Array:
@@ -53,8 +96,8 @@ def _diagonal(matvec: LinearMap, layout: Layout, dtype: DTypeLike) -> Array:
     balanced and probed again.
     """
     # Random signs, and sizes that vary so that the entries of a short row never cancel exactly.
-    z = jax.random.uniform(jax.random.key(0), (_PROBES, layout.size), jnp.float32, -1, 1)
-    z = (z + jnp.copysign(0.5, z)).astype(dtype)
+    z = 2 * probes.irregular(_PROBES * layout.size, dtype, seed=1).reshape(_PROBES, layout.size)
+    z += jnp.copysign(0.5, z)
 
     def probe(carry: tuple) -> tuple:
         _, scale, passes, _ = carry

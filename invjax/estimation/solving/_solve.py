@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from invjax._core.checks import is_false, is_traced, known_value
-from invjax._core.compiling import jit
+from invjax._core.compiling import jit, quickly
 from invjax._core.status import Status, first_status
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import implicit_solution
@@ -17,7 +17,7 @@ from invjax._numerics.singular.guard import divides_overflows
 from invjax._numerics.trees import constant, either, guarded
 from invjax.estimation._problem import Anchor, Options, Problem, Units
 from invjax.estimation.solving import _anchor
-from invjax.estimation.solving._curvature import untested_inverse
+from invjax.estimation.solving._curvature import Prepared, untested_inverse
 from invjax.estimation.solving._judge import Found, judged
 from invjax.estimation.solving._kinks import at_kink, may_have_kinks
 from invjax.estimation.solving._methods import blank, minimise_any_batch
@@ -54,7 +54,7 @@ class _Round(NamedTuple):
 
 
 @jit
-def _search(problem: Problem, start: Array, options: Options) -> _Round:
+def _search(problem: Problem, start: Array, options: Options, change_units: bool) -> _Round:
     """Solve, and solve again for as long as the units or the scale of the loss need to change."""
 
     def one_round(last: _Round) -> _Round:
@@ -62,12 +62,6 @@ def _search(problem: Problem, start: Array, options: Options) -> _Round:
         found = minimise_any_batch(posed, last.found.x, options)
         found = found._replace(steps=last.found.steps + found.steps)
         posed = dataclasses.replace(posed.holding(found.held), anchor=found.anchor)
-        units, worthwhile = jax.lax.cond(
-            eqxi.unvmap_any(last.again & ~found.in_range),
-            lambda: better_units(posed, found.x),
-            lambda: (last.units, jnp.asarray(False)),
-        )
-        rescale = worthwhile & ~found.in_range & (last.changes_of_units < _CHANGES_OF_UNITS)
         scale, unsettled = last.scale, jnp.asarray(False)
         if options.find_scale:
             scale, settled = scale_at(posed, found.x)
@@ -76,8 +70,17 @@ def _search(problem: Problem, start: Array, options: Options) -> _Round:
             found = found._replace(code=jnp.where(exhausted, int(Status.MAX_STEPS), found.code))
             unsettled &= ~exhausted
             scale = either(unsettled, scale, last.scale)
-        converted = found._replace(x=found.x * last.units.x / units.x)
-        found, units = either(rescale, (converted, units), (found, last.units))
+        units, rescale = last.units, jnp.asarray(False)
+        if change_units:
+            units, worthwhile = jax.lax.cond(
+                eqxi.unvmap_any(last.again & ~found.in_range),
+                lambda: better_units(posed, found.x),
+                lambda: (last.units, jnp.asarray(False)),
+            )
+            rescale = worthwhile & ~found.in_range & (last.changes_of_units < _CHANGES_OF_UNITS)
+            x = found.x * last.units.x / units.x
+            x, units = either(rescale, (x, units), (found.x, last.units))
+            found = found._replace(x=x)
         return _Round(
             found,
             units,
@@ -90,7 +93,12 @@ def _search(problem: Problem, start: Array, options: Options) -> _Round:
     count, nothing = jnp.int32(0), blank(problem, start, options)
     scale = scale_at(problem, problem.clip(start))[0] if options.find_scale else problem.scale
     first = _Round(nothing, problem.units, scale, count, count, jnp.asarray(True))
-    last = jax.lax.while_loop(lambda last: last.again, one_round, first)
+    if change_units or options.find_scale:
+        # In a batch, a start that depends on y saves the trace in which JAX finds that it must.
+        first = either(jnp.isfinite(problem.y).all(), first, first)
+        last = jax.lax.while_loop(lambda last: last.again, one_round, first)
+    else:
+        last = one_round(first)
 
     lower, upper = problem.bounds.values()
     valid = jnp.all(lower <= upper) & (options.rtol is None or options.rtol > 0)
@@ -115,20 +123,29 @@ def _with_kinks_named(problem: Problem, found: Found) -> Found:
     return found._replace(code=jnp.where(stalled & kink, int(Status.NOT_SMOOTH), found.code))
 
 
-def _solution(problem: Problem, x: Array, ok: Array, start: Array | None = None) -> Array:
-    def gradient(x: Array, inputs: tuple[Problem, Array | None]) -> Array:
-        problem, start = inputs
+def _solution(
+    problem: Problem,
+    x: Array,
+    ok: Array,
+    start: Array | None = None,
+    hessian: Prepared | None = None,
+) -> Array:
+    def gradient(x: Array, inputs: tuple[Problem, Array | None, Prepared | None]) -> Array:
+        problem, start, _ = inputs
         return problem.gradient(x) if start is None else problem.gradient(x) + 0 * start
 
-    def inverse(x: Array, inputs: tuple[Problem, Array | None], free: Array) -> LinearMap:
-        return untested_inverse(x, inputs[0], free)
+    def inverse(
+        x: Array, inputs: tuple[Problem, Array | None, Prepared | None], free: Array
+    ) -> LinearMap:
+        return untested_inverse(x, inputs[0], free, inputs[2])
 
     bounds = problem.bounds
     if problem.held is not None:
         bounds = {
             side: _steep(bound, problem.held & (x == bound)) for side, bound in bounds.items()
         }
-    return implicit_solution(gradient, x, (problem, start), **bounds, ok=ok, inverse=inverse)
+    inputs = problem, start, hessian
+    return implicit_solution(gradient, x, inputs, **bounds, ok=ok, inverse=inverse)
 
 
 def _steep(bound: Array, where: Array) -> Array:
@@ -151,7 +168,7 @@ def _with_derivatives(
         problem = with_scale_derivatives(problem, found.x, ok, _solution)
     # A matrix-free answer may be one of many, and then depends on the start. Its solve with the
     # Hessian is NaN in that case, which makes this derivative NaN and not 0.
-    x = _solution(problem, found.x, ok, None if problem.dense else start)
+    x = _solution(problem, found.x, ok, None if problem.dense else start, found.hessian)
     outputs = _outputs(problem, found._replace(x=x))
     return problem.dormant, problem.scale, x, problem.for_user(x), *outputs
 
@@ -172,29 +189,40 @@ def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Arra
     )
 
 
-def _answer(problem: Problem, start: Array, options: Options, judge: bool) -> tuple[Problem, Found]:
+def _answer(
+    problem: Problem, start: Array, options: Options, judge: bool, *, change_units: bool
+) -> tuple[Problem, Found]:
     """The problem as the search left it, and its answer without derivatives."""
-    last = _search(*constant((problem, start, options)))
+    last = _search(*constant((problem, start, options)), change_units)
     scale = last.scale if options.find_scale else problem.scale
     problem = dataclasses.replace(problem.holding(last.found.held), units=last.units, scale=scale)
-    return problem, judged(constant(problem), last.found) if judge else last.found
+    if not judge:
+        return problem, last.found
+    with quickly(dataclasses.replace(problem, anchor=last.found.anchor).tiny):
+        return problem, judged(constant(problem), last.found)
 
 
-def _plain_or_guarded_answer(
+def _plain_or_careful_answer(
     problem: Problem, start: Array, options: Options, judge: bool
 ) -> tuple[Problem, Found]:
-    """Guards take time to compile and to run, so outside `jit` they wait for a failure."""
-    under_jit = is_traced(jax.device_put(0))
-    if under_jit or divides_overflows(problem.function):
-        return _answer(problem.guarded(), start, options, judge)
-    plain, found = _answer(problem, start, options, judge)
-    # An unknown with no slope at all, as under p**1.5 at 0, leaves the answer out of range.
-    failed = (found.code != int(Status.SUCCESS)) | ~found.in_range
-    if is_traced(failed):  # This also gives the answer for the whole of a caller's `vmap`.
-        failed = eqxi.unvmap_any(failed)
-    if is_false(failed) or (guarded := problem.guarded()) is problem:
+    """Guards and changes of units take time to compile, so outside `jit` they wait for a need."""
+    if is_traced(jax.device_put(0)):
+        return _answer(problem.guarded(), start, options, judge, change_units=True)
+    first = problem.guarded() if divides_overflows(problem.function) else problem
+    plain, found = _answer(first, start, options, judge, change_units=False)
+    # An unknown with no slope at all, as under p**1.5 at 0, leaves the answer out of range too.
+    in_range = _all_equal(found.in_range, True)
+    if in_range and (_all_equal(found.code, int(Status.SUCCESS)) or first is not problem):
         return plain, found
-    return _answer(guarded, start, options, judge)
+    if (guarded := problem.guarded()) is problem and in_range:
+        return plain, found
+    return _answer(guarded, start, options, judge, change_units=True)
+
+
+def _all_equal(value: Array, wanted: int) -> bool:
+    """Whether it is known to be so, for the whole of a caller's `vmap` too."""
+    known = known_value(value)
+    return is_false(eqxi.unvmap_any(value != wanted)) if known is None else bool(known == wanted)
 
 
 def solve(
@@ -205,7 +233,7 @@ def solve(
     `missing` marks the residuals whose data are stand-ins.
     The stages compile apart, so a solve, its gradient and its uncertainty share one search.
     """
-    problem, found = _plain_or_guarded_answer(problem, start, options, judge)
+    problem, found = _plain_or_careful_answer(problem, start, options, judge)
     if may_have_kinks(problem) and known_value(found.code) != Status.SUCCESS:
         found = _with_kinks_named(constant(problem), found)
     # Weights that are not traced cannot be differentiated.
