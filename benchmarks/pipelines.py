@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import invjax as ij
-from benchmarks.harness import costs, goal, main, race, report
+from benchmarks.harness import costs, duration, goal, main, race, report
 
 SIZE, STRENGTH = 64, 30.0
 
@@ -60,6 +60,54 @@ def gradient():
         above, below = (jnp.sum((solve(STRENGTH + h) - truth) ** 2) for h in (0.05, -0.05))
         note = f"{abs((above - below) / 0.1 / slope() - 1):.0e} from differences"
         costs(f"a solve and its gradient: {name}", timing, "the solve", 3, note)
+
+
+def proximal_step(A, y, prior, strength):
+    def objective(x, y, args):
+        A, prior, strength = args
+        return jnp.sum((A @ x - y) ** 2) + strength * jnp.sum((x - prior) ** 2)
+
+    return ij.Estimator(objective, jnp.zeros_like(prior))(y, (A, prior, strength)).x
+
+
+def proximal_step_by_hand(A, y, prior, strength, tol=1e-5):
+    """JAX's `cg` is the plain loop inside `lax.custom_linear_solve`."""
+    b = A.T @ y + strength * prior
+    return jax.scipy.sparse.linalg.cg(lambda v: A.T @ (A @ v) + strength * v, b, tol=tol)[0]
+
+
+def layer():
+    """One block of an unrolled network in float32: eight images, each drawn towards its prior."""
+    rng, truth = np.random.default_rng(0), np.float32(scan()[1])
+    priors = np.float32(rng.normal(truth, 0.1, (8, SIZE, SIZE)))
+    kernel = np.exp(-np.add.outer(*[np.arange(-4, 5) ** 2] * 2) / 4)
+    blur = ij.operators.convolution(np.float32(kernel / kernel.sum()), truth.shape)
+    blurred = rng.normal(blur @ truth, 0.02, priors.shape)
+    problems = {"a blur": (blur, blurred, 0.05), "a scan": (scan()[0], scan()[2], STRENGTH)}
+
+    def training_step(solver, A, data, strength, dtype=np.float32):
+        def loss(parameters, A, data):
+            images = jax.vmap(solver, (None, 0, 0, None))(A, data, *parameters)
+            return jnp.sum((images - truth) ** 2)
+
+        arguments = (dtype(priors), dtype(strength)), A.astype(dtype), dtype(data)
+        return functools.partial(jax.jit(jax.value_and_grad(loss)), *jax.device_put(arguments))
+
+    for name, problem in problems.items():
+        ours, by_hand = (training_step(s, *problem) for s in (proximal_step, proximal_step_by_hand))
+        theirs = race(by_hand, rounds=1).compile
+        timing = race(ours, by_hand)
+        tight = functools.partial(proximal_step_by_hand, tol=1e-10)
+        exact = training_step(tight, *problem, np.float64)()[1][0]
+        errors = (abs(slopes[0] - exact).max() / abs(exact).max() for _, slopes in timing.answers)
+        note = "the gradients' errors are {:.0e} and {:.0e}".format(*errors)
+        case, ratio = (
+            f"`Estimator` as a layer on {name}, value and gradient",
+            timing.compile / theirs,
+        )
+        costs(case, timing, "CG by hand", 1.3, note)
+        times = duration(timing.compile), f"CG by hand {duration(theirs)}"
+        report("compiling it", *times, f"{ratio:.1f} x the time", goal("4 x", ratio <= 4))
 
 
 def hyperparameters():
@@ -139,4 +187,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(gradient, hyperparameters, batch, sweep, memory)
+    main(gradient, layer, hyperparameters, batch, sweep, memory)

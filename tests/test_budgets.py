@@ -6,8 +6,10 @@ Each is about a tenth above today's count. To raise one, say in the commit what 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import invjax as ij
+from invjax import kinetics as kin
 from invjax._core.compiling import jit
 from tests import equations
 
@@ -32,4 +34,44 @@ def test_a_curve_fit_with_its_errors(rng):
     t = np.linspace(0, 1, 60, dtype=np.float32)
     y = np.float32(rng.normal(2 * np.exp(-3 * t), 0.05))
     fit = ij.Estimator.least_squares(lambda p, y, t: p[0] * jnp.exp(-p[1] * t) - y, [1.0, 1.0])
-    assert_within(equations.in_first_call(lambda: fit.uncertainty(y, args=t).std()), 3200)
+    assert_within(equations.in_first_call(lambda: fit.uncertainty(y, args=t).std()), 2200)
+
+
+def blurred_image(rng):
+    blur = ij.operators.convolution(np.full((3, 3), 1 / 9, np.float32), (16, 16))
+    return blur, np.float32(rng.normal(1, 0.1, (16, 16)))
+
+
+def ridge(x, y, blur):
+    return jnp.sum((blur @ x - y) ** 2) + 0.1 * jnp.sum(x**2)
+
+
+def edge_preserving(x, y, blur):
+    return jnp.sum((blur @ x - y) ** 2) + jnp.sum(jnp.log(1 + jnp.diff(x) ** 2)) + jnp.sum(x**2)
+
+
+def test_an_image_with_its_errors(rng):
+    blur, y = blurred_image(rng)
+    fit, noise = ij.Estimator(edge_preserving, 0 * y), ij.noise.Gaussian(std=np.float32(0.1))
+    assert_within(
+        equations.in_first_call(lambda: fit.uncertainty(y, noise, blur).std(probes=4)), 4500
+    )
+
+
+def test_a_layer_with_its_gradient(rng):
+    blur, y = blurred_image(rng)
+
+    def loss(batch):
+        return jnp.sum(jax.vmap(lambda y: ij.Estimator(ridge, 0 * y)(y, blur).x)(batch) ** 2)
+
+    assert_within({"layer": equations.under_jit(jax.value_and_grad(loss), np.stack([y, y]))}, 3850)
+
+
+@pytest.mark.filterwarnings("ignore::invjax.ModelWarning")
+def test_a_fit_of_two_tissues():
+    start = np.arange(30, dtype=np.float32) * 20
+    plasma, tissue = (np.exp(-start / slow) - np.exp(-start / 60) for slow in (100, 3000))
+    scan = kin.Frames(start, np.full(30, 20, np.float32)), kin.Blood(start, plasma)
+    assert_within(
+        equations.in_first_call(lambda: kin.fit(kin.TwoTissue(), tissue[None], *scan)), 5300
+    )
