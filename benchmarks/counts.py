@@ -160,19 +160,18 @@ def regions():
     """Each half's means over blocks of 4 x 4 pixels in the head, at one strength, compared."""
     scan = MeasuredScan()
     (y, randoms), (other, _) = scan.half("even"), scan.half("odd")
-    for penalty in PENALTIES:
-        first = poisson_fit(scan.A, y, randoms, penalty)
+    first = poisson_fit(scan.A, y, randoms, ij.penalties.Smoothness())
 
-        def blocks(x):
-            return x.reshape(32, 4, 32, 4).mean(axis=(1, 3))
+    def blocks(x):
+        return x.reshape(32, 4, 32, 4).mean(axis=(1, 3))
 
-        head = np.nonzero(blocks(first.x) > 0.3 * blocks(first.x).max())
-        (a, a_std), (b, b_std) = (
-            fit.propagate(lambda x, head=head: blocks(x)[head])
-            for fit in (first, first.refit(other, strength=first.strength))
-        )
-        spread = np.sqrt(np.mean((a - b) ** 2 / (a_std**2 + b_std**2)))
-        print(f"{type(penalty).__name__}: {len(a)} z-scores spread by {spread:.2f}", flush=True)
+    head = np.nonzero(blocks(first.x) > 0.3 * blocks(first.x).max())
+    (a, a_std), (b, b_std) = (
+        fit.propagate(lambda x: blocks(x)[head])
+        for fit in (first, first.refit(other, strength=first.strength))
+    )
+    spread = np.sqrt(np.mean((a - b) ** 2 / (a_std**2 + b_std**2)))
+    print(f"{len(a)} z-scores spread by {spread:.2f}", flush=True)
 
 
 if __name__ == "__main__":
