@@ -5,7 +5,9 @@ an image, and `_least_squares` the matrices of Arioli and Gratton. `_pet`, `_dyn
 `_tracer` simulate scans and tracer curves. Experiments on them are in `invjax.studies`.
 """
 
-from invjax._core.moved import find_moved
+import importlib
+from typing import Any
+
 from invjax.problems._blur import blur_2d
 from invjax.problems._dynamic_pet import DynamicScan as DynamicScan
 from invjax.problems._dynamic_pet import dynamic_pet
@@ -36,4 +38,9 @@ __all__ = [
     "with_spectrum",
 ]
 
-__getattr__ = find_moved(__name__)
+
+def __getattr__(name: str) -> Any:
+    # These were released here. They lie in a later layer, so they are imported only on request.
+    if name in ("sweep_study", "uptake_study"):
+        return getattr(importlib.import_module("invjax.studies"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
