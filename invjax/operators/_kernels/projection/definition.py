@@ -1,4 +1,4 @@
-"""Joseph's (1982) projection in plain JAX, one view at a time. The C++ kernel must agree with it.
+"""Joseph's (1982) projection in plain JAX, in groups of views. The C++ kernel must agree with it.
 
 Lengths are in pixels. The axis is at the centre of the image, x points right and y up, and a view
 has the directions e = (cos, sin) and v = (-sin, cos). The ray to detector k passes the axis at
@@ -15,7 +15,6 @@ detector rows). Items are the members of a batch. In two dimensions the last axe
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -26,6 +25,8 @@ from jaxtyping import Array, Float
 # In a cone, rows are preferred by this factor, so that rounding cannot decide for a ray on the
 # diagonal. In a plane both choices give the same sum there. by_rays.h has the same number.
 _ROW_PREFERENCE = 1 + 2**-14
+# The entries of a working array. A CPU wants it in its cache. An accelerator wants few large steps.
+_IN_CACHE, _ON_ACCELERATOR = 2**14, 2**24
 
 Table = Float[Array, "views 7"]
 
@@ -66,23 +67,46 @@ def definition(
 
     With `interpolates` the transposed map is that of filtered back-projection, not Joseph's.
     """
-    one_view: Callable = functools.partial(_interpolate if interpolates else _sum_rays, sizes)
-    result = sizes.image(x.shape[2]) if transposed else sizes.view(x.shape[2])
+    by_groups = functools.partial(_by_groups, sizes, transposed, interpolates)
+    on_cpu, elsewhere = (functools.partial(by_groups, n) for n in (_IN_CACHE, _ON_ACCELERATOR))
+    return jax.lax.platform_dependent(table, x, cpu=on_cpu, default=elsewhere)
 
-    # Reverse mode works each view out again, so that memory does not grow with their number.
+
+def _by_groups(
+    sizes: Sizes, transposed: bool, interpolates: bool, numbers: int, table: Table, x: Array
+) -> Array:
+    """`definition`, taking at once as many views as have working arrays of `numbers` entries."""
+    views, items, side = len(table), x.shape[2], max(sizes.rows, sizes.columns)
+    each = side * max(side, sizes.detectors) * items * max(sizes.slices, sizes.detector_rows)
+    groups = -(-views // max(numbers // max(each, 1), 1))
+    size = -(-views // groups)
+
+    def grouped(by_views: Array, padding: str) -> Array:
+        extra = [(0, groups * size - views)] + [(0, 0)] * (by_views.ndim - 1)
+        return jnp.pad(by_views, extra, padding).reshape(groups, size, *by_views.shape[1:])
+
+    def gather(rows: Table, x: Array) -> Array:
+        if interpolates:
+            return jax.vmap(functools.partial(_interpolate, sizes))(View(*rows.T), x).sum(axis=0)
+        return jax.vmap(lambda view: _sum_rays(sizes, view, x))(View(*rows.T))
+
+    result = sizes.image(items) if transposed else (size, *sizes.view(items))
+
+    # Reverse mode works each group out again, so that memory does not grow with their number.
     @jax.checkpoint
-    def apply(row: Array, x: Array) -> Array:
-        function = functools.partial(one_view, View(*row))
+    def apply(rows: Table, x: Array) -> Array:
+        function = functools.partial(gather, rows)
         if transposed == interpolates:
             return function(x)
         return jax.linear_transpose(function, jax.ShapeDtypeStruct(result, x.dtype))(x)[0]
 
-    def add(image: Array, view: tuple[Array, Array]) -> tuple[Array, None]:
-        return image + apply(*view), None
+    def add(image: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+        return image + apply(*group), None
 
+    tables = grouped(table, "edge")
     if transposed:
-        return jax.lax.scan(add, jnp.zeros(result, x.dtype), (table, x))[0]
-    return jax.lax.map(lambda row: apply(row, x), table)
+        return jax.lax.scan(add, jnp.zeros(result, x.dtype), (tables, grouped(x, "constant")))[0]
+    return jax.lax.collapse(jax.lax.map(lambda rows: apply(rows, x), tables), 0, 2)[:views]
 
 
 def step_lengths(
