@@ -1,6 +1,7 @@
 """Batches in chunks, so that working memory is bounded whatever their length."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -85,6 +86,12 @@ def over_devices(function: Callable[[Any], Any], items: PyTree) -> PyTree:
     if (devices := _devices_for(items)) == 1:
         return function(items)
     return _joined(_on_each_device(function, _split(items, devices)[0]), _length(items))
+
+
+def in_turn_on_cpu(function: Callable[[Any], Any], items: PyTree) -> PyTree:
+    """`lax.map` on a CPU, and `vmap` on an accelerator, where each turn of a loop is slow."""
+    in_turn = functools.partial(jax.lax.map, function)
+    return jax.lax.platform_dependent(items, cpu=in_turn, default=jax.vmap(function))
 
 
 def one_by_one(function: Callable, operands: Sequence[Array], axes: Sequence[int | None]) -> Any:

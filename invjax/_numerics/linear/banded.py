@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from invjax._core import lapack
+from invjax._core.batching import in_turn_on_cpu
 
 Panels = Float[Array, "panels p+b p"]
 
@@ -122,7 +123,7 @@ def _divide_rows(rows: Array, corner: Array) -> Array:
     each = max(1023 // p, 1)
     blocks = jnp.pad(rows, [(0, -count % each), (0, 0)]).reshape(-1, each, p)
     solve = functools.partial(lapack.triangular_solve, corner, lower=True, transpose_a=True)
-    return jax.lax.map(solve, blocks).reshape(-1, p)[:count]
+    return in_turn_on_cpu(solve, blocks).reshape(-1, p)[:count]
 
 
 def _symmetric(lower: Array) -> Array:

@@ -1,5 +1,6 @@
 """Picking an engine from the structure and the size of the operators, and from what is asked."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -36,6 +37,8 @@ _MOST_SVD_WORK, _SVD_WORK_FOR_OPERATORS = 2e11, 1e10
 _GRAM_WORK, _CHOLESKY_WORK, _BAND_ENTRIES = 3e8, 2e10, 1e8
 # A search for several strengths takes about this many times as long as one for a single strength.
 _SEVERAL = 8
+# On an accelerator each turn of a loop is slow, so a narrow band is factored in panels this wide.
+_WIDE_PANEL = 128
 # An engine that offers the second of a pair meets a need for the first.
 _ALSO_MET_BY = {"factor": "spectrum", "repeated solves": "any filter"}
 
@@ -209,7 +212,9 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
         raise Refusal("The sparse engine cannot find the null space of a traced matrix as penalty.")
     anchored: Any = np.zeros(n, bool)
     anchored[anchors] = True
-    layout = _pattern.lay_out(pattern, order, bandwidth)
+    layout, by_columns = _pattern.lay_out(pattern, order, bandwidth), None
+    if layout.width == 1 and jax.default_backend() != "cpu":
+        layout, by_columns = _pattern.lay_out(pattern, order, bandwidth, _WIDE_PANEL), layout
     engine = Banded(layout, anchored)
     if iterated:
         # A probe for each datum makes the traces exact. A prime number of them does not line up
@@ -217,6 +222,7 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
         m = system.y.size
         probes = min(int(request.probes or (m if m <= 128 else 31 if m <= 2**17 else 7)), m)
         engine = IteratedBanded(layout, anchored, key=apart(request.key), probes=probes)
+    engine = dataclasses.replace(engine, by_columns=by_columns)
     # A traced call gets no second try, so it starts with the digits that it is likely to need.
     if checks.is_traced(system, jax.device_put(0)) and _may_outrun_digits(request):
         return engine.with_more_digits(system) or engine

@@ -29,6 +29,8 @@ class Banded(Factored):
 
     With `row_sources`, only A'A is factored, and the penalty's `rows` are rotated into that factor.
     That takes several times as long, and holds strengths up to nearly 1 / eps^2 instead of 1 / eps.
+    It goes column by column. If `layout` has wider panels for an accelerator's sake, `by_columns`
+    is the layout for that.
     """
 
     layout: Layout
@@ -36,6 +38,7 @@ class Banded(Factored):
     row_sources: Int[Array, "n count 1+b"] | None = None
     rows: Float[Array, "n count 1+b"] | None = None
     entries: Float[Array, "panels matrices entries"] = eqx.field(default=None)
+    by_columns: Layout | None = None
 
     name = "sparse"
     offers = Factored.offers | {"sampling", "factor"}
@@ -47,8 +50,11 @@ class Banded(Factored):
     def with_more_digits(self, system: System) -> "Banded | None":
         if self.row_sources is not None or len(system.penalties) != 1:
             return None
-        sources: Any = lay_out_rows(system.penalties[0], self.layout)
-        return None if sources is None else dataclasses.replace(self, row_sources=sources)
+        layout = self.layout if self.by_columns is None else self.by_columns
+        if (sources := lay_out_rows(system.penalties[0], layout)) is None:
+            return None
+        fields: dict[str, Any] = {"layout": layout, "row_sources": sources, "by_columns": None}
+        return dataclasses.replace(self, **fields)
 
     def attach(self, system: System, depth: int = 0) -> Self:
         def reveal(product: Callable[[Array], Any], sources: Array) -> Any:

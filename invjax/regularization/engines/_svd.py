@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from invjax._core import lapack
+from invjax._core.batching import in_turn_on_cpu
 from invjax._numerics import safe
 from invjax._numerics.linear import dense, matrix_function
 from invjax.operators import matrix_of
@@ -254,7 +255,7 @@ class Svd(Spectral):
             return jnp.stack(dense.dots([(near, u), (near, near)]))
 
         # One vector at a time stays in the cache, and makes no second array as large as U.
-        sums = jax.lax.map(of_vector, jnp.arange(U.shape[1])).T
+        sums = in_turn_on_cpu(of_vector, jnp.arange(U.shape[1])).T
         return jnp.pad(sums, [(0, 0), (0, 1)])  # The fit keeps nothing of the data outside U.
 
     def residual(self, trial: FilteredTrial) -> Array:

@@ -126,9 +126,12 @@ def narrow_order(pattern: "scipy.sparse.csr_array") -> tuple[np.ndarray | None, 
     return None, bandwidth
 
 
-def lay_out(pattern: "scipy.sparse.csr_array", order: np.ndarray | None, bandwidth: int) -> Layout:
+def lay_out(
+    pattern: "scipy.sparse.csr_array", order: np.ndarray | None, bandwidth: int, width: int = 0
+) -> Layout:
+    """In panels of `width` columns, or by default of as many as suit a CPU."""
     n, b = pattern.shape[0], max(bandwidth, 1)
-    width = 1 if b <= _WIDEST_SCALAR_BAND else 32 if b < 512 else 64
+    width = width or (1 if b <= _WIDEST_SCALAR_BAND else 32 if b < 512 else 64)
     rows, columns = pattern.tocoo().coords
     place = np.arange(n, dtype=rows.dtype) if order is None else np.argsort(order)
     colour = _colour(np.flatnonzero(np.bincount(rows - columns + n)), place, b)
