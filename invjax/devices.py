@@ -73,7 +73,8 @@ def shard_rows(
 ) -> Operator:
     """A with an equal share of its rows on each of `devices`, by default all of them.
 
-    It serves every method that only applies A: SIRT, Landweber, MLEM, CGLS and `Estimator`.
+    It serves every method that only applies A: SIRT, Landweber, MLEM, CGLS, `regularize` and
+    `Estimator`.
 
     Args:
         A: a matrix, an operator with entries, or a projector with `model="linear"`, which is

@@ -32,7 +32,7 @@ from invjax.operators._kernels.projection.primitive import LONGEST_AXIS, back_pr
 from invjax.operators._kernels.sweep import sweep
 from invjax.operators._projection import Binned, Emission, Projection
 from invjax.operators._real_form import RealForm, RealProblem, as_real_problem, real_form
-from invjax.operators._sharded import ROW_AXIS, ViewSharded, from_blocks
+from invjax.operators._sharded import ROW_AXIS, ViewSharded, from_blocks, with_gathered_patterns
 from invjax.operators._subsets import Subsets, split_views, view_axis
 from invjax.operators._whiten import InverseFactor, check_data_shape, whiten
 from invjax.operators.adapters._convert import as_operator, as_real_operator

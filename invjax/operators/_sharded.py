@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from invjax._core.checks import Shape
+from invjax._core.checks import Shape, is_traced
 from invjax.operators._base import Assembled, NoEntriesError, Operator, Sparse
-from invjax.operators._kernels.csr import Csr, Entries
+from invjax.operators._kernels.csr import Csr, Entries, from_arrays
 from invjax.operators._kernels.product import product
 from invjax.operators._projection import Projection
 
@@ -53,8 +53,35 @@ class RowSharded(Assembled):
     def entries(self) -> Entries:
         raise NoEntriesError(
             "A matrix that is spread over devices is never gathered. Use a method that only "
-            "applies it: SIRT, Landweber, MLEM, CGLS or an Estimator."
+            "applies it: SIRT, Landweber, MLEM, CGLS, regularize or an Estimator."
         )
+
+    def _pattern(self) -> Operator:
+        """The whole matrix with 1 for each entry. Only the indices are gathered."""
+        indices, indptr = map(_on_this_host, (self.blocks.indices, self.blocks.indptr))
+        columns = np.concatenate([i[: p[-1]] for i, p in zip(indices, indptr, strict=True)])
+        pointers = np.append(0, np.cumsum(np.diff(indptr)))[: self.out_size + 1]
+        ones = np.ones(pointers[-1], self.blocks.values.dtype)
+        matrix = from_arrays(ones, columns[: pointers[-1]], pointers, self.in_size)
+        return Sparse(matrix, self.in_shape, self.out_shape, self.follows_input)
+
+
+def with_gathered_patterns(operator: Operator) -> Operator:
+    """A stand-in with the operator's sparsity pattern, which every process can see whole."""
+
+    def is_spread(part: Any) -> bool:
+        return isinstance(part, RowSharded) and not is_traced(part.blocks.indices)
+
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda a: a._pattern() if is_spread(a) else a, operator, is_leaf=is_spread
+        )
+
+
+def _on_this_host(array: Array) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(array if array.is_fully_addressable else process_allgather(array, tiled=True))
 
 
 class ViewSharded(Operator):

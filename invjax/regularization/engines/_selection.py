@@ -13,7 +13,7 @@ from invjax._core import checks
 from invjax._core.memory import check_fits
 from invjax._numerics.linear.probes import apart
 from invjax.operators import Dense as DenseMatrix
-from invjax.operators import Diagonal, Identity, Operator, Stack, null_space
+from invjax.operators import Diagonal, Identity, Operator, Stack, null_space, with_gathered_patterns
 from invjax.regularization._filters import Filter, IteratedTikhonov
 from invjax.regularization._system import System
 from invjax.regularization.engines._conjugate import Conjugate
@@ -191,6 +191,8 @@ def _sparse(request: Request, *, only_if_cheap: bool = False) -> Engine:
     operators = [system.A, *system.penalties]
     if system.observed is not None:  # Weights leave the pattern as it is, and may change.
         operators[0] = request.pattern
+    if not only_if_cheap:  # A matrix that is spread over devices may be too large to look at.
+        operators = [*map(with_gathered_patterns, operators)]
     if max(map(_pattern.gram_work, operators)) >= _GRAM_WORK:
         raise Refusal("The sparse engine cannot take operators this dense.")
     pattern = _pattern.gram_pattern(operators)
