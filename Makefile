@@ -23,7 +23,7 @@ ON_FLOORS := tests/io/arrays tests/io/tables tests/cli/test_formats.py tests/cor
 # The installs leave Python to compile what it imports. It must keep that, or each start takes long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-thorough test-optimized test-newest newest test-oldest notebooks lint docs figures installs sanitize benchmark
+.PHONY: demo test test-slow test-thorough test-accelerator test-optimized test-newest newest test-oldest notebooks lint docs figures installs sanitize benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/invjax demo
@@ -36,6 +36,10 @@ test-slow: $(VENV)/.installed
 
 test-thorough: $(VENV)/.installed
 	$(PYTEST) --dist loadfile -m thorough
+
+# It needs the JAX that has your accelerator's plugin: see docs/devices.md.
+test-accelerator: $(VENV)/.installed
+	$(BIN)/python -m tests.accelerator.compare
 
 test-optimized: $(VENV)/.installed
 	XLA_FLAGS= $(BIN)/pytest -q $(SAMPLE)
