@@ -32,12 +32,21 @@ def test_three_devices_give_the_answers_of_one(name):
     assert run_workers([name]) == ["equal on 3 devices"]
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "rows",
+        "solvers spectral sparse matrix_free active_set",
+        "solvers newton fixed_point",
+        "solvers splitting proximal_gradient multipliers",
+    ],
+)
 @pytest.mark.thorough
-def test_two_processes_give_the_answers_of_one():
+def test_two_processes_give_the_answers_of_one(name):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    outputs = run_workers(["rows", address, "0"], ["rows", address, "1"])
+    outputs = run_workers([name, address, "0"], [name, address, "1"])
     assert outputs == ["equal on 2 devices"] * 2
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import invjax as ij
 from invjax import kinetics as kin
 from invjax import tomography as tomo
+from tests.accelerator import cases
 from tests.oracles import close
 
 
@@ -51,6 +52,25 @@ def rows():
     assert not [
         line for line in program.splitlines() if "all-gather" in line and f"{entries}]" in line
     ]
+
+
+def solvers(*names):
+    """These solvers of `regularize`. An image of even side gives an odd number of rows."""
+
+    def answers(name, spread):
+        side, engine, options = (cases.EXACT | cases.SOLVERS)[name]
+        y, A = cases.scan(side, "line")
+        # An exact engine chooses the strength, and so does the search that all others share.
+        given = {} if name in ("spectral", "active_set") else {"strength": 5.0}
+        fit = ij.regularize(spread(A), np.float64(y), **options(), **given)
+        assert fit.success and fit.engine == engine
+        errors = fit.std("frequentist", probes=2) if name in ("sparse", "active_set") else 1
+        return jax.device_get((fit.x, fit.dof, fit.noise_std, errors))
+
+    found = {name: answers(name, ij.devices.shard_rows) for name in names}
+    # The processes share out the fits on one device.
+    for name in names[jax.process_index() :: jax.process_count()]:
+        close(found[name], answers(name, lambda A: A), 1e-4)
 
 
 def views():
@@ -107,11 +127,11 @@ def batches():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    name, *cluster = sys.argv[1:]
+    (name, *arguments), cluster = sys.argv[1].split(), sys.argv[2:]
     if cluster:
         address, rank = cluster
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     else:
         jax.config.update("jax_num_cpu_devices", 3)
-    {"rows": rows, "views": views, "batches": batches}[name]()
+    {"rows": rows, "solvers": solvers, "views": views, "batches": batches}[name](*arguments)
     print(f"equal on {jax.device_count()} devices")
