@@ -113,7 +113,7 @@ def run(args: argparse.Namespace) -> int:
         columns = {"x": np.ravel(result.x), "std": errors}
         ij.io.write_table(folder / "solution.tsv", places | columns)
         with saved_figure(folder / "solution.png") as figure:
-            ij.plot.result(result, std=std, shape=args.shape, grid=given.points, ax=figure)
+            _draw(figure, result, std, args.shape, given.points)
         write_summary(
             folder,
             args,
@@ -128,6 +128,16 @@ def run(args: argparse.Namespace) -> int:
     warn_again(warned)
     print(f"{result.status}: {fitting.in_brief(facts)}\nResults are in {args.out}")
     return DONE if result.status.name in fitting.SOLVED else FAILED
+
+
+def _draw(figure: Any, result: Any, std: Any, shape: tuple[int, ...] | None, points: Any) -> None:
+    # To map the criterion of two strengths takes 25 more solves. With kinks they outlast the fit.
+    if getattr(result, "engine", None) != "proximal" or result.strength.size != 2:
+        ij.plot.result(result, std=std, shape=shape, grid=points, ax=figure)
+    elif shape:
+        ij.plot.image(result.x.reshape(shape), std.reshape(shape), ax=figure)
+    else:
+        ij.plot.solution(result.x, std, grid=points, ax=figure)
 
 
 def _read_series(args: argparse.Namespace) -> _Input:
