@@ -48,7 +48,8 @@ class Integrals(Model):
     """Line integrals, with normal noise."""
 
     unit = "that of the sinogram, per unit of length"
-    methods, is_counts = ("cgls", "sirt"), False
+    methods: ClassVar[tuple[str, ...]] = ("cgls", "sirt")
+    is_counts = False
 
     def __init__(self, args: argparse.Namespace, sinogram: Sinogram) -> None:
         super().__init__(args, sinogram)
