@@ -58,6 +58,7 @@ nav:
       - Fit tracer kinetics:
           - kinetics.md
           - kinetics-studies.md
+          - kinetic-maps.md
       - Work with files:
           - files.md
           - commands.md

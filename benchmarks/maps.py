@@ -142,9 +142,9 @@ def _compare(scan, model, name, draws, used, **options):
 
 def uptake():
     for counts in (3e5, 3e6):
-        scan = simulated(32, counts=counts)
-        draws, steps = scan.draws(10), np.array([2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64])
-        print(f"Ki, 32 x 32, {counts:.0e} counts, {len(draws)} draws")
+        scan = simulated(24, counts=counts)
+        draws, steps = scan.draws(8), np.array([2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64])
+        print(f"Ki, 24 x 24, {counts:.0e} counts, {len(draws)} draws")
         (bias, noise, _), truth = _compare(scan, PATLAK, "Ki", draws, LATE)
         paths = (mlem_path(scan.A, y[LATE], scan.background[LATE], 64) for y in draws)
         maps = [[scan.fitted(PATLAK, x, LATE)["Ki"] for x in path[steps - 1]] for path in paths]
@@ -155,22 +155,22 @@ def uptake():
 
 
 def volume():
-    scan = simulated(24, trapped=False)
-    draws = scan.draws(5)
-    print(f"VT, 24 x 24, 3e+06 counts, {len(draws)} draws")
+    scan = simulated(16, trapped=False)
+    draws = scan.draws(4)
+    print(f"VT, 16 x 16, 3e+06 counts, {len(draws)} draws")
     _compare(scan, kin.OneTissue(), "VT", draws, slice(None), fixed={"vB": 0.0})
 
 
 def coverage():
     """The truth is Patlak's slope of the noise-free curves, to judge only the reconstruction."""
-    scan = simulated(32)
+    scan = simulated(24)
     late = np.moveaxis(scan.curves * scan.exposure, -1, 0)[LATE]
     true = np.tensordot(scan.regions, np.nan_to_num(scan.fitted(PATLAK, late, LATE)["Ki"]))
 
     def means(params):
         return jax.numpy.tensordot(scan.regions, params["Ki"])
 
-    found = (scan.direct(PATLAK, y) for y in scan.draws(100))
+    found = (scan.direct(PATLAK, y) for y in scan.draws(60))
     found = np.array([[maps.propagate(means, debias=d) for d in (True, False)] for maps in found])
     print(f"{len(found)} draws: white matter, grey matter, the tumour's middle, the whole tumour")
     for debias, (value, std) in zip((True, False), found.transpose(1, 2, 0, 3), strict=True):

@@ -1,16 +1,19 @@
-"""How often the joint PET study's interval covers the true Ki. Nothing here is timed."""
+"""How often the dynamic PET study's interval covers the true Ki: `python -m benchmarks.uptake`.
+
+It runs in float32 and times nothing, so it does not import the harness.
+"""
+
+import sys
 
 import numpy as np
 
 import invjax as ij
-from benchmarks import harness
 
 
-def _report(size, rule, draws):
-    scan = ij.problems.dynamic_pet(size)
-    counts = np.random.default_rng(0).poisson(scan.y, (draws, *scan.y.shape))
-    study = ij.studies.uptake_study(scan, counts, rule=rule)
-    print(f"{size} x {size}, {type(rule).__name__}, {draws} scans, {np.sum(~study.success)} failed")
+def _report(chain, size, draws):
+    scan = ij.problems.dynamic_pet(size, physics=True)
+    study = chain(scan, np.random.default_rng(0).poisson(scan.y, (draws, *scan.y.shape)))
+    print(f"{size} x {size}, {chain.__name__}, {draws} scans, {np.sum(~study.success)} failed")
     columns = {
         "covered, %": 100 * study.coverage(scan.Ki),
         "scatter, %": 100 * study.scatter() / scan.Ki,
@@ -22,18 +25,15 @@ def _report(size, rule, draws):
         print(f"  {name:<20}" + "".join(f"{value:8.2f}" for value in values), flush=True)
 
 
-def large():
-    """The draws of the notebook. This takes the longest, at several minutes."""
-    _report(64, ij.GML(), 200)
+def frames():
+    _report(ij.studies.uptake_study, 32, 100)
 
 
-def small():
-    _report(32, ij.GML(), 1000)
-
-
-def stopped():
-    _report(32, ij.GCV(), 200)
+def direct():
+    """The draws of the notebook."""
+    _report(ij.studies.map_study, 32, 20)
 
 
 if __name__ == "__main__":
-    harness.main(large, small, stopped)
+    for case in sys.argv[1:] or ("frames", "direct"):
+        globals()[case]()

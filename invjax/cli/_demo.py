@@ -10,7 +10,7 @@ EXAMPLES = """\
   invjax demo --out pet.png
 """
 _SWEEPS = 100
-_STATIC_SIZE, _DYNAMIC_SIZE, _DRAWS = 95, 32, 100
+_STATIC_SIZE, _DYNAMIC_SIZE, _DRAWS = 95, 32, 50
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +37,9 @@ def run(args: argparse.Namespace) -> int:
     print(f"Simulated a PET scan of {counts.sum():,} counts, and ran ART ({ij.backend()} backend).")
     print(f"GCV chose sweep {chosen}, from the counts alone. The best sweep was {sweeps.best}.")
     print(f"The chosen sweep's true error is {sweeps.loss:.3f} times the least.")
-    print("Now a dynamic scan: frames by GML, their variances, and kinetics.", flush=True)
+    print("Now a dynamic scan: frames by MLEM and GCV, their variances, and kinetics.", flush=True)
 
-    dynamic = ij.problems.dynamic_pet(_DYNAMIC_SIZE)
+    dynamic = ij.problems.dynamic_pet(_DYNAMIC_SIZE, physics=True)
     study = ij.studies.uptake_study(dynamic, rng.poisson(dynamic.y, (_DRAWS, *dynamic.y.shape)))
     rows = zip(dynamic.names, study.Ki[0], study.std[0], dynamic.Ki, strict=True)
     for name, Ki, std, true in rows:
@@ -85,7 +85,7 @@ def _draw_sweeps(axes: dict[str, Any], truth: Any, sweeps: Any) -> None:
 def _draw_uptake(axes: dict[str, Any], scan: Any, study: Any) -> None:
     image, curves, uptake = (axes[name] for name in "ghi")
     image.imshow(study.images[0, -1], cmap="gray")
-    image.set(title="Dynamic scan: last frame, by GML", xticks=[], yticks=[])
+    image.set(title="Dynamic scan: last frame", xticks=[], yticks=[])
     minutes, fitted = scan.frames.mid / 60, study.fit.fitted[0]
     for i, name in enumerate(scan.names):
         colour = f"C{i}"

@@ -52,9 +52,9 @@ class DynamicScan(eqx.Module):
     frames: kinetics.Frames
     blood: kinetics.Blood
     Ki: Float[Array, " regions"]
-    scanner: Operator = eqx.field(default=None)
-    background: Float[Array, "frames views detectors"] = eqx.field(default=None)
-    half_life: float = eqx.field(static=True, default=math.inf)
+    scanner: Operator
+    background: Float[Array, "frames views detectors"]
+    half_life: float = eqx.field(static=True)
 
 
 def dynamic_pet(size: int = 24, *, counts: float = 3e6, physics: bool = False) -> DynamicScan:

@@ -6,18 +6,18 @@ import warnings
 import matplotlib.image
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import invjax as ij
 from invjax.cli import _demo, main
-from invjax.studies._uptake import _ray_weights
-from tests.oracles import close, kaczmarz
+from tests.oracles import close
 
 SIZE, DRAWS = 8, 200
 
 
 @pytest.fixture(scope="module")
 def scan():
-    return ij.problems.dynamic_pet(SIZE)
+    return ij.problems.dynamic_pet(SIZE, physics=True)
 
 
 @pytest.fixture(scope="module")
@@ -32,16 +32,24 @@ def study(scan, counts):
         return ij.studies.uptake_study(scan, counts)
 
 
-def regional_variances(scan, linear_map, counts, frame):
-    slopes = np.reshape(scan.regions, (3, -1)) @ linear_map / float(scan.exposure[frame])
-    return slopes**2 @ counts[frame].ravel()
-
-
 def test_the_scan_has_its_counts_and_its_uptake(scan):
     close(np.sum(scan.y), 3e6)
     K1, k2, k3 = (np.asarray(scan.params[name]) for name in ("K1", "k2", "k3"))
     close(scan.Ki, K1 * k3 / (k2 + k3))
     assert np.min(scan.x) >= 0
+
+
+@pytest.mark.parametrize("physics", [False, True])
+def test_the_scan_is_what_its_fields_say(physics):
+    scan = ij.problems.dynamic_pet(SIZE, physics=physics)
+    ends = np.array([scan.frames.start, scan.frames.end])
+    seconds = [quad(lambda t: 0.5 ** (t / scan.half_life), *pair)[0] for pair in ends.T]
+    for frame in (0, 12):
+        trues = scan.y[frame] - scan.background[frame]
+        close(trues, scan.exposure[frame] * (scan.A @ scan.x[frame]), 1e-8)
+        close(trues, seconds[frame] * (scan.scanner @ scan.x[frame]), 1e-8)
+    assert np.sum(scan.background) == pytest.approx(0.35 * 3e6 * physics)
+    assert scan.half_life == (6586.2 if physics else np.inf)
 
 
 def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(study):
@@ -62,23 +70,51 @@ def test_coverage_counts_the_intervals_that_hold_a_value(study):
     assert np.all(study.coverage(2 * mean) == 0)
 
 
-def test_a_regularized_frame_matches_dense_algebra(scan, counts, study):
+def test_a_stopped_frame_has_the_variance_of_its_steps(scan, counts, study):
+    A, y, b = np.asarray(scan.A.to_dense()), counts[0, 2].ravel(), np.ravel(scan.background[2])
+    start = np.ravel(
+        ij.iterate(
+            scan.A, counts[0, 2], ij.MLEM(background=b.reshape(scan.y.shape[1:])), max_steps=0
+        ).x
+    )
+
+    def means(y):
+        x = start * y.sum() / counts[0, 2].sum()
+        for _ in range(int(study.choices[0, 2])):
+            x = x * (y / (A @ x + b + 1e-300) @ A) / A.sum(axis=0)
+        return np.reshape(scan.regions, (3, -1)) @ x / float(scan.exposure[2])
+
+    slopes = np.array([means(y + 1e-20j * unit).imag / 1e-20 for unit in np.eye(len(y))])
+    close(study.curves[0, :, 2], means(y), 1e-8)
+    close(study.variances[0, :, 2], y @ slopes**2, 1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rule", [ij.GML(), ij.UnbiasedRisk()])
+def test_a_penalized_frame_has_fesslers_variance(rule):
+    scan = ij.problems.dynamic_pet(SIZE)
+    counts = np.random.default_rng(0).poisson(scan.y)
+    study = ij.studies.uptake_study(scan, counts, rule=rule)
     A, first, eye = np.asarray(scan.A.to_dense()), np.diff(np.eye(SIZE), axis=0), np.eye(SIZE)
     J = np.vstack([np.kron(first, eye), np.kron(eye, first)])
-    K, back = J.T @ J + np.eye(SIZE**2) / SIZE**2, A.T * np.ravel(_ray_weights(1.0 * counts[0]))
-    inverse = np.linalg.solve(back @ A + float(study.choices[0, 2]) * K, back)
-    close(np.ravel(study.images[0, 2] * scan.exposure[2]), inverse @ counts[0, 2].ravel(), 1e-8)
-    close(study.variances[0, :, 2], regional_variances(scan, inverse, counts[0], 2), 1e-6)
+    x, y = np.ravel(study.images[2] * scan.exposure[2]), counts[2].ravel()
+    mean, free, prior = (A @ x).clip(1e-12), x > 0, float(study.choices[2]) * J.T @ J
+    assert np.all(study.success)
+    assert np.max(abs(((1 - y / mean) @ A + prior @ x)[free])) < 1e-4 * A.sum(axis=0).max()
+    hessian = ((A.T * (y / mean**2)[None]) @ A + prior)[free][:, free]
+    regions = np.reshape(scan.regions, (3, -1))[:, free] / float(scan.exposure[2])
+    slopes = np.linalg.solve(hessian, regions.T).T @ A[:, free].T / mean[None]
+    close(study.variances[:, 2], slopes**2 @ mean, 1e-2)
 
 
-def test_a_stopped_frame_has_the_variance_of_its_sweeps(scan, counts):
-    study = ij.studies.uptake_study(scan, counts[:6], rule=ij.GCV())
-    A = np.asarray(scan.A.to_dense())
-    M = np.transpose([kaczmarz(A, e, np.zeros(SIZE**2), 0.1) for e in np.eye(len(A))])
-    linear_map = np.full(M.shape, 1 / A.sum())
-    for _ in range(int(study.choices[0, 2])):
-        linear_map += M - M @ A @ linear_map
-    close(study.variances[0, :, 2], regional_variances(scan, linear_map, counts[0], 2), 1e-8)
+@pytest.mark.thorough
+def test_the_maps_give_each_region_its_uptake():
+    scan = ij.problems.dynamic_pet(16, physics=True)
+    counts = np.random.default_rng(0).poisson(scan.y, (3, *scan.y.shape))
+    study = ij.studies.map_study(scan, counts)
+    assert np.all(study.success) and study.maps.params["Ki"].shape == (16, 16)
+    assert np.all(abs(study.Ki - scan.Ki[None]) < 3.5 * study.std)
+    assert np.all(study.std < 0.12 * study.Ki) and np.all(study.scatter() > 0)
 
 
 def test_bad_input_is_named(scan, counts, study):

@@ -118,11 +118,15 @@ def reconstruct(
             "The counts are far too many for the input. A must give counts a second for activity "
             "in the input's unit: put the scanner's calibration into its efficiency."
         )
+    if isinstance(model, Model):  # `regularize` cannot see the scanner inside a function.
+        check_counts(A, data.counts, 0.0, "counts")
     problem = Problem(tracer, data, penalties, max_steps, checks.as_key(key))
     fit = problem.solve(strength, tracer.start)
     with quickly(True):
         found = _read(problem, fit._code, fit.x, fit.fitted)
-    warn_of_dead_bins(found["dead_bins"])
+    # A frame may have too few counts to show dead bins to `regularize`, while their sum does.
+    if _known(found["dead_bins"], 0) and not _known(fit.dead_bins, 0):
+        warn_of_dead_bins(found["dead_bins"])
     return Maps(
         **found,
         _names=names,
@@ -181,7 +185,6 @@ def _as_data(
         checks.refuse_where(known < 0, known, "counts", "at least 0: raw, and not precorrected")
         if not known.any():
             raise ValueError("counts is 0 wherever its weight is not, so there is nothing to fit.")
-        check_counts(A, known, background)  # type: ignore[arg-type]
     return Data(counts, background, weights)
 
 

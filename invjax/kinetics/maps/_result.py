@@ -1,5 +1,6 @@
 """The result of `reconstruct`."""
 
+import warnings
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from invjax._core import checks
-from invjax._core.result import Result
+from invjax._core.result import ModelWarning, Result, SolveWarning
+from invjax._numerics.trees import constant
 from invjax.kinetics.inputs import Frames, Input, Reference
-from invjax.kinetics.maps import _errors
 from invjax.kinetics.maps._problem import Problem
 from invjax.kinetics.models import Analysis, Params
 from invjax.regularization import Fit
+
+# The share of the strengths at which a region's value is taken to be free of their bias. For a
+# whole tumour that bias is 6 error bars at the chosen strengths, 1 at a tenth, and 0.2 at this.
+_WEAK = 0.01
 
 
 class Maps(Result):
@@ -101,9 +106,10 @@ class Maps(Result):
         Warns:
             SolveWarning: If a solve fails, outside `jit`.
         """
-        probes, key = checks.as_count(probes, "probes", minimum=2), checks.as_key(key)
-        found = _errors.scatter(self._single()._problem, self._fit, jax.random.split(key, probes))
-        return {name: found[name] for name in self._names}
+        probes = checks.as_count(probes, "probes", minimum=2)
+        std = self._single()._fit.propagate(self._params_at, probes=probes, key=key)[1]
+        _warn_of_nan(std)
+        return {name: std[name] for name in self._names}
 
     def propagate(
         self, g: Callable[[Params], PyTree], *, debias: bool = True
@@ -140,14 +146,32 @@ class Maps(Result):
         checks.check_choice(debias, (False, True), "debias")
         if not callable(g):
             raise TypeError(f"g must be a function of the dict of maps, not {g!r}.")
+        fit = self._single()._unsmoothed() if debias else self._single()._fit
+        value, std = fit.propagate(lambda x: g(self._params_at(x)))
+        _warn_of_nan(std)
+        return jax.tree.map(lambda a, s: jnp.where(jnp.isnan(s), jnp.nan, a), value, std), std
 
-        def of_x(x: Array) -> PyTree:
-            params = self._problem.tracer.params(x)
-            return g({name: params[name] for name in self._names})
+    def _params_at(self, x: Array) -> Params:
+        params = self._problem.tracer.params(x)
+        return {name: params[name] for name in self._names}
 
-        return _errors.propagate(self._single()._problem, self._fit, of_x, debias)
+    def _unsmoothed(self) -> Fit:
+        # The first fit has raised any doubt about the model, and a failure gives NaN.
+        with warnings.catch_warnings():
+            for category in (ModelWarning, SolveWarning):
+                warnings.simplefilter("ignore", category)
+            return self._problem.solve(_WEAK * self._fit.strength, constant(self._fit.x))
 
     def _single(self) -> "Maps":
         if jnp.ndim(self._code) > 0:
             raise ValueError("This is a batch of results. Call its methods under jax.vmap.")
         return self
+
+
+def _warn_of_nan(errors: PyTree) -> None:
+    if any(checks.is_false(~jnp.isnan(leaf).any()) for leaf in jax.tree.leaves(errors)):
+        checks.warn(
+            "A solve behind the error did not converge, so it is NaN. Give reconstruct more "
+            "max_steps, or use float64.",
+            SolveWarning,
+        )
