@@ -156,7 +156,7 @@ def uptake():
 
 def volume():
     scan = simulated(16, trapped=False)
-    draws = scan.draws(4)
+    draws = scan.draws(3)
     print(f"VT, 16 x 16, 3e+06 counts, {len(draws)} draws")
     _compare(scan, kin.OneTissue(), "VT", draws, slice(None), fixed={"vB": 0.0})
 
@@ -170,7 +170,7 @@ def coverage():
     def means(params):
         return jax.numpy.tensordot(scan.regions, params["Ki"])
 
-    found = (scan.direct(PATLAK, y) for y in scan.draws(60))
+    found = (scan.direct(PATLAK, y) for y in scan.draws(40))
     found = np.array([[maps.propagate(means, debias=d) for d in (True, False)] for maps in found])
     print(f"{len(found)} draws: white matter, grey matter, the tumour's middle, the whole tumour")
     for debias, (value, std) in zip((True, False), found.transpose(1, 2, 0, 3), strict=True):

@@ -30,7 +30,6 @@ def frames():
 
 
 def direct():
-    """The draws of the notebook."""
     _report(ij.studies.map_study, 32, 20)
 
 

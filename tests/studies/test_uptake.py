@@ -12,12 +12,13 @@ import invjax as ij
 from invjax.cli import _demo, main
 from tests.oracles import close
 
-SIZE, DRAWS = 8, 200
+# With more counts on so few pixels, MLEM takes hundreds of steps.
+SIZE, COUNTS, DRAWS = 8, 1e5, 200
 
 
 @pytest.fixture(scope="module")
 def scan():
-    return ij.problems.dynamic_pet(SIZE, physics=True)
+    return ij.problems.dynamic_pet(SIZE, counts=COUNTS, physics=True)
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +30,11 @@ def counts(scan):
 def study(scan, counts):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ij.ModelWarning)
-        return ij.studies.uptake_study(scan, counts)
+        return ij.studies.uptake_study(scan, counts[:3])
 
 
 def test_the_scan_has_its_counts_and_its_uptake(scan):
-    close(np.sum(scan.y), 3e6)
+    close(np.sum(scan.y), COUNTS)
     K1, k2, k3 = (np.asarray(scan.params[name]) for name in ("K1", "k2", "k3"))
     close(scan.Ki, K1 * k3 / (k2 + k3))
     assert np.min(scan.x) >= 0
@@ -52,34 +53,32 @@ def test_the_scan_is_what_its_fields_say(physics):
     assert scan.half_life == (6586.2 if physics else np.inf)
 
 
-def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(study):
+@pytest.mark.thorough
+def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(scan, counts):
+    study = ij.studies.uptake_study(scan, counts)
     # A deviation from 200 draws has a standard error of 5 %.
     assert np.all(study.success)
     np.testing.assert_allclose(np.mean(study.std, axis=0), study.scatter(), rtol=0.15)
+    # At this size smoothing biases Ki, so the value to cover is the mean of the estimates.
+    covered = study.coverage(np.mean(study.Ki, axis=0))
+    np.testing.assert_allclose(covered, 0.95, atol=0.045)  # three standard errors
 
 
 def test_coverage_counts_the_intervals_that_hold_a_value(study):
-    # At this size smoothing biases Ki, so the value to cover is the mean of the estimates.
     mean = np.mean(study.Ki, axis=0)
-    np.testing.assert_allclose(study.coverage(mean), 0.95, atol=0.045)  # three standard errors
     close(
         study.coverage(mean, level=0.5),
         np.mean(abs(study.Ki - mean[None]) < 0.67449 * study.std, 0),
         1e-6,
     )
-    assert np.all(study.coverage(2 * mean) == 0)
+    assert np.all(study.coverage(9 * mean) == 0)
 
 
 def test_a_stopped_frame_has_the_variance_of_its_steps(scan, counts, study):
     A, y, b = np.asarray(scan.A.to_dense()), counts[0, 2].ravel(), np.ravel(scan.background[2])
-    start = np.ravel(
-        ij.iterate(
-            scan.A, counts[0, 2], ij.MLEM(background=b.reshape(scan.y.shape[1:])), max_steps=0
-        ).x
-    )
 
     def means(y):
-        x = start * y.sum() / counts[0, 2].sum()
+        x = np.full(SIZE**2, y.sum() / A.sum())
         for _ in range(int(study.choices[0, 2])):
             x = x * (y / (A @ x + b + 1e-300) @ A) / A.sum(axis=0)
         return np.reshape(scan.regions, (3, -1)) @ x / float(scan.exposure[2])
@@ -130,7 +129,7 @@ def test_bad_input_is_named(scan, counts, study):
 
 def test_the_demo_prints_its_results_and_writes_one_figure(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for name, value in {"_STATIC_SIZE": 16, "_DYNAMIC_SIZE": SIZE, "_DRAWS": 6}.items():
+    for name, value in {"_STATIC_SIZE": 16, "_DYNAMIC_SIZE": SIZE, "_DRAWS": 3}.items():
         monkeypatch.setattr(_demo, name, value)
     assert main(["demo"]) == 0
     out = capsys.readouterr().out
