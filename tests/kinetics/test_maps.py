@@ -223,7 +223,7 @@ def test_a_failed_solve_gives_no_error_bar(scan):
 @pytest.mark.thorough
 def test_the_chosen_strengths_beat_those_far_off_in_float32(scan):
     def error(maps):
-        return np.linalg.norm(maps.fitted[7:] - scan.mean[7:])
+        return np.linalg.norm(np.asarray(maps.fitted)[7:] - scan.mean[7:])
 
     given = {"counts": np.float32(scan.counts), "A": scan.A.astype(np.float32)}
     chosen = scan.reconstruct(**given)
