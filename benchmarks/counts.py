@@ -18,7 +18,6 @@ from invjax import tomography as tomo
 
 FIELD = 256.0  # mm
 HALVES = ("even", "odd"), ("odd", "even")
-PENALTIES = ij.penalties.Smoothness(), ij.penalties.RelativeDifference()
 
 
 @eqx.filter_jit
@@ -78,8 +77,8 @@ def stopped():
             print(f"| {size} x {size} | {subsets} | {count} | {figures} |", flush=True)
 
 
-def poisson_fit(A, y, randoms, penalty):
-    return ij.regularize(A, y, noise=ij.noise.Poisson(), background=randoms, penalty=penalty)
+def poisson_fit(A, y, randoms, kind=ij.penalties.Smoothness):
+    return ij.regularize(A, y, noise=ij.noise.Poisson(), background=randoms, penalty=kind())
 
 
 def least_nearby(fit, score):
@@ -94,16 +93,13 @@ def least_nearby(fit, score):
 
 
 def penalized(size=64, count=20):
-    print("| Penalty | Objects | Median | Worst |\n|---|---|---|---|")
-    for penalty in PENALTIES:
-        rng, ratios = np.random.default_rng(0), []
-        for _ in range(count):
-            A, x, y, randoms = simulated_scan(size, rng)
-            fit = poisson_fit(A, y, randoms, penalty)
-            least = least_nearby(fit, lambda found, x=x: np.linalg.norm(found - x))
-            ratios.append(np.linalg.norm(fit.x - x) / least)
-        figures = f"{np.median(ratios):.2f} | {max(ratios):.2f}"
-        print(f"| `{type(penalty).__name__}` | {count} | {figures} |", flush=True)
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(count):
+        A, x, y, randoms = simulated_scan(size, rng)
+        fit = poisson_fit(A, y, randoms)
+        least = least_nearby(fit, lambda found, x=x: np.linalg.norm(found - x))
+        ratios.append(np.linalg.norm(fit.x - x) / least)
+    print(f"{count} objects: median {np.median(ratios):.2f}, worst {max(ratios):.2f}", flush=True)
 
 
 class MeasuredScan:
@@ -129,10 +125,10 @@ class MeasuredScan:
         mean = np.float64(self.A @ x + randoms)[self.live]
         return mean.sum() - np.log(mean) @ self.scan[f"prompts_{other}"][self.live]
 
-    def penalized_loss(self, half, other, penalty):
+    def penalized_loss(self, half, other):
         """The fit, and its loss above that of the best strength."""
         y, randoms = self.half(half)
-        fit = poisson_fit(self.A, y, randoms, penalty)
+        fit = poisson_fit(self.A, y, randoms)
         least = least_nearby(fit, lambda x: self.loss(x, randoms, other))
         return fit, self.loss(fit.x, randoms, other) - least
 
@@ -149,18 +145,16 @@ def measured():
             choice = f"step {step}; the best is {np.argmin(losses) + 1}"
             loss = losses[step - 1] - min(losses)
             print(f"| `MLEM(subsets={subsets})` | {half} | {choice} | {loss:.1f} |")
-    for penalty in PENALTIES:
-        for half, other in HALVES:
-            fit, loss = scan.penalized_loss(half, other, penalty)
-            choice = f"{fit.dof:.0f} degrees of freedom"
-            print(f"| `{type(penalty).__name__}` | {half} | {choice} | {loss:.1f} |", flush=True)
+    for half, other in HALVES:
+        fit, loss = scan.penalized_loss(half, other)
+        print(f"| `Smoothness()` | {half} | {fit.dof:.0f} degrees of freedom | {loss:.1f} |")
 
 
 def regions():
     """Each half's means over blocks of 4 x 4 pixels in the head, at one strength, compared."""
     scan = MeasuredScan()
     (y, randoms), (other, _) = scan.half("even"), scan.half("odd")
-    first = poisson_fit(scan.A, y, randoms, ij.penalties.Smoothness())
+    first = poisson_fit(scan.A, y, randoms)
 
     def blocks(x):
         return x.reshape(32, 4, 32, 4).mean(axis=(1, 3))

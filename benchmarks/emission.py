@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import invjax as ij
-from benchmarks.counts import PENALTIES, MeasuredScan, poisson_fit
+from benchmarks.counts import MeasuredScan, poisson_fit
 from benchmarks.harness import costs, main, race
 
 jax.config.update("jax_enable_x64", False)
@@ -27,13 +27,13 @@ def stopping():
 def penalized():
     scan = MeasuredScan()
     y, randoms = scan.half("even")
-    for penalty in PENALTIES:
+    for kind in (ij.penalties.Smoothness, ij.penalties.RelativeDifference):
         timing = race(
-            lambda penalty=penalty: poisson_fit(scan.A, y, randoms, penalty),
+            lambda kind=kind: poisson_fit(scan.A, y, randoms, kind),
             _mlem(scan, max_steps=400),
             rounds=1,
         )
-        case = f"`{type(penalty).__name__}` with its strength chosen"
+        case = f"`{kind.__name__}` with its strength chosen"
         costs(case, timing, "400 steps of MLEM", 1, f"{len(timing.answers[0].curve()[0])} trials")
 
 

@@ -75,4 +75,4 @@ def test_raw_delayed_counts_and_negative_ones_are_named(rng):
 @pytest.mark.thorough
 def test_the_measured_scan_is_fitted_near_its_best_strength(reference_data):
     scan = MeasuredScan(reference_data)
-    assert scan.penalized_loss("even", "odd", ij.penalties.Smoothness())[-1] < 15
+    assert scan.penalized_loss("even", "odd")[-1] < 15
