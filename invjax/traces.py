@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.batching import chunked_map
 from invjax._core.compiling import jit
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution, apart, draw, mean_with_error
 from invjax.operators import Operator, as_real_operator
 

@@ -1,1 +1,1 @@
-"""What every layer shares: statuses, the base of results, argument checks and batching."""
+"""What every layer shares: statuses, the base of results, checks, safe arithmetic, batching."""

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.result import ModelWarning
-from invjax._numerics import safe
 from invjax.operators import Emission
 
 # Empty bins are too many at this multiple of the expected number, which allows for an imperfect

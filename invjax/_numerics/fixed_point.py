@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from invjax._core import safe
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Scalar
 from invjax._numerics.trees import constant, either, guarded
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 
 
 def _box_sum(maps: Array, width: int) -> Array:

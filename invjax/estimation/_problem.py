@@ -13,9 +13,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from invjax._core import safe
 from invjax._core.layout import Layout
 from invjax._core.traced import Traced
-from invjax._numerics import safe
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.levenberg_marquardt import with_jacobian
 from invjax._numerics.one_mode.curvature import gradient_jacobians

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.compiling import jit, quickly
 from invjax._core.progress import compiled_progress
 from invjax._core.result import warn_if_failed
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.counts import warn_of_dead_bins
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant

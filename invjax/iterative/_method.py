@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.status import RUNNING, Status
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator
 from invjax.rules import Counts, Descent

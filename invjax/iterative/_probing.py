@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.memory import check_fits
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import draw
 from invjax.iterative._method import Method, Stepper
 from invjax.operators import Operator

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from invjax._core import safe
 from invjax._core.progress import count_step
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.trees import either
 from invjax.iterative._probing import Tracker
 from invjax.rules import Progress, StoppingRule, Verdict

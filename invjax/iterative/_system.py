@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.linear_map import linear_map
 from invjax._core.status import RUNNING
-from invjax._numerics import safe
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
 from invjax.operators import Operator, row_sums

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from invjax._core import safe
 from invjax._core.checks import (
     as_key,
     as_real,
@@ -39,8 +40,7 @@ class Poisson(Noise):
         return lambda z: deviation * z
 
     def _deviation(self, mean: PyTree) -> Float[Array, " m"]:
-        flat = flatten(_without_rounding(mean))
-        return jnp.where(flat == 0, 0, jnp.sqrt(jnp.where(flat == 0, 1, flat)))
+        return safe.sqrt(flatten(_without_rounding(mean)))
 
     def variance(self, mean: Array) -> Array:
         """The mean."""

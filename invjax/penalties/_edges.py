@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.formulas import huber
 from invjax.penalties._axes import Axes, as_axes, forward_difference, usable_axes
 from invjax.penalties._base import Penalty
 from invjax.penalties._lengths import length, shrunk
-from invjax.penalties._local import are_valid, as_weights, check_like_x, largest
+from invjax.penalties._local import are_valid, as_weights, check_like_x
 from invjax.penalties._options import as_option, is_in_range
 
 # Huber's default delta, as a share of how much x varies.
@@ -42,12 +42,12 @@ class _OfGradient(Penalty):
 
     def _set_local(self, weights: ArrayLike | None, guide: ArrayLike | None) -> None:
         if (array := as_weights(weights)) is not None:
-            self._weights = _Weights(unit := largest(array), array / unit)
+            self._weights = _Weights(unit := safe.magnitude(array), array / unit)
         if guide is not None:
             image = checks.as_real(guide, "guide")
             checks.check_finite(image, "guide")
             try:
-                gradient = _gradient(image / largest(image), self.axes, type(self).__name__)
+                gradient = _gradient(image / safe.magnitude(image), self.axes, type(self).__name__)
             except ValueError:
                 raise ValueError(
                     f"guide must be shaped like x, but its shape {image.shape} has no differences "

@@ -4,17 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from invjax._core import safe
+
 
 def length(parts: PyTree) -> Array:
     """At each place, the Euclidean length over the arrays. Its derivative at 0 is 0."""
     first, *others = (jnp.real(part * jnp.conj(part)) for part in jax.tree.leaves(parts))
-    return root(sum(others, first))
-
-
-def root(square: Array) -> Array:
-    """The square root, with derivative 0 at 0."""
-    zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    return safe.sqrt(sum(others, first))
 
 
 def shrunk(parts: PyTree, lengths: Array, step: Array, least: Array) -> PyTree:

@@ -1,6 +1,5 @@
 """Arrays that make a penalty differ from place to place."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -23,9 +22,3 @@ def check_like_x(array: Array | None, shape: Shape, name: str, penalty: object) 
 
 def are_valid(weights: Array | None) -> Bool[Array, ""] | bool:
     return True if weights is None else jnp.all(jnp.isfinite(weights) & (weights >= 0))
-
-
-def largest(array: Array) -> Float[Array, ""]:
-    """A constant to divide by: the largest size of an entry, or 1 if all are 0."""
-    size = jnp.max(jnp.abs(jax.lax.stop_gradient(array)))
-    return jnp.where(size > 0, size, 1)

@@ -5,12 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.checks import Shape
 from invjax.operators import Operator, diagonal, difference, stack
 from invjax.penalties._axes import Axes, as_axes, usable_axes
 from invjax.penalties._base import Penalty
-from invjax.penalties._lengths import root
 from invjax.penalties._local import are_valid, as_weights, check_like_x
 
 
@@ -64,7 +63,7 @@ class Smoothness(Penalty):
             return plain
         count, size = self.order + 1, plain.out_shape[axis]
         each = [jax.lax.slice_in_dim(self._weights, i, i + size, axis=axis) for i in range(count)]
-        return diagonal(root(sum(each[1:], each[0]) / count)) @ plain
+        return diagonal(safe.sqrt(sum(each[1:], each[0]) / count)) @ plain
 
     def is_valid(self) -> ArrayLike:
         """Whether the weights are finite and at least 0."""

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.checks import as_key, as_scalar, check_positive
-from invjax._numerics import safe
 
 
 class Problem(eqx.Module):

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 
 Scalar = Float[Array, ""]
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.status import Status
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import Distribution
 from invjax.rules._counts import Counts
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.formulas import poisson_deviance
-from invjax._numerics import safe
 
 
 class Counts(NamedTuple):

@@ -5,9 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax.rules._base import Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log
 

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax.rules._base import Descent, Progress, StoppingRule, Verdict
 from invjax.rules._delay import AdaptiveDelay, Estimate, FixedDelay
 

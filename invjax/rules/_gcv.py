@@ -6,8 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax._numerics.linear.probes import DISTRIBUTIONS, Distribution
 from invjax.rules._base import Minimum, Probes, Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial, log

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.rules._strength import Scalar, SpectralTrial, StrengthRule, Trial, log
 
 

@@ -4,8 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.rules._base import Minimum, Progress, StoppingRule, Verdict
 from invjax.rules._strength import Scalar, StrengthRule, Trial
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax._numerics.linear.probes import apart, mean_with_error
 from invjax.noise import Gaussian, Noise, Poisson, check_whole_counts
 from invjax.tuning._noise_level import noise_level

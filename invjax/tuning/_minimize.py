@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.compiling import jit
 from invjax._core.layout import as_arrays, named_leaves, tree_dtype
 from invjax._core.precision import users_precision
 from invjax._core.result import Result, warn_if_failed
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 
 Scalar = Float[Array, ""]
 # `minimize` stops once this many steps in a row have gained next to nothing.

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 
 # Shorter axes hold colours, coils or the parts of complex numbers, which are not alike.
 _SHORTEST_AXIS = 8

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.batching import chunked_map
 from invjax._core.precision import users_precision
 from invjax._core.result import Result
-from invjax._numerics import safe
 from invjax.operators import as_operator, as_real_problem, identity, join, split, whiten
 
 _CHUNK = 8  # reconstructions that run at once

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax._numerics.linear.probes import apart, draw, mean_with_error
 from invjax.rules import gcv_function
 from invjax.tuning._prediction import Predictor, for_each, predictor

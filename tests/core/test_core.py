@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import invjax as ij
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from tests.oracles import close
 from tests.processes import run_python
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear import probes
 
 LinearMap = Callable[[Array], Array]

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from invjax._core import lapack
-from invjax._numerics import safe
+from invjax._core import lapack, safe
 
 _UNROLLED = 6
 

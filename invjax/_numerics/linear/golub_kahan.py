@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core import lapack
-from invjax._numerics import safe
+from invjax._core import lapack, safe
 from invjax._numerics.linear.cg import LinearMap
 
 STEPS_PER_CHECK = 4

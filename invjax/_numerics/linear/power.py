@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 
 
 def largest_eigenvalue(

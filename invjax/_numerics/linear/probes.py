@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from invjax._numerics import safe
+from invjax._core import safe
 
 Distribution = Literal["rademacher", "gaussian", "normalized"]
 DISTRIBUTIONS = get_args(Distribution)

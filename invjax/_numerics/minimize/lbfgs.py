@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax._numerics.linear.cg import LinearMap
 
 _PAIRS = 5

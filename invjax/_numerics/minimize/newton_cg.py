@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear.cg import CGResult, LinearMap, cg, curvature_probe, on_free
 from invjax._numerics.minimize import stationarity
 from invjax._numerics.minimize.lbfgs import Memory

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from invjax._core import safe
 from invjax._core.status import Status
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import implicit_solution

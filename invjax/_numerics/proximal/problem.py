@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from invjax._core import safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.iterate import Scalar
 from invjax._numerics.linear.dense import dots
 

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from invjax._core import safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate, Scalar
 from invjax._numerics.linear.dense import dots
 from invjax._numerics.proximal.problem import ProximalProblem, dual_step, total

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from invjax._core import lapack
+from invjax._core import lapack, safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.search import _line
 from invjax._numerics.search._line import Found
 from invjax._numerics.trees import either

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from invjax._core import safe
 from invjax._core.checks import known_value, warn
 from invjax._core.compiling import jit, quickly
 from invjax._core.result import ModelWarning, SolveWarning, warn_if_failed
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.minimize.implicit import where_ok
 from invjax._numerics.serial import HIGH_SCORE

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.layout import Layout
-from invjax._numerics import safe, serial
+from invjax._numerics import serial
 from invjax._numerics.linear import dense, probes
 from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax.estimation._problem import Problem

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from invjax._core import safe
 from invjax._core.batching import chunked_map, chunked_sum
 from invjax._core.traced import Traced
-from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.implicit import free_solver

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from invjax._core import safe
 from invjax._core.batching import chunked_map, chunked_sum
 from invjax._core.compiling import jit
 from invjax._core.result import Result
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.minimize.newton import DampedNewton, Quadratic
 from invjax._numerics.minimize.newton_cg import NewtonCG
 from invjax.estimation._problem import Options

@@ -6,7 +6,7 @@ The user gives only a residual. The fitted value of a datum is the one that woul
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax.estimation._problem import Problem
 from invjax.estimation._weights import data_come_first
 from invjax.estimation.errors._linear import Point, std_of

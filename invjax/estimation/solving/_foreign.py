@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from invjax._core import safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear.cg import cg, on_free
 from invjax._numerics.minimize.implicit import free_set
 from invjax._numerics.minimize.levenberg_marquardt import levenberg_marquardt, with_jacobian

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.batching import in_chunks_under_vmap
 from invjax._core.checks import is_traced
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax._numerics.minimize.stationarity import DataScale, verdict

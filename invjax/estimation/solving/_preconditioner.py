@@ -14,8 +14,8 @@ from jax.scipy import fft
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.layout import Layout
-from invjax._numerics import safe
 from invjax._numerics.linear import probes
 from invjax._numerics.linear.cg import LinearMap
 from invjax.estimation._denoise import denoised_mean

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.iterative._complex import has_two_parts, same_for_both_parts
 from invjax.iterative._method import Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip

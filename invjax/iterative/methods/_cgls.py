@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
 from invjax.iterative.methods import _preconditioners
 from invjax.operators import Operator, identity, stack

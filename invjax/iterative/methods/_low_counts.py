@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax.iterative.methods._ordered import Ordered
 
 _ENOUGH = 20  # counts on a pixel's rays for one full update

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax._numerics.counts import check_counts, count_dead_bins
 from invjax.iterative._method import Method, Requirement, Stepper, in_range
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.operators import (
     Operator,
     as_operator,

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax._numerics.linear.power import largest_eigenvalue
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import Operator

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.iterative._complex import same_for_both_parts
 from invjax.iterative._method import Method, Requirement, Stepper, in_range, size_of
 from invjax.iterative.methods._bounds import BoundedMethod, Box, clip

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.result import Result
-from invjax._numerics import safe
 from invjax._numerics.trees import constant
 from invjax.kinetics.fitting._alignment import better_delay
 from invjax.kinetics.fitting._misfit import (

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.compiling import jit
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear import dense
 from invjax._numerics.minimize.implicit import implicit_solution
 from invjax._numerics.minimize.levenberg_marquardt import GaussNewton

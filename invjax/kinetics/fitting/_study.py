@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from invjax._core import safe
 from invjax._core.batching import chunked_map
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
 from invjax.kinetics.fitting._options import Options, SharedErrors
 from invjax.kinetics.inputs import (

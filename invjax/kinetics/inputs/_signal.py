@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from invjax._core import lapack
+from invjax._core import lapack, safe
 from invjax._core.precision import full_precision
-from invjax._numerics import safe
 from invjax.kinetics.inputs._frames import Frames
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.trees import constant
 from invjax.iterative import MLEM, iterate
 from invjax.kinetics.fitting import Options, fit

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.status import Status
-from invjax._numerics import safe
 from invjax.kinetics.fitting import Options
 from invjax.kinetics.inputs import evaluate, measured, undispersed
 from invjax.kinetics.maps._decay import Exposure

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax.kinetics.models import Params
 from invjax.operators import Operator
 

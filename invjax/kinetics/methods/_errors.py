@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax._numerics.linear import dense
 from invjax._numerics.linear.covariance import least_squares_covariance
 from invjax._numerics.minimize.levenberg_marquardt import with_jacobian

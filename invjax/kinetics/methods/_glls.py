@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from invjax._core import checks, lapack
+from invjax._core import checks, lapack, safe
 from invjax._core.batching import chunked_map
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import RUNNING, Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.trees import constant, guarded
 from invjax.kinetics.methods._problem import Curve, Method, Problem, Solved
 from invjax.kinetics.methods._regression import Regression, make_regression

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
-from invjax._numerics import safe
+from invjax._core import checks, safe
 from invjax.kinetics.inputs import Frames, as_seconds
 from invjax.kinetics.models import Analysis, Model, Params, TwoTissue
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from invjax._core import safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.linear import dense
 from invjax._numerics.trees import constant
 from invjax.kinetics.inputs import Frames, Input, evaluate, measured, total, undispersed

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.batching import chunked_map
-from invjax._numerics import safe
 from invjax.kinetics.methods._problem import Curve, Problem
 from invjax.kinetics.models import Params
 

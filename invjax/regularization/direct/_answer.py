@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from invjax._core import safe
 from invjax._core.compiling import jit
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.minimize.implicit import where_ok
 from invjax._numerics.search import Found
 from invjax._numerics.trees import constant

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.checks import Shape
 from invjax._core.precision import full_precision
-from invjax._numerics import safe
 from invjax.operators import (
     Diagonal,
     NoEntriesError,

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.batching import chunked_sum
 from invjax._core.compiling import jit
 from invjax._core.traced import Traced
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant
 from invjax.regularization._filters import Filter, Tikhonov

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._core import lapack
+from invjax._core import lapack, safe
 from invjax._core.derivative_rule import custom_jvp
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe, search
+from invjax._numerics import search
 from invjax._numerics.linear.cg import cg
 from invjax._numerics.linear.probes import draw, mean_with_error
 from invjax._numerics.trees import constant

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe, search
+from invjax._numerics import search
 from invjax._numerics.linear import chebyshev, golub_kahan
 from invjax._numerics.linear.golub_kahan import STEPS_PER_CHECK, GolubKahan
 from invjax._numerics.linear.probes import draw

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from invjax._numerics import safe, search
+from invjax._core import safe
+from invjax._numerics import search
 from invjax._numerics.linear import banded
 from invjax.regularization._filters import Filter
 from invjax.regularization._system import Scalar, Strengths, System

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from invjax._core import lapack
+from invjax._core import lapack, safe
 from invjax._core.batching import in_turn_on_cpu
-from invjax._numerics import safe
 from invjax._numerics.linear import dense, matrix_function
 from invjax.operators import matrix_of
 from invjax.regularization._filters import Filter

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.compiling import jit
 from invjax._core.status import Status
 from invjax._core.traced import Traced
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax._numerics.linear.probes import apart
 from invjax._numerics.trees import constant

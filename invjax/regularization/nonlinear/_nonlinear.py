@@ -11,12 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from invjax._core import checks
+from invjax._core import checks, safe
 from invjax._core.compiling import jit, quickly
 from invjax._core.progress import compiled_progress
 from invjax._core.status import Status, first_status
 from invjax._core.traced import Traced
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax._numerics.trees import constant, guarded
 from invjax.regularization._correlation import gather

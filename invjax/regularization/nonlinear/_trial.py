@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.compiling import jit
-from invjax._numerics import safe
 from invjax._numerics.iterate import Accuracy, Iterate
 from invjax.regularization._correlation import LagTraces, traces_by_probes
 from invjax.regularization._system import Scalar, Strengths

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from invjax._core import safe
 from invjax._core.hooks import hook
-from invjax._numerics import safe
 from invjax.noise import Noise
 from invjax.regularization._system import Scalar
 

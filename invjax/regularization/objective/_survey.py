@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from invjax._core import safe
 from invjax._core.checks import Shape
-from invjax._numerics import safe
 from invjax._numerics.linear.probes import irregular
 from invjax.operators import series_axis
 from invjax.regularization._system import Scalar

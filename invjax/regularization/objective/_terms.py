@@ -11,10 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from invjax._core import checks, structure
+from invjax._core import checks, safe, structure
 from invjax._core.checks import Shape
 from invjax._core.hooks import hook, overrides
-from invjax._numerics import safe
 from invjax._numerics.proximal.problem import dot
 from invjax.operators import Operator, as_operator, from_function, is_complex, join, real_form
 from invjax.penalties import Penalty

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax._numerics.search import Found
 from invjax.regularization._filters import Stochastic, Tikhonov
 from invjax.regularization._system import Scalar

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from invjax._numerics import safe
+from invjax._core import safe
 from invjax._numerics.linear.cg import cg
 from invjax._numerics.linear.probes import draw
 from invjax._numerics.trees import constant

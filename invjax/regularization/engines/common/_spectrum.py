@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from invjax._core import safe
 from invjax._core.status import Status, first_status
-from invjax._numerics import safe
 from invjax._numerics.trees import constant
 from invjax.regularization._correlation import LagTraces
 from invjax.regularization._filters import Filter
