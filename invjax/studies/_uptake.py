@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,8 +135,9 @@ def map_study(scan: DynamicScan, counts: ArrayLike) -> MapStudy:
     Raises:
         ValueError: if the counts are negative, not finite or of the wrong shape.
     """
-    counts, patlak = _as_counts(scan, counts), kinetics.Patlak(_T_STAR, unit="min")
-    given = {"background": scan.background, "half_life": scan.half_life}
+    counts = _as_counts(scan, counts)
+    patlak = kinetics.Patlak(_T_STAR, unit="min")  # type: ignore[arg-type, call-arg]
+    given: dict[str, Any] = {"background": scan.background, "half_life": scan.half_life}
     first: list[kinetics.Maps] = []
 
     def uptake(params: dict[str, Array]) -> Array:
