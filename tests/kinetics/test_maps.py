@@ -314,3 +314,14 @@ def test_one_tissue_maps_recover_the_volume_of_distribution(scan):
 def test_no_decay_is_the_limit_of_a_long_half_life(scan):
     none, slow = (scan.reconstruct(half_life=t, strength=STRENGTH) for t in (math.inf, 1e12))
     assert_near(none.params["Ki"], slow.params["Ki"], 1e-5)
+
+
+@pytest.mark.thorough
+def test_a_stack_of_equal_slices_has_the_maps_of_one(scan, maps):
+    counts, background = (np.stack([a, a], axis=1) for a in (scan.counts, scan.background))
+    A = ij.operators.kron(ij.operators.identity(2), scan.A)
+    stack = scan.reconstruct(counts, A=A, background=background, strength=STRENGTH)
+    assert stack.success
+    assert_near(stack.params["Ki"], [maps.params["Ki"]] * 2, 1e-4)
+    shown = ij.plot.result(stack, std=stack.params["Ki"]).axes[0].images[0].get_array()
+    np.testing.assert_array_equal(shown, stack.params["Ki"][1])

@@ -23,14 +23,14 @@ def scan():
 
 @pytest.fixture(scope="module")
 def counts(scan):
-    return np.random.default_rng(0).poisson(scan.y, (DRAWS, *scan.y.shape))
+    return np.random.default_rng(0).poisson(scan.y, (3, *scan.y.shape))
 
 
 @pytest.fixture(scope="module")
 def study(scan, counts):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ij.ModelWarning)
-        return ij.studies.uptake_study(scan, counts[:3])
+        return ij.studies.uptake_study(scan, counts)
 
 
 def test_the_scan_has_its_counts_and_its_uptake(scan):
@@ -54,7 +54,9 @@ def test_the_scan_is_what_its_fields_say(physics):
 
 
 @pytest.mark.thorough
-def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo(scan, counts):
+def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo():
+    scan = ij.problems.dynamic_pet(16, physics=True)  # Two tissues need the default counts.
+    counts = np.random.default_rng(0).poisson(scan.y, (DRAWS, *scan.y.shape))
     study = ij.studies.uptake_study(scan, counts)
     # A deviation from 200 draws has a standard error of 5 %.
     assert np.all(study.success)
