@@ -171,9 +171,10 @@ def coverage():
         return jax.numpy.tensordot(scan.regions, params["Ki"])
 
     found = (scan.direct(PATLAK, y) for y in scan.draws(40))
-    found = np.array([[maps.propagate(means, debias=d) for d in (True, False)] for maps in found])
+    kinds = "allow", "remove", "ignore"
+    found = np.array([[maps.propagate(means, bias=kind) for kind in kinds] for maps in found])
     print(f"{len(found)} draws: white matter, grey matter, the tumour's middle, the whole tumour")
-    for debias, (value, std) in zip((True, False), found.transpose(1, 2, 0, 3), strict=True):
+    for kind, (value, std) in zip(kinds, found.transpose(1, 2, 0, 3), strict=True):
         columns = {
             "covered, %": 100 * np.mean(abs(value - true) <= 1.96 * std, axis=0),
             "mean std / scatter": std.mean(axis=0) / value.std(axis=0, ddof=1),
@@ -181,7 +182,7 @@ def coverage():
             "bias, %": 100 * (value.mean(axis=0) / true - 1),
         }
         for name, values in columns.items():
-            print(f"  {debias=!s:<6}{name:<20}" + "".join(f"{value:8.2f}" for value in values))
+            print(f"  {kind:<8}{name:<20}" + "".join(f"{value:8.2f}" for value in values))
 
 
 def speed():

@@ -146,7 +146,7 @@ def map_study(scan: DynamicScan, counts: ArrayLike) -> MapStudy:
     def one(y: Array) -> list[Array]:
         maps = kinetics.reconstruct(patlak, scan.scanner, y, scan.frames, scan.blood, **given)
         first[:] = first or [maps]
-        Ki, std = maps.propagate(uptake)
+        Ki, std = maps.propagate(uptake, bias="remove")
         return [Ki, std, maps.success & jnp.isfinite(std)]
 
     Ki, std, success = _each_draw(one, counts)

@@ -110,20 +110,24 @@ def test_patlak_maps_minimise_the_penalized_deviance(scan, maps):
     assert_near(maps.fitted[7:], scan.patlak_counts(maps.params["Ki"], maps.params["V0"])[7:], 1e-3)
 
 
-@pytest.mark.parametrize(("debias", "share"), [(False, 1), (True, 0.01)])
-def test_a_region_has_fesslers_error_bar(scan, maps, debias, share):
+@pytest.mark.parametrize(("bias", "share"), [("ignore", 1), ("remove", 0.01)])
+def test_a_region_has_fesslers_error_bar(scan, maps, bias, share):
     strength = {name: share * value for name, value in STRENGTH.items()}
     expected = scan.minimum(scan.counts, strength, np.arange(7, 13))[1:]
-    np.testing.assert_allclose(maps.propagate(scan.hot_mean, debias=debias), expected, rtol=3e-3)
+    np.testing.assert_allclose(maps.propagate(scan.hot_mean, bias=bias), expected, rtol=3e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The residuals")  # These counts have no noise.
 def test_a_hot_region_loses_the_bias_of_smoothing(scan):
     clean = scan.reconstruct(np.round(scan.mean), strength=STRENGTH)
-    value, std = clean.propagate(scan.hot_mean, debias=False)
-    assert value < 0.06 - 3 * std
-    value, std = clean.propagate(scan.hot_mean)
+    smoothed, std = clean.propagate(scan.hot_mean, bias="ignore")
+    assert smoothed < 0.06 - 3 * std
+    value, std = clean.propagate(scan.hot_mean, bias="remove")
     assert abs(value - 0.06) < 0.3 * std
+    # By default the value is that of the maps, and the bar is long enough for their bias.
+    value, allowed = clean.propagate(scan.hot_mean)
+    np.testing.assert_allclose([value, value], [smoothed, scan.hot_mean(clean.params)])
+    np.testing.assert_allclose(allowed, np.hypot(0.06 - value, std), rtol=0.1)
 
 
 def test_an_empty_frame_is_left_out(scan):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from invjax.regularization import Fit
 # The share of the strengths at which a region's value is taken to be free of their bias. For a
 # whole tumour that bias is 6 error bars at the chosen strengths, 1 at a tenth, and 0.2 at this.
 _WEAK = 0.01
+
+Bias = Literal["allow", "remove", "ignore"]
 
 
 class Maps(Result):
@@ -112,16 +114,15 @@ class Maps(Result):
         return {name: std[name] for name in self._names}
 
     def propagate(
-        self, g: Callable[[Params], PyTree], *, debias: bool = True
+        self, g: Callable[[Params], PyTree], *, bias: Bias = "allow"
     ) -> tuple[PyTree, PyTree]:
         """A quantity derived from the maps, such as a region's mean Ki, and its error bar.
 
-        Smoothing makes a map readable, but it biases a region: a tumour's Ki can be several error
-        bars too low. So by default the value is not `g(params)`. It comes from maps that are found
-        again with a hundredth of the strengths. Their pixels are noisy, but a region's mean has
-        next to no bias, unless you gave strengths far above the rule's. If the model is right,
-        `value ± 1.96 std` then holds the truth in about 95 % of scans. The deviation is the scatter
-        from counting noise, to first order, with the correlations between pixels (Fessler 1996).
+        Smoothing makes a map readable, but it biases a region: a tumour's Ki can be several times
+        its scatter too low. So the maps are found again with a hundredth of the strengths. Their
+        pixels are noisy, but a region's mean has next to no bias, unless you gave strengths far
+        above the rule's. A scatter is that from counting noise, to first order, with the
+        correlations between pixels (Fessler 1996).
 
         It costs that slow solve, and a linear solve for each entry of the result. So ask for all
         regions in one call, and use `std` for single pixels. A penalty with a `prox` takes 100
@@ -129,8 +130,11 @@ class Maps(Result):
 
         Args:
             g: a JAX function of a dict like `params`. It returns a real array, or a pytree of them.
-            debias: False gives `g(params)` and its own scatter, which is about half as large. That
-                serves to compare like scans, but its interval often misses the truth.
+            bias: `"allow"` gives `g(params)`. Its error is the root of the sum of two squares: its
+                distance from the unsmoothed value, and that value's scatter. `"remove"` gives the
+                unsmoothed value and its scatter. With either, `value ± 1.96 std` holds the truth
+                in 95 % of scans or more, if the model is right. `"ignore"` gives `g(params)` and
+                its own scatter, with no slow solve. That serves to compare like scans.
 
         Returns:
             The value and its standard deviation, both with the structure that `g` returns. They are
@@ -138,16 +142,19 @@ class Maps(Result):
 
         Raises:
             TypeError: If `g` is no function, or does not return real floating-point arrays.
-            ValueError: For a batch of results outside `jax.vmap`.
+            ValueError: For an unknown `bias`, or a batch of results outside `jax.vmap`.
 
         Warns:
             SolveWarning: If a solve fails, outside `jit`.
         """
-        checks.check_choice(debias, (False, True), "debias")
+        checks.check_choice(bias, get_args(Bias), "bias")
         if not callable(g):
             raise TypeError(f"g must be a function of the dict of maps, not {g!r}.")
-        fit = self._single()._unsmoothed() if debias else self._single()._fit
+        fit = self._single()._fit if bias == "ignore" else self._single()._unsmoothed()
         value, std = fit.propagate(lambda x: g(self._params_at(x)))
+        if bias == "allow":
+            value, unsmoothed = g(self.params), value
+            std = jax.tree.map(lambda a, b, s: jnp.hypot(a - b, s), value, unsmoothed, std)
         _warn_of_nan(std)
         return jax.tree.map(lambda a, s: jnp.where(jnp.isnan(s), jnp.nan, a), value, std), std
 
