@@ -147,7 +147,7 @@ def _total_variation(kind):
     timing = race(lambda: ours(A, y), *(run for run, _ in peers.values()), rounds=2)
     for which, (name, (_, steps)) in enumerate(peers.items()):
         note = f"both within {accuracy:.2%} of the minimum; the peer tuned, {steps} steps"
-        faster(f"TV {kind}, 256 x 256, float32", timing, name, 2, note, which)
+        faster(f"TV {kind}, 256 x 256, float32", timing, name, 3, note, which)
 
 
 def deblurring():
@@ -207,7 +207,7 @@ def neutron():
         np.rot90(image, k) for image in (timing.answers[1], timing.answers[1].T) for k in range(4)
     ]
     note = f"errors {error(timing.answers[0]):.3f} and {min(map(error, turns)):.3f}"
-    costs("The neutron scan, Huber with GCV", timing, "svmbir's default", None, note)
+    costs("The neutron scan, Huber with GCV", timing, "svmbir's default", 1, note)
 
 
 def growth():
