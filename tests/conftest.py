@@ -35,6 +35,7 @@ settings.load_profile("seeded")
 
 # The tests of a file share their compiled programs, so it is whole files that are slow.
 SLOW_FILES = {
+    "test_budgets.py",
     "test_docs.py",
     "test_transforms.py",
     "core/test_threads.py",
@@ -49,6 +50,7 @@ SLOW_FILES = {
     "iterative/test_transforms.py",
     "kinetics/fitting/test_derivatives.py",
     "kinetics/fitting/test_doubts.py",
+    "kinetics/fitting/test_kinfitr.py",
     "kinetics/fitting/test_shared.py",
     "kinetics/methods/test_graphical.py",
     "kinetics/methods/test_paper.py",
@@ -61,6 +63,7 @@ SLOW_FILES = {
     "regularization/test_reference.py",
     "regularization/test_sparse_filters.py",
     "regularization/test_trust.py",
+    "tuning/test_stein.py",
     "studies/test_uptake.py",
 }
 

@@ -75,3 +75,16 @@ def test_a_fit_of_two_tissues():
     assert_within(
         equations.in_first_call(lambda: kin.fit(kin.TwoTissue(), tissue[None], *scan)), 5300
     )
+
+
+def test_total_variation_with_its_strength_chosen():
+    problem = ij.problems.blur_2d(32)
+    A, y = problem.A.astype(np.float32), np.float32(problem.noisy(0.05))
+    edges = {"penalty": ij.penalties.TotalVariation(), "lower": 0.0}
+    assert_within(equations.in_first_call(lambda: ij.regularize(A, y, **edges).x), 4100)
+
+
+def test_the_default_of_regularize():
+    problem = ij.problems.blur_1d(32)
+    A, y = problem.A.astype(np.float32), np.float32(problem.noisy(0.02))
+    assert_within(equations.in_first_call(lambda: ij.regularize(A, y).x), 2150)
