@@ -34,10 +34,14 @@ def as_on_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
-def lowered(name):
+def lowered(name, less=0):
     with jax.enable_x64(False):
-        function, y, A = CASES[name].make(SIDES.get(name, SIDE))
+        function, y, A = CASES[name].make(SIDES.get(name, SIDE) - less)
         return with_gradient(function).trace(y, A).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def scatters(program):
+    return program.count('"stablehlo.scatter"(')
 
 
 def turns(program):
@@ -56,7 +60,8 @@ def turns(program):
 def test_no_loop_over_rows_and_no_scatter_for_each_ray(name, as_on_accelerator):
     program = lowered(name)
     assert max(turns(program), default=0) <= TURNS.get(name, MOST_TURNS)
-    assert program.count('"stablehlo.scatter"(') < SIDE
+    # Each sparse product in the program has two. Many are no fault unless they grow with the scan.
+    assert scatters(program) < SIDE or scatters(program) == scatters(lowered(name, less=1))
     assert not re.search(r"custom_call @\"?\w*(invjax|callback|lapack)", program)
 
 
