@@ -61,8 +61,9 @@ def outputs(kind, a):
     box = {"lower": a["lower"], "upper": a["upper"]}
     args, weights = a["t"], {"weights": a["weights"]}
     if kind in ("objective", "matrix-free"):
-        method = "newton" if kind == "objective" else "newton-cg"
-        est = ij.Estimator(objective, a["x0"], method=method, **box)
+        # Differences magnify a solve's error by 1 / STEP, and Newton-CG's default leaves 4e-10.
+        method, rtol = ("newton", None) if kind == "objective" else ("newton-cg", 1e-13)
+        est = ij.Estimator(objective, a["x0"], method=method, rtol=rtol, **box)
         args, weights = (a["t"], a["weights"]), {}
     else:
         loss = {"loss": "cauchy", "scale": a["level"]} if kind == "robust" else {}
