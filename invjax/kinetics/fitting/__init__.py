@@ -9,6 +9,6 @@ support the answer, with the help of `_alignment` and `_misfit`.
 
 from invjax.kinetics.fitting._fit import UnitError, fit
 from invjax.kinetics.fitting._options import Options, Request, make_options
-from invjax.kinetics.fitting._result import Fit
+from invjax.kinetics.fitting._result import Fit, units_of
 
-__all__ = ["Fit", "Options", "Request", "UnitError", "fit", "make_options"]
+__all__ = ["Fit", "Options", "Request", "UnitError", "fit", "make_options", "units_of"]

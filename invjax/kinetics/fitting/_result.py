@@ -221,10 +221,7 @@ class Fit(Result):
     @property
     def units(self) -> dict[str, str]:
         """The unit of each of `params`; empty for a pure number or an unknown unit."""
-        units = {**self.model.units}
-        if isinstance(self.input, Reference):
-            units |= {"Ki": "1/min", "V0": ""}
-        return {name: units.get(name, "") for name in self._names}
+        return units_of(self.model, self.input, self._names)
 
     @property
     def aic(self) -> Float[Array, "..."]:
@@ -271,3 +268,11 @@ def _combined(own: Array, shared: Array, scale: Array) -> Array:
     known = ~(jnp.isnan(own) | jnp.isnan(shared))
     variance = jnp.where(known, own, 0) ** 2 + scale**2 * jnp.where(known, shared, 0)
     return jnp.where(known, safe.sqrt(jnp.maximum(variance, 0)), jnp.nan)
+
+
+def units_of(model: Analysis, input: Input, names: tuple[str, ...]) -> dict[str, str]:
+    """The unit of each named parameter. A reference tissue in place of blood changes Patlak's."""
+    units = {**model.units}
+    if isinstance(input, Reference):
+        units |= {"Ki": "1/min", "V0": ""}
+    return {name: units.get(name, "") for name in names}

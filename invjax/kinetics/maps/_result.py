@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from invjax._core import checks
 from invjax._core.result import ModelWarning, Result, SolveWarning
 from invjax._numerics.trees import constant
-from invjax.kinetics.inputs import Frames, Input, Reference
+from invjax.kinetics.fitting import units_of
+from invjax.kinetics.inputs import Frames, Input
 from invjax.kinetics.maps._problem import Problem
 from invjax.kinetics.models import Analysis, Params
 from invjax.regularization import Fit
@@ -60,10 +61,7 @@ class Maps(Result):
     @property
     def units(self) -> dict[str, str]:
         """The unit of each of `params`; empty for a pure number or an unknown unit."""
-        units = {**self.model.units}
-        if isinstance(self.input, Reference):
-            units |= {"Ki": "1/min", "V0": ""}
-        return {name: units.get(name, "") for name in self._names}
+        return units_of(self.model, self.input, self._names)
 
     @property
     def strength(self) -> Params:
