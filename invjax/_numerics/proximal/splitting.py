@@ -38,7 +38,7 @@ _FIRST_WEIGHT, _FIRST_PROX_STEP = 0.35, 1 / 30
 _SMOOTH_SHARE, _TERM_SHARE = 0.7, 0.6
 # A weight moves to its estimate by this power of their ratio, which counts as at most so large.
 # The power fades over so many steps, so that the method ends as one with fixed weights.
-_ADAPTATION, _LARGEST_RATIO, _FADING = 0.35, 30.0, 1000
+_ADAPTATION, _LARGEST_RATIO, _FADING = 0.6, 30.0, 1000
 # A part that does not move loses its weight, but only so far that it can soon regain it.
 _LEAST_WEIGHT = 1e-3
 # An unknown whose metric is above this is not so by chance.

@@ -23,7 +23,7 @@ from invjax.regularization.objective import FIRST_CORRELATION, Objective
 from invjax.rules import StrengthRule
 
 # A matrix with no more entries than this is fitted in far less time than optimizing would take.
-_TINY = 5000
+_TINY = 40_000
 
 
 def select_direct(objective: Objective, strength: Strength, options: Options) -> "Direct":

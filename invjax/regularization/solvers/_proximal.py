@@ -27,6 +27,9 @@ _LENGTH_NOISE = 1.6
 _LEAST_CURVATURE = 0.03
 # A model that stores this share of its entries is dense. A complex matrix stores a quarter.
 _DENSE_SHARE = 0.25
+# Where the data's spectrum is low, a few views or an image's border lift the true curvature far
+# above it. So this share of its mean is added. Without that, splitting would raise all of it.
+_FLOOR = 0.3
 
 
 class ProximalGradient(Solver):
@@ -73,7 +76,9 @@ class ProximalGradient(Solver):
         if splits:
             lengths = jnp.sqrt(diagonal(metric))
             maps = (lambda v: forward(v / lengths)), *(term.flat for term in objective.terms)
-            spectra = tuple(map(half, eigenvalues(maps, x)))
+            data, *others = eigenvalues(maps, x)
+            data += _FLOOR * jnp.mean(data, long_axes(x.shape), keepdims=True)
+            spectra = tuple(map(half, (data, *others)))
             start = start._replace(memory=Memory.first(x, len(terms), objective.source.is_bounded))
         shapes = [jax.eval_shape(term.transform, x) for term in terms]
         duals = tuple(jax.tree.map(lambda z: jnp.zeros(z.shape, z.dtype), shapes))
