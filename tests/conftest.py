@@ -75,6 +75,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_sessionfinish():
+    """Python and pytest collect garbage several times on the way out, which is only a wait."""
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """The folder of measured data and other tools' answers."""

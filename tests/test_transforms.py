@@ -151,6 +151,7 @@ def compiled(verb):
     return traced(verb, np.float64).lower().compile()
 
 
+@pytest.mark.thorough
 @every_verb
 def test_derivatives_match_finite_differences(verb):
     def at(p):

@@ -156,15 +156,8 @@ VERBS = {
 }
 
 
-# These take seconds to trace, and differentiate by the same means as the others.
-LONG = {"dense", "prior", "banded", "fourier", "kronecker", "krylov", "counts", "GLLS", "Logan"}
-
-
-@pytest.mark.parametrize(
-    ("name", "gradient"),
-    [(name, False) for name in VERBS]
-    + [pytest.param(name, True, marks=[pytest.mark.thorough] * (name in LONG)) for name in VERBS],
-)
+@pytest.mark.parametrize("gradient", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("name", VERBS)
 def test_every_product_of_a_verb_asks_for_full_precision(name, gradient):
     found = products(traced(VERBS[name], gradient))
     assert not {place(eqn) for eqn in found if eqn.params["precision"] != HIGHEST}

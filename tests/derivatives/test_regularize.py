@@ -63,7 +63,7 @@ FITS = {
         a["A"], a["y"], penalty=pen.Huber(), **shared(a, *BOX)
     ),
 }
-THOROUGH = {"function, chosen", "Huber, chosen"}
+THOROUGH = {"function, chosen", "Huber, chosen", "counts, chosen"}
 
 
 @functools.cache

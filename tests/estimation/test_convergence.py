@@ -68,7 +68,9 @@ def powers(low, high):
     return st.lists(st.floats(low, high), min_size=4, max_size=4).map(lambda p: 10 ** np.array(p))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.thorough)]
+)
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=60)
 @given(seed=st.integers(0, 99), shift=powers(-9, 0), unit=powers(-6, 6), y_power=st.floats(-6, 6))

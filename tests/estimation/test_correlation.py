@@ -27,6 +27,7 @@ def noise(rng, correlation, draws):
     return scipy.signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)[:, 200:]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("std", [None, 0.01 * np.exp(T / 2)], ids=["classical", "uneven"])
 def test_few_false_alarms_and_most_correlated_draws_caught(rng, std):
     @jax.jit

@@ -94,7 +94,7 @@ thorough = lambda model: pytest.param(model, marks=pytest.mark.thorough)  # noqa
 
 
 @pytest.mark.parametrize(
-    "model", [by_odeint, by_loop, thorough(by_diffrax), thorough(by_forward_diffrax)]
+    "model", [by_loop, thorough(by_odeint), thorough(by_diffrax), thorough(by_forward_diffrax)]
 )
 def test_estimates_covariances_and_gradients_match_scipy(model):
     u = fit_of(model).uncertainty(Y, args=0.1)

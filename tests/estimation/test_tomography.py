@@ -50,6 +50,7 @@ def thorax():
     return uncertainty
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("counts", [15_625, 1_000_000])
 def test_the_centre_pixel_is_within_a_percent_of_monte_carlo(thorax, counts):
     u = thorax(counts)

@@ -97,6 +97,7 @@ def test_bad_weights_and_losses_are_named():
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_robust_intervals_cover_despite_gross_outliers(rng, loss):
     est = ij.Estimator.least_squares(residual, START.astype("f"), loss=loss)

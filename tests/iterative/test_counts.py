@@ -34,10 +34,8 @@ def iterates(A, y, method, steps):
         yield (x := ij.iterate(A, y, method, x0=x, max_steps=1).x)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("subsets", "steps"), [(1, 120), pytest.param(4, 30, marks=pytest.mark.thorough)]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize(("subsets", "steps"), [(1, 120), (4, 30)])
 def test_gcv_stops_near_the_least_error_however_much_air_there_is(subsets, steps, rng):
     ratios = []
     for radius, total, randoms in [

@@ -101,6 +101,7 @@ def scans():
     return {views: ij.problems.pet_scan(views=views) for views in (300, 30)}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("views", "noise_std", "relaxation"), [(300, 10, 0.025), (300, None, 0.025), (30, 30, 0.1)]
 )

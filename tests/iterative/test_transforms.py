@@ -36,6 +36,7 @@ def test_the_gradient_of_a_stopped_image_matches_finite_differences(small, name,
         close(inner(gradient, direction), expected, 1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [ij.ART(floor=0.9), ij.CGLS()], ids=["ART", "CGLS"])
 def test_second_derivatives_in_the_matrix_and_the_weights(small, method, rng):
     def loss(at):

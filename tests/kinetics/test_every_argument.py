@@ -185,6 +185,7 @@ def assert_only_the_last_is_nan(by_curves, by_input):
     np.testing.assert_array_equal([by_curves[0, 1], by_curves[1, 0]], 0)
 
 
+@pytest.mark.thorough
 def test_a_line_that_is_not_unique_has_the_derivative_nan_and_spoils_no_other():
     def binding(curves, reference):
         fit = kin.fit(kin.MRTM(), curves, FRAMES, kin.Reference(reference))

@@ -37,7 +37,7 @@ def along_a_line(A, y, **options):
     [
         (tied(), {}),
         (blur(20, 12), {"penalty": [differences(12, 2), np.eye(12)[:4]]}),
-        (blur(20, 12), {"penalty": D, "engine": "sparse"}),
+        pytest.param(blur(20, 12), {"penalty": D, "engine": "sparse"}, marks=pytest.mark.thorough),
         (blur(20, 12), {"penalty": D, **MATRIX_FREE}),
         (blur(20, 12), {"order": 1, **MATRIX_FREE}),
         pytest.param(

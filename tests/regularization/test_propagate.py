@@ -27,6 +27,7 @@ def test_it_has_the_correlations_between_the_free_unknowns(options):
         fit.propagate(lambda x: x > 0)
 
 
+@pytest.mark.thorough
 def test_a_region_of_an_emission_image_and_the_air_around_it(rng):
     geometry = tomo.ParallelBeam(np.arange(30) * np.pi / 30, detectors=32)
     A, radius = tomo.projector(geometry, (24, 24)), np.hypot(*(np.indices((24, 24)) - 11.5))

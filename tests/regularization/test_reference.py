@@ -108,6 +108,7 @@ def test_tables_1_and_2(decay):
     assert gold[0] >= 1.15 * gold[1:].max()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("problems", [studies.classical_problems, studies.other_problems])
 def test_quality_of_the_default(problems):
     square = [(A, x) for A, x in problems() if len(A) == 64]

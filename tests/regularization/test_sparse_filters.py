@@ -25,6 +25,7 @@ def inverse_after(A, K, steps):
     return C
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The residuals are serially")  # The stop is an early one.
 def test_iterated_tikhonov_by_a_sparse_factor_with_its_stop_and_its_band():
     sparse = BLUR @ scipy.sparse.diags_array(UNITS)
@@ -73,6 +74,7 @@ def test_the_gradient_of_sparse_iterated_tikhonov_in_its_strength():
     close(jax.grad(ours)(50.0), (dense(50.001) - dense(49.999)) / 0.002, 1e-7)
 
 
+@pytest.mark.thorough
 def test_the_sparse_engine_evaluates_the_merit_one_zero():
     A, J = BLUR.toarray(), differences(N, 2)
 

@@ -50,13 +50,10 @@ def test_the_fft_and_the_svd_agree_on_the_band_and_the_score(rng):
     assert abs(fit.correlation_score - exact.correlation_score) < 0.05
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("engine", "options"),
-    [
-        ("sparse", {"penalty": 2}),
-        pytest.param("matrix-free", {"order": 1}, marks=pytest.mark.thorough),
-        pytest.param("matrix-free", {"penalty": 2}, marks=pytest.mark.thorough),
-    ],
+    [("sparse", {"penalty": 2}), ("matrix-free", {"order": 1}), ("matrix-free", {"penalty": 2})],
 )
 def test_every_engine_hears_correlated_noise(engine, options, rng):
     n = 400
@@ -123,6 +120,7 @@ def test_a_rule_that_sees_no_noise_does_not_claim_that_there_is_none():
     assert np.mean(np.abs(fit.x - x) <= 1.96 * band) >= 0.9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("blur", "level"),
     [(blur, 0.001) for blur in trust.kernels()]

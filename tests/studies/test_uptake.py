@@ -66,6 +66,7 @@ def test_the_error_bar_of_ki_is_within_15_percent_of_monte_carlo():
     np.testing.assert_allclose(covered, 0.95, atol=0.045)  # three standard errors
 
 
+@pytest.mark.thorough
 def test_coverage_counts_the_intervals_that_hold_a_value(study):
     mean = np.mean(study.Ki, axis=0)
     close(

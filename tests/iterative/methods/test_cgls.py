@@ -104,6 +104,7 @@ def dense_draws():
     return jax.jit(jax.vmap(draw))(values, jax.random.split(jax.random.key(0), 150))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rule", "printed"), TABLE)
 def test_the_papers_dense_table(dense_draws, rule, printed):
     method = ij.CGLS(preconditioner="gauss-seidel")
@@ -136,6 +137,7 @@ def test_the_adaptive_delay_survives_a_graded_spectrum(rng):
     assert adaptive_stop(-np.diff(rss), rss, 400, 100) == solution.step
 
 
+@pytest.mark.thorough
 def test_the_heat_problem(rng):
     problem = problems.heat_assimilation()
     second = 31**2 * (2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1))

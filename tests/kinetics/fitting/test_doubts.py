@@ -44,6 +44,7 @@ def test_the_right_delay_raises_no_alarm_for_any_tracer_or_noise(rng):
         assert np.isnan(fit(noisy(curve, rng, rng.choice([0, 0.01, 0.1]))[None]).better_delay)
 
 
+@pytest.mark.thorough
 def test_measured_scans_with_their_delays_raise_no_alarm(reference_data):
     for row in pet_data.rows_of(reference_data / "pet/pbr28/measurements.tsv"):
         table, frames, blood = pet_data.scan(reference_data, row["measurement"])
@@ -60,6 +61,7 @@ def test_a_bound_that_sets_a_quantity_takes_its_error_away(rng):
     assert [name for name, std in found.std().items() if np.isnan(std[0])] == ["k4", "VT", "BPND"]
 
 
+@pytest.mark.thorough
 def test_a_late_start_matters_only_to_what_integrates_a_measured_curve():
     late = START >= 1800
     frames, y = kin.Frames(START[late], DURATION[late]), clean(k3=0.0)[late]

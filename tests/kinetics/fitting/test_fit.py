@@ -150,6 +150,7 @@ def test_units_that_differ_by_1000():
         fit(clean()[None] / 1000)
 
 
+@pytest.mark.thorough
 def test_an_image_with_a_mask_has_honest_intervals(rng):
     image = noisy(clean(), rng, draws=(30, 20, 15))
     mask = rng.random(image.shape[:-1]) < 0.95

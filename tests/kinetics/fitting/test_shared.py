@@ -42,6 +42,7 @@ def test_a_long_delay_is_implausible(rng):
     assert not fit(noisy(regions(45 - 25), rng, LEVELS), blood).implausible["delay"]
 
 
+@pytest.mark.thorough
 def test_it_agrees_with_a_dense_fit_of_all_curves_at_once(rng):
     y = noisy(regions(12.3), rng, LEVELS)
     found = fit(y)

@@ -10,12 +10,9 @@ from tests.kinetics.study import BLOOD, DURATION, FIXED, FRAMES, clean, noisy
 
 pytestmark = pytest.mark.slow
 
-QUICK = ("Logan", "MA1", "Patlak", "MRTM2", "SUVR")
 
-
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.thorough) for c in CASES]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", CASES)
 def test_stated_errors_match_the_scatter(case):
     for weights in DURATION, None:
         found = ratios(case, weights, draws=600)

@@ -42,6 +42,7 @@ def theta_of(fit):
     return np.array([fit.params[name] for name in fit.free])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("reading", ["plain", "best"])
 def test_every_row_of_the_tables(published, reading):
     assert len(published["table_rows"]) == 64
@@ -120,6 +121,7 @@ def test_theorems_on_fixed_points(test, case):
     assert np.abs(expected).max() > 1e-5
 
 
+@pytest.mark.thorough
 def test_third_order_with_unknown_initial_conditions():
     model = kin.LinearSystem(3, initial_conditions=True)
     theta = [*-np.poly([-0.05, -0.3 + 0.4j, -0.3 - 0.4j])[1:].real, 0.1, 0.08, 0.02, 0.6, 0.3, 0.1]

@@ -62,6 +62,7 @@ def test_the_three_engines_agree(rng):
         assert abs(np.mean((ours.ravel() / theirs) ** 2) - 1) < 0.1
 
 
+@pytest.mark.thorough
 def test_conjugate_gradients_choose_well_on_an_ill_posed_problem():
     problem, J = ij.problems.phillips(48), operators.difference(48, order=2)
     exact, fit = (
@@ -106,6 +107,7 @@ def test_conjugate_gradients_choose_several_strengths(rule):
         assert run(data)[0].status == status
 
 
+@pytest.mark.thorough
 def test_golub_kahan_agrees_with_the_svd_at_the_chosen_order():
     A, x, y = image()
     exact, *expected = with_deviations(matrix(A), y.ravel())
@@ -137,6 +139,7 @@ def check_optimum(fit, deviations, A, y, penalties):
         assert abs(likelihood(A, y, up) - likelihood(A, y, down)) < 1e-9
 
 
+@pytest.mark.thorough
 def test_the_sparse_engine_reorders_and_takes_several_undeclared_penalties(rng):
     shape = (5, 24)
     shuffle = rng.permutation(120)

@@ -26,6 +26,7 @@ def fit_of(y, **options):
     return ij.regularize(A, np.float32(y), **OPTIONS | options)
 
 
+@pytest.mark.thorough
 def test_gcv_finds_the_gain_although_empty_bins_add_nothing_to_the_deviance(rng):
     y = rng.poisson(MEAN)
     known, estimated = fit_of(y), fit_of(y, strength=ij.GCV())

@@ -34,6 +34,7 @@ class Lasso(Penalty):
         return jnp.sign(z) * jnp.maximum(jnp.abs(z) - step, 0)
 
 
+@pytest.mark.thorough
 def test_a_copy_of_the_lasso_takes_the_same_steps_whatever_the_units_of_its_columns(rng):
     design = rng.normal(size=(M, N)) * np.logspace(-2, 2, N)[None]
     y = design[:, 4:7].sum(axis=1) + 0.1 * NOISE
@@ -114,6 +115,7 @@ class Shot(ij.noise.Noise):
         return jnp.all(mean >= 0)
 
 
+@pytest.mark.thorough
 def test_a_copy_of_poisson_gives_the_same_fit_and_error_bars(rng):
     counts = rng.poisson(8 * A @ TRUTH + 0.2)
     assert (counts == 0).any()

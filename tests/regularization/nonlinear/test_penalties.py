@@ -139,6 +139,7 @@ def test_derivatives_in_the_data_and_the_strength_match_differences(rng):
     assert_allclose(by_strength, (high - low) / 2e-4, rtol=2e-3)
 
 
+@pytest.mark.thorough
 def test_the_frequentist_deviation_is_the_scatter_and_the_posterior_is_refused(rng):
     fit = edges(strength=0.2)
     draws = [edges(rng.normal(fit.fitted, 0.02), 0.2).x for _ in range(150)]
@@ -152,6 +153,7 @@ def test_the_frequentist_deviation_is_the_scatter_and_the_posterior_is_refused(r
         fit.std()
 
 
+@pytest.mark.thorough
 def test_the_rule_comes_near_the_best_strength_of_an_image(rng):
     truth = np.float32(ij.problems.blur_2d(32).x)
     y = truth + np.float32(0.1 * rng.normal(size=truth.shape))

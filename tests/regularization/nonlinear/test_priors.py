@@ -122,6 +122,7 @@ def ramps(strengths, y=Y):
     return ij.regularize(IDENTITY, y, penalty=GeneralizedVariation(), strength=strengths).x
 
 
+@pytest.mark.thorough
 def test_generalized_variation_leaves_a_plane_alone():
     assert_allclose(ramps([0.2, 0.25]), generalized(Y, 0.2, 0.25), atol=1e-5)
     plane = 100 + ROW - 2.0 * COLUMN
@@ -164,6 +165,7 @@ def test_relative_differences_follow_their_formula_and_are_finite_at_zero():
         assert np.isfinite(curvature(np.where(ROW > 3, Y - 1.5, 0))).all()
 
 
+@pytest.mark.thorough
 def test_relative_differences_of_counts_with_empty_regions(rng):
     counts = rng.poisson(20 * (ROW + COLUMN > 5) + 0.5).astype(float)
     penalty = RelativeDifference(weights=WEIGHTS)

@@ -31,7 +31,8 @@ def bounded(rows):
     return scipy.optimize.nnls(np.vstack([A, rows]), np.r_[Y, np.zeros(len(rows))])
 
 
-@pytest.mark.parametrize("rule", [ij.GCV(), pytest.param(ij.GML(), marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("rule", [ij.GCV(), ij.GML()])
 def test_a_bound_that_never_binds_changes_nothing(rule, rng):
     def numbers(y, **bounds):
         fit = ij.regularize(A, y, penalty=D, strength=rule, **bounds)
@@ -43,6 +44,7 @@ def test_a_bound_that_never_binds_changes_nothing(rule, rng):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-9), boxed, free)
 
 
+@pytest.mark.thorough
 def test_the_likelihood_with_bounds_is_that_of_the_bounded_minimum():
     def likelihood(t):
         log_det = np.linalg.slogdet(A.T @ A + t * D.T @ D)[1] - (N - 2) * np.log(t)

@@ -50,6 +50,7 @@ def test_two_chosen_strengths_have_derivatives(rng):
     assert_allclose(total(Y)[1] @ move, (high - low) / 2e-4, rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_two_penalties_with_kinks_come_near_their_best_strengths(rng):
     # Rows that are flat between rare jumps, and columns that are not: one strength suits neither.
     truth = np.float32(np.repeat(rng.normal(size=(32, 4)), 8, axis=1))
