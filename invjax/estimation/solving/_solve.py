@@ -22,7 +22,7 @@ from invjax.estimation.solving._judge import Found, judged
 from invjax.estimation.solving._kinks import at_kink, may_have_kinks
 from invjax.estimation.solving._methods import blank, minimise_any_batch
 from invjax.estimation.solving._scale import scale_at, with_scale_derivatives
-from invjax.estimation.solving._units import better_units
+from invjax.estimation.solving._units import better_units, checked_for_user, with_checked_data
 
 # How often a solve may be repeated in new units. One repeat spans half the range of exponents.
 _CHANGES_OF_UNITS = 3
@@ -159,7 +159,7 @@ def _with_derivatives(
     problem: Problem, found: Found, start: Array, present: Array | None, find_scale: bool
 ) -> tuple:
     """The `dormant` rows, the loss's scale, x in our units and in the user's, and `_outputs`."""
-    ok = found.code == int(Status.SUCCESS)
+    problem, ok = with_checked_data(problem), found.code == int(Status.SUCCESS)
     if present is not None:
         anchored = dataclasses.replace(problem, anchor=found.anchor)
         dormant = anchored.with_dormant_rows(found.x, present).dormant
@@ -170,7 +170,8 @@ def _with_derivatives(
     # Hessian is NaN in that case, which makes this derivative NaN and not 0.
     x = _solution(problem, found.x, ok, None if problem.dense else start, found.hessian)
     outputs = _outputs(problem, found._replace(x=x))
-    return problem.dormant, problem.scale, x, problem.for_user(x), *outputs
+    user_x = problem.x_layout.join(checked_for_user(problem, x))
+    return problem.dormant, problem.scale, x, user_x, *outputs
 
 
 def _outputs(problem: Problem, found: Found) -> tuple[Anchor | None, Array, Array | None]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from invjax._core.underflow import nan_if_lost
 from invjax._numerics.linear import probes
 from invjax.estimation._problem import Problem, Units
 
@@ -39,6 +40,20 @@ def better_units(problem: Problem, x: Array) -> tuple[Units, Array]:
     new = Units(*(jnp.clip(e, -limit, limit) for e in (old.x + log_x_unit, old.gain - log_unit)))
     change = jnp.maximum(jnp.abs(new.x - old.x).max(), jnp.abs(new.gain - old.gain))
     return Units(*map(_power_of_two, new)), change > _WORTHWHILE
+
+
+def with_checked_data(problem: Problem) -> Problem:
+    """The same problem, whose forward derivative is NaN if a change of y is too small for it."""
+    exponent = (2 if problem.least_squares else 1) * jnp.log2(problem.units.gain)
+    return problem.with_y(nan_if_lost(problem.y, exponent, reverse=False))
+
+
+def checked_for_user(problem: Problem, x: Array) -> Array:
+    """x in the user's units. A gradient through it is NaN if it is too small for them."""
+    unit, gain = map(jnp.log2, problem.units)
+    in_x = unit + jnp.min(unit, initial=0)
+    in_function = unit - gain if problem.least_squares else -gain
+    return nan_if_lost(x * problem.units.x, jnp.minimum(in_x, in_function), reverse=True)
 
 
 def _log_size(v: Array, problem: Problem) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from invjax._core.checks import Shape
 from invjax._core.progress import count_step
+from invjax._core.underflow import nan_if_lost
 from invjax._numerics.iterate import Accuracy
 from invjax._numerics.trees import constant
 from invjax.regularization._scaling import measure, power_of_two
@@ -168,9 +169,11 @@ class ScaledObjective(eqx.Module):
 
     def mean(self, x: Array) -> Array:
         """The mean of the data, as the data term takes it."""
-        source, x = self.source, self.x_unit * self.image(x)
+        source, x = self.source, self.image(x)
         if _subtracts_known_part(source):
-            return source.whiten(source.model.apply(x)) / self.y_unit
+            # A gradient that went through the user's units here would underflow for tiny data.
+            return source.whiten(source.model.apply(x)) / self.units.A
+        x = self.x_unit * x
         x = x if source.prior_mean is None else x + source.prior_mean
         return source.whiten(source.predict(x)) / self.y_unit
 
@@ -238,6 +241,9 @@ class ScaledObjective(eqx.Module):
         """The user's x. Where an origin has rounded it past a bound, or off one, it is put back."""
         source, (lower, upper) = self.source, self.bounds
         found = self.x_unit * self.image(x)
+        if not source.is_linear:  # A function can only be differentiated in the user's units.
+            exponent = jnp.log2(self.x_unit) + jnp.log2(jnp.minimum(self.x_unit, self.y_unit))
+            found = nan_if_lost(found, exponent, reverse=True)
         for origin in (self.units.origin, source.prior_mean):
             found = found if origin is None else found + origin
         if source.lower is not None:
