@@ -1,3 +1,4 @@
+import ast
 import json
 from pathlib import Path
 
@@ -7,7 +8,9 @@ import scipy.io
 import scipy.optimize
 from numpy.testing import assert_allclose
 
+import invjax
 from invjax import tomography as tomo
+from invjax.cli._reconstruct._results import _AS_OPTIONS
 
 VIEWS, BINS, SHAPE = 18, 20, (10, 10)
 DEGREES = np.arange(VIEWS) * 10.0
@@ -253,3 +256,10 @@ def test_mistakes(line, message, refused):
     np.savetxt("falling.txt", POSITIONS[::-1])
     np.savetxt("shifted.txt", POSITIONS + 30)
     assert message in refused(line)
+
+
+def test_the_words_that_become_options_are_still_in_the_librarys_messages():
+    sources = (p for p in Path(invjax.__file__).parent.rglob("*.py") if "cli" not in p.parts[-3:])
+    nodes = (node for path in sources for node in ast.walk(ast.parse(path.read_bytes())))
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    assert [words for words in _AS_OPTIONS if words not in texts] == []

@@ -33,7 +33,7 @@ _AS_OPTIONS = {
     "If they are counts times a gain, give weights=1 / gain. If the gain is unknown, use "
     "strength=ij.GCV()": "If they are counts times a gain, use --rule gcv",
     "noise=ij.noise.Autoregressive() (--noise ar1 in the command)": "--noise ar1",
-    " or its covariance=": "",
+    "its covariance=": "its covariance (in Python)",
     "A or the penalty does not suit the data: try a penalty of lower order": "the model does not "
     "suit the data: check the geometry and the physics, or use smaller pixels",
     "plot.result(fit)": "image.png",
