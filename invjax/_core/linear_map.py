@@ -22,6 +22,16 @@ def linear_map(forward: PyTree, adjoint: PyTree, x: Array) -> Array:
     return _map_p.bind(x, *leaves, structure=structure, transposed=False, batches=())
 
 
+def nan_unless_zero(change: Array) -> Array:
+    """The product with NaN, but for 0 staying 0. It serves as a linear map, its own adjoint."""
+    product = jax.tree_util.Partial(_times_nan)
+    return linear_map(product, product, change)
+
+
+def _times_nan(change: Array) -> Array:
+    return jnp.where(change == 0, change, jnp.nan)
+
+
 @full_precision()
 def _call(*operands: Array, structure: Any, transposed: bool, batches: tuple) -> Array:
     """`batches` holds the `in_axes` of each `vmap` around the map, the innermost first."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from invjax._core import safe
 from invjax._core.derivative_rule import custom_jvp
@@ -113,9 +113,9 @@ class Equation(Protocol):
 
 
 def with_derivatives(
-    equation: PyTree, v: Array, ok: Array, accuracy: Accuracy, max_steps: int
+    equation: Equation, v: Array, ok: Array, accuracy: Accuracy, max_steps: int
 ) -> Array:
-    """The root v, with its derivatives in the `Equation`'s arrays; or with none, unless `ok`."""
+    """The root v, with its derivatives in the equation's arrays; or with none, unless `ok`."""
     required = jnp.maximum(accuracy.goal, _DERIVATIVE_TOLERANCE)
     accuracy = constant(accuracy._replace(required=required / _SHARE))
     return _root(guarded(equation, ok), constant(v), ok, accuracy, max_steps=max_steps)

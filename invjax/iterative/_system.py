@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from invjax._core import safe
 from invjax._core.derivative_rule import custom_jvp
-from invjax._core.linear_map import linear_map
+from invjax._core.linear_map import nan_unless_zero
 from invjax._core.status import RUNNING
 from invjax._numerics.repeat import repeat
 from invjax.iterative._method import Method, Requirement, Stepper
@@ -84,16 +84,6 @@ def _(primals: tuple, tangents: tuple, **options: Any) -> tuple[Array, Array]:
     return eqx.filter_jvp(replay, (system,), (tangents[0],))
 
 
-def _nan_unless_zero(tangent: Array) -> Array:
-    return jnp.where(tangent == 0, tangent, jnp.nan)
-
-
-def _undefined(tangent: Array) -> Array:
-    """Declared to be its own adjoint, this gives NaN for any change but none, in both modes."""
-    function = jax.tree_util.Partial(_nan_unless_zero)
-    return linear_map(function, function, tangent)
-
-
 @custom_jvp
 def without_derivative(diagnostics: Any, inputs: Any) -> Any:
     """Diagnostics of a run on these inputs. Their derivative, if used, is NaN, not a false 0."""
@@ -103,9 +93,9 @@ def without_derivative(diagnostics: Any, inputs: Any) -> Any:
 @without_derivative.def_jvp
 def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     # It is applied before and after the sum, in which changes of opposite sign could cancel.
-    moved = sum(jnp.sum(_undefined(change)).real for change in jax.tree.leaves(tangents[1]))
+    moved = sum(jnp.sum(nan_unless_zero(change)).real for change in jax.tree.leaves(tangents[1]))
 
     def tangent_of(value: Array) -> Array:
-        return _undefined(jnp.broadcast_to(moved, value.shape).astype(value.dtype))
+        return nan_unless_zero(jnp.broadcast_to(moved, value.shape).astype(value.dtype))
 
     return without_derivative(*primals), jax.tree.map(tangent_of, primals[0])

@@ -9,10 +9,10 @@ in the blood even of a loss that leaves it out. So the derivative here is 0 for 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from invjax._core.derivative_rule import custom_jvp
-from invjax._core.linear_map import linear_map
+from invjax._core.linear_map import nan_unless_zero
 from invjax._numerics.trees import constant
 from invjax.kinetics.fitting._study import Rows, Study
 from invjax.kinetics.methods import Answer
@@ -43,13 +43,13 @@ def _marked_jvp(primals: tuple, tangents: tuple) -> tuple:
     # NaN for each curve of which any argument changes, and else 0.
     moved = jnp.zeros_like(answer.rss)
     for change in filter(eqx.is_inexact_array, jax.tree.leaves(tangents[2])):
-        moved += jnp.sum(_nan_unless_zero(change)).astype(moved.dtype)
+        moved += jnp.sum(nan_unless_zero(change)).astype(moved.dtype)
     for change in filter(eqx.is_inexact_array, jax.tree.leaves(tangents[3])):
-        moved += jnp.sum(_nan_unless_zero(change).reshape(len(moved), -1), axis=1)
+        moved += jnp.sum(nan_unless_zero(change).reshape(len(moved), -1), axis=1)
 
     def marked(unknown: Bool[Array, " n"], value: Array, change: Array | None) -> Array:
         axes = tuple(range(1, value.ndim))
-        nan = _nan_unless_zero(jnp.broadcast_to(jnp.expand_dims(moved, axes), value.shape))
+        nan = nan_unless_zero(jnp.broadcast_to(jnp.expand_dims(moved, axes), value.shape))
         unknown = jnp.expand_dims(unknown, axes) & jnp.isfinite(value)
         return jnp.where(unknown, nan, jnp.zeros_like(value) if change is None else change)
 
@@ -59,13 +59,3 @@ def _marked_jvp(primals: tuple, tangents: tuple) -> tuple:
         jax.tree.map(lambda value: marked(jnp.ones_like(failed), value, None), history),
     )
     return (values, history), changes
-
-
-def _nan_unless_zero(change: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The product with NaN, but for 0 staying 0. It serves as a linear map, its own adjoint."""
-    product = jax.tree_util.Partial(_times_nan)
-    return linear_map(product, product, change)
-
-
-def _times_nan(change: Array) -> Array:
-    return jnp.where(change == 0, change, jnp.nan)

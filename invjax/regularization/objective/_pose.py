@@ -115,19 +115,18 @@ def _model(A: Any, y: Array, x0: Any) -> tuple[Operator | Function, Array | None
 
 def _with_counts_checked(objective: Objective) -> Objective:
     data = objective.data
-    flags: list[Any] = [objective.valid]
     if not (isinstance(data, Counts) and refuses_negative_mean(data.noise, objective.y)):
         return objective
     with jax.ensure_compile_time_eval():
-        background = 0.0 if objective.background is None else objective.background
-        check_counts(objective.model, data.seen(objective.y), background, "The counts y")
-        for name, value in (("The counts y", objective.y), ("background", objective.background)):
-            if value is not None:
-                checks.check_positive(data.seen(value), name, or_zero=True)
-                flags.append(
-                    not checks.is_traced(data.seen(value)) or ~(data.seen(value) < 0).any()
-                )
-    return dataclasses.replace(objective, valid=checks.all_hold(*flags))
+        counts, background = data.seen(objective.y), objective.background
+        known_part = 0.0 if background is None else background
+        check_counts(objective.model, counts, known_part, "The counts y")
+        given = [counts]
+        if background is not None:
+            given.append(data.seen(background))
+            checks.check_positive(given[-1], "background", or_zero=True)
+        flags = [~(value < 0).any() for value in given if checks.is_traced(value)]
+    return dataclasses.replace(objective, valid=checks.all_hold(objective.valid, *flags))
 
 
 def _known_part(value: Any, name: str, shape: Shape, dtype: DTypeLike, of: str) -> Array | None:
