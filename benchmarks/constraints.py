@@ -1,5 +1,8 @@
 """Total variation and bounds, beside PyProximal, SCICO, svmbir and SciPy's `nnls`."""
 
+import contextlib
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +10,12 @@ import scipy.optimize
 
 import invjax as ij
 from benchmarks import constraints_quality as quality
-from benchmarks.harness import costs, faster, main, race, report, size, timed
+from benchmarks.harness import costs, duration, faster, main, race, report, size, timed
 from invjax import tomography as tomo
 
 TV = ij.penalties.TotalVariation()
 LOW = np.float32
+PATIENCE = 25  # seconds, for one setting of a peer
 
 
 def posed(kind, side):
@@ -108,28 +112,29 @@ def by_scico(kind, A, y, strength):
     return run, (3.0, 10.0, 30.0)
 
 
-class _ReachedError(Exception):
+class _StopError(Exception):
     pass
 
 
 def tuned(run, settings, distance, accuracy, limit=3000):
-    """The peer at the best of its settings, stopped at the step that first reaches `accuracy`."""
+    """The peer at the best of its settings, stopped at the step that first reaches `accuracy`.
+
+    It is None if no setting gets there within `PATIENCE`.
+    """
     best = None
     for setting in settings:
-        seen = []
+        distances, deadline = [], time.perf_counter() + PATIENCE
 
-        def watch(x, seen=seen):
-            seen.append(None)
-            if distance(x) <= accuracy:
-                raise _ReachedError
+        def watch(x, distances=distances, deadline=deadline):
+            distances.append(distance(x))
+            if distances[-1] <= accuracy or time.perf_counter() > deadline:
+                raise _StopError
 
-        try:
+        with contextlib.suppress(_StopError):
             run(setting, limit, watch)
-        except _ReachedError:
-            best, limit = setting, len(seen)
-    if best is None:
-        raise RuntimeError(f"The peer did not come within {accuracy:.2%} in {limit} steps.")
-    return lambda: run(best, limit), limit
+        if distances[-1] <= accuracy:
+            best, limit = setting, len(distances)
+    return None if best is None else (lambda: run(best, limit), limit)
 
 
 def _total_variation(kind):
@@ -144,10 +149,14 @@ def _total_variation(kind):
         name: tuned(*peer(kind, A, y, strength), distance, accuracy)
         for name, peer in (("PyProximal", by_pyproximal), ("SCICO", by_scico))
     }
-    timing = race(lambda: ours(A, y), *(run for run, _ in peers.values()), rounds=2)
-    for which, (name, (_, steps)) in enumerate(peers.items()):
-        note = f"both within {accuracy:.2%} of the minimum; the peer tuned, {steps} steps"
-        faster(f"TV {kind}, 256 x 256, float32", timing, name, 3, note, which)
+    reached = {name: found for name, found in peers.items() if found}
+    timing = race(lambda: ours(A, y), *(run for run, _ in reached.values()), rounds=2)
+    case, near = f"TV {kind}, 256 x 256, float32", f"within {100 * accuracy:.2g}% of the minimum"
+    for which, (name, (_, steps)) in enumerate(reached.items()):
+        faster(case, timing, name, 3, f"both {near}; the peer tuned, {steps} steps", which)
+    for name in peers.keys() - reached:
+        beside, note = f"{name} over {PATIENCE} s", f"no setting of the peer came {near}"
+        report(case, duration(timing.ours), beside, accuracy=note)
 
 
 def deblurring():
