@@ -40,7 +40,7 @@ print(json.dumps([times[0], min(times[1:])]))
 """
 # Each call, and the goal for its first time over the earlier release's.
 CALLS = {
-    "the README's total variation": (
+    "total variation on a 64 x 64 scan": (
         "ij.regularize(scan, sinogram, penalty=pen.TotalVariation(), lower=0.0).x",
         0.5,
     ),
