@@ -279,11 +279,12 @@ def _advance(
 
     nearer = ~failed & (jnp.abs(u - here).max() < jnp.abs(u - best_u).max())
     is_smooth, is_final = prepared.plan.is_smooth, stage == _FINAL
+    expected = trial._replace(dof=jnp.where(swept, best.dof, _expected_dof(readings, u[0])))
     request = search.request._replace(
         strengths=jnp.exp(u),
         # The final solve of a rough fit keeps the best trial's traces, and needs no probes.
         end=jnp.where(is_final & (not is_smooth), 1, search.request.end),
-        dof=jnp.where(sweeping, either(swept, best.dof_guess, trial.dof_guess), search.request.dof),
+        dof=jnp.where(sweeping, expected.dof_guess, search.request.dof),
         accuracy=either(
             swept if is_smooth else is_final, search.final_accuracy, search.request.accuracy
         ),
@@ -300,6 +301,19 @@ def _advance(
         best_columns=best_columns,
         least=least,
     )
+
+
+def _expected_dof(readings: Reading, log_strength: Scalar) -> Scalar:
+    """The dof there, interpolated between the nearest point on each side.
+
+    They set the size of the nudge. Those of a distant trial would make it too large, and so put a
+    false bump into the criterion.
+    """
+    offsets = jnp.log(readings.strengths[:, 0]) - log_strength
+    distances = jnp.where(jnp.stack([offsets <= 0, offsets > 0]), jnp.abs(offsets)[None], jnp.inf)
+    nearest = (distances == distances.min(axis=1, keepdims=True)) & (distances < jnp.inf)
+    weights = jnp.where(nearest, 1 / (distances + 1e-6), 0)
+    return jnp.sum(weights * jnp.nan_to_num(readings.dof)[None]) / jnp.sum(weights)
 
 
 def _directions(prepared: Prepared) -> np.ndarray:

@@ -104,3 +104,12 @@ def test_one_bad_item_of_a_batch_and_a_solve_that_is_cut_short():
     expected = ij.Status.MAX_STEPS, ij.Status.SUCCESS, ij.Status.NON_FINITE_INPUT
     assert np.array_equal(fits.status, expected)
     assert not fits.x[1].any()
+
+
+def test_the_dof_of_a_trial_do_not_depend_on_the_trial_before():
+    """After a far weaker strength the nudge was too large, and the search took a false minimum."""
+    truth = np.float32(tomo.shepp_logan(96).image((96, 96)))
+    y = np.float32(np.random.default_rng(17).normal(truth, 0.03 * truth.max()))
+    fit = ij.regularize(ij.operators.identity(y.shape), y, penalty=TotalVariation())
+    others = (fit.refit(strength=np.float32(factor) * fit.strength) for factor in (0.5, 2, 3))
+    assert distance(fit.x, truth) < 1.1 * min(distance(other.x, truth) for other in others)
