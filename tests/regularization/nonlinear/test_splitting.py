@@ -106,8 +106,8 @@ def test_one_bad_item_of_a_batch_and_a_solve_that_is_cut_short():
     assert not fits.x[1].any()
 
 
-def test_the_dof_of_a_trial_do_not_depend_on_the_trial_before():
-    """After a far weaker strength the nudge was too large, and the search took a false minimum."""
+def test_denoising_with_little_noise_comes_near_the_best_strength():
+    """The search jumps back from a far weaker strength, whose dof must not size the nudge."""
     truth = np.float32(tomo.shepp_logan(96).image((96, 96)))
     y = np.float32(np.random.default_rng(17).normal(truth, 0.03 * truth.max()))
     fit = ij.regularize(ij.operators.identity(y.shape), y, penalty=TotalVariation())
